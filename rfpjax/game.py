@@ -1,0 +1,115 @@
+"""What a solve is asked: the game, seen from either side, and the request."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rfpjax.pytree import Node, default_dtype, is_traced, working_dtype
+from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import require_set
+from rfpjax.solution import Status, first_status
+from rfpjax.tracing import Arguments, Program, capture
+
+# The default eps, as a share of the payoff's range.
+DEFAULT_EPS = 1e-4
+
+
+class Game(Node):
+    """min over x in X, max over y in Y of `payoff(x, y)`, on flat vectors of one dtype."""
+
+    def __init__(self, payoff: Program, X: ConvexSet, Y: ConvexSet) -> None:
+        self.payoff, self.X, self.Y = payoff, X, Y
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.payoff.code.jaxpr.outvars[0].aval.dtype
+
+    @property
+    def players(self) -> tuple[Player, Player]:
+        return Player(self.payoff, self.X, 0), Player(self.payoff, self.Y, 1)
+
+
+class Player(NamedTuple):
+    """One side of a game. Both sides minimise a loss: the payoff for x, and minus the payoff for y."""
+
+    payoff: Program
+    region: ConvexSet
+    seat: int  # 0 for x, 1 for y
+
+    @property
+    def affine(self) -> bool:
+        """Whether the loss is affine in this player's own point."""
+        return self.payoff.code.affine[self.seat]
+
+    def _seated(self, own: Array, other: Array) -> tuple[Array, Array]:
+        return (other, own) if self.seat else (own, other)
+
+    def _signed(self, payoff: Array) -> Array:
+        return -payoff if self.seat else payoff
+
+    def loss(self, own: Array, other: Array) -> Array:
+        """The loss, up to a constant that is the same for all points."""
+        return self._signed(self.payoff.unshifted(*self._seated(own, other)))
+
+    def losses(self, points: Array, other: Array) -> Array:
+        """(K,) The loss at each of the points (n, K)."""
+        return jax.vmap(self.loss, (1, None))(points, other)
+
+    def gradient(self, own: Array, other: Array) -> Array:
+        return self._signed(self.payoff.gradient(self.seat, *self._seated(own, other)))
+
+    def cross_gradient(self, own: Array, other: Array) -> Array:
+        """The gradient of this player's loss in the other's point."""
+        return self._signed(self.payoff.gradient(1 - self.seat, *self._seated(own, other)))
+
+
+class Request(NamedTuple):
+    eps: Array | None
+    temperature: Array | None
+    key: Array
+
+    def tolerance(self, payoff_range: Array) -> Array:
+        """The gap to reach."""
+        return DEFAULT_EPS * payoff_range if self.eps is None else self.eps
+
+    def fault(self) -> Array:
+        numbers = [number for number in (self.eps, self.temperature) if number is not None]
+        return first_status(*((~((number > 0) & (number < jnp.inf)), Status.BAD_ARGUMENT) for number in numbers))
+
+
+def prepare(
+    function: Callable[..., Any], name: str, regions: dict[str, ConvexSet], args: Any
+) -> tuple[Program, list[ConvexSet]]:
+    """Trace a scalar function of one point from each set, in the dtype of the inputs."""
+    for label, region in regions.items():
+        require_set(region, label)
+        region.require_bounded()
+    arguments = Arguments(args)
+    layouts = [region.layout for region in regions.values()]
+    stated = working_dtype(regions, arguments)
+    dtype = stated or default_dtype()
+    program = capture(function, name, layouts, dtype, arguments)
+    if stated is None and (closure := working_dtype(program)) not in (None, dtype):
+        assert closure is not None
+        dtype, program = closure, capture(function, name, layouts, closure, arguments)
+    return program, [region.prepare(dtype) for region in regions.values()]
+
+
+def positive(value: Any, name: str, dtype: np.dtype) -> Any:
+    """An optional positive number in `dtype`. A traced one is checked when it runs."""
+    if value is None:
+        return None
+    number = value if is_traced(value) else np.asarray(value)
+    if jnp.ndim(number) or not (jnp.issubdtype(number.dtype, jnp.floating) or jnp.issubdtype(number.dtype, jnp.integer)):
+        raise ValueError(f"{name} must be one positive number, but it is {value!r}.")
+    if is_traced(number):
+        return number.astype(dtype)
+    if not 0 < number < np.inf:
+        raise ValueError(f"{name} must be positive and finite, but it is {value!r}. Leave it out for the default.")
+    return np.clip(float(number), float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)).astype(dtype)

@@ -1,0 +1,204 @@
+"""A primal-dual interior-point method for a monotone affine field `M z + q` on a polytope.
+
+With M = 0 that is a linear program, and with M skew a bilinear game. The central path has `slack * price = mu`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from rfpjax import linalg
+from rfpjax.pytree import select
+
+# The share of the way to the boundary that one step may go.
+STEP_SHARE = 0.99
+# After a step shorter than this, the next one only centres: Mehrotra's corrector can stall off the path.
+SHORT_STEP = 0.1
+# A path takes 5 to 25 steps. The cap is for those that break down.
+MAX_STEPS = 60
+
+
+class Facets(NamedTuple):
+    """A polytope with its hidden equalities made plain, and a box around it."""
+
+    rows: Array  # (r, n)
+    targets: Array  # (r,)
+    equal: Array  # (r,) rows @ z == targets here, and ≤ elsewhere
+    used: Array  # (r,) false for a redundant equality, and for a row that constrains nothing
+    lower: Array  # (n,) may be -inf; equal to `upper` where a coordinate is fixed
+    upper: Array  # (n,)
+    floor: Array  # (n,) finite, and below every point
+    ceiling: Array  # (n,)
+    start: Array  # (n,) a point that meets every inequality strictly
+
+    @staticmethod
+    def product(*parts: Facets) -> Facets:
+        fields = zip(*parts, strict=True)
+        return Facets(*(block_diag(*field) if field[0].ndim == 2 else jnp.concatenate(field) for field in fields))
+
+    @property
+    def free(self) -> Array:
+        return self.lower < self.upper
+
+    @property
+    def barred(self) -> Array:
+        """(r + 2n,) Which of the rows, lower bounds and upper bounds are inequalities."""
+        bounds = [self.free & jnp.isfinite(bound) for bound in (self.lower, self.upper)]
+        return jnp.concatenate([self.used & ~self.equal, *bounds])
+
+    def slack(self, z: Array) -> Array:
+        """(r + 2n,) The room left in each constraint."""
+        return jnp.concatenate([self.targets - linalg.dot(self.rows, z), z - self.lower, self.upper - z])
+
+    def normalised(self, scale: Array) -> Facets:
+        """The polytope in coordinates `(z - start) / scale`, with rows whose largest entry is 1."""
+        rows = jnp.where(self.free & self.used[:, None], self.rows * scale, 0)
+        length = jnp.abs(rows).max(1, initial=0)
+        used = self.used & (length > 0)
+        length = jnp.where(used, length, 1)
+        targets = jnp.where(used, self.targets - linalg.dot(self.rows, self.start), 0) / length
+        ends = ((end - self.start) / scale for end in (self.lower, self.upper, self.floor, self.ceiling))
+        return Facets(rows / length[:, None], targets, self.equal, used, *ends, jnp.zeros_like(scale))
+
+    @property
+    def widths(self) -> Array:
+        return jnp.where(self.ceiling > self.floor, self.ceiling - self.floor, 1)
+
+    def descent(self, gradient: Array, z: Array, prices: Array) -> Array:
+        """By weak duality, a bound on `gradient · (z - v)` over the polytope, valid for any prices of the rows."""
+        prices = jnp.where(self.used, jnp.where(self.equal, prices, jnp.maximum(prices, 0)), 0)
+        rest = gradient + linalg.dot(prices, self.rows)
+        room = jnp.where(self.used, self.targets - linalg.dot(self.rows, z), 0)
+        return jnp.sum(prices * room) + jnp.sum(rest * (z - jnp.where(rest > 0, self.floor, self.ceiling)))
+
+
+class Iterate(NamedTuple):
+    z: Array  # (n,)
+    slack: Array  # (r + 2n,) 1 where the constraint is no inequality
+    price: Array  # (r + 2n,)
+
+    def moved(self, direction: Iterate, length: Array) -> Iterate:
+        return jax.tree.map(lambda a, b: a + length * b, self, direction)
+
+
+class Path(NamedTuple):
+    """The central path of one problem."""
+
+    facets: Facets
+    coupling: Array  # (n, n) M
+    offset: Array  # (n,) q
+
+    def field(self, z: Array) -> Array:
+        return linalg.dot(self.coupling, z) + self.offset
+
+    def first(self, mu: Array | float = 1.0) -> Iterate:
+        facets = self.facets
+        slack = jnp.where(facets.barred, jnp.maximum(facets.slack(facets.start), linalg.ulp(self.offset)), 1)
+        return Iterate(facets.start, slack, jnp.where(facets.barred, mu / slack, 0))
+
+    def mu(self, point: Iterate) -> Array:
+        barred = self.facets.barred
+        return jnp.sum(point.slack * point.price, where=barred) / jnp.maximum(barred.sum(), 1)
+
+    def residuals(self, point: Iterate) -> tuple[Array, Array]:
+        """How far the point is from stationarity (n,), and from its constraints (r + 2n,)."""
+        facets = self.facets
+        rows, lower, upper = self._parts(point.price)
+        dual = self.field(point.z) + linalg.dot(rows, facets.rows) - lower + upper
+        holds = facets.barred.at[: len(rows)].set(facets.used)
+        primal = jnp.where(facets.barred, point.slack, 0) - facets.slack(point.z)
+        return jnp.where(facets.free, dual, 0), jnp.where(holds, primal, 0)
+
+    def _parts(self, vector: Array) -> list[Array]:
+        count, size = self.facets.rows.shape
+        return jnp.split(vector, [count, count + size])
+
+    def system(self, point: Iterate) -> tuple[Array, Array]:
+        """The Newton matrix in (z, row prices), scaled on both sides, and that scale.
+
+        The rows stay in the system. Folding them into `Gᵀ D G` would round away everything else in float32.
+        """
+        facets = self.facets
+        ratio, lower, upper = self._parts(jnp.where(facets.barred, point.price / point.slack, 0))
+        loose = jnp.where(facets.used, jnp.where(facets.equal, 0, 1 / jnp.where(ratio > 0, ratio, 1)), 1)
+        diagonal = jnp.concatenate([jnp.where(facets.free, lower + upper, 1), -loose])
+        live = jnp.concatenate([facets.free, facets.used])
+        zeros = jnp.zeros((len(ratio), len(ratio)), ratio.dtype)
+        matrix = jnp.block([[self.coupling, facets.rows.T], [facets.rows, zeros]])
+        scale = lax.rsqrt(jnp.maximum(jnp.abs(diagonal), 1))
+        return (jnp.where(live & live[:, None], matrix, 0) + jnp.diag(diagonal)) * scale * scale[:, None], scale
+
+    def newton(self, point: Iterate, solve: Callable[[Array], Array], dual: Array, primal: Array, excess: Array) -> Iterate:
+        """The move that cancels the residuals, and the `excess` of each `slack * price` over its aim."""
+        facets, barred = self.facets, self.facets.barred
+        price = jnp.where(barred, point.price, 1)
+        excess = jnp.where(barred, excess, 0)
+        _, lower, upper = self._parts(jnp.where(barred, (price * primal - excess) / point.slack, 0))
+        right = jnp.concatenate([lower - upper - dual, self._parts(excess / price - primal)[0]])
+        z, row_price = jnp.split(solve(right), [len(dual)])
+        slack = -primal - jnp.concatenate([linalg.dot(facets.rows, z), -z, z])
+        new_price = jnp.where(barred, -(excess + price * slack) / point.slack, 0).at[: len(row_price)].set(row_price)
+        # A nearly tight row's slack is known better from its price than from a difference of large terms.
+        tight = (jnp.arange(len(slack)) < len(row_price)) & (point.slack < price)
+        slack = jnp.where(tight, -(excess + point.slack * new_price) / price, slack)
+        return Iterate(z, jnp.where(barred, slack, 0), new_price)
+
+    def room(self, point: Iterate, direction: Iterate) -> Array:
+        """The longest step that keeps slacks and prices positive."""
+        rates = jnp.maximum(-direction.slack / point.slack, -direction.price / point.price)
+        return 1 / jnp.max(rates, where=self.facets.barred, initial=linalg.tiny(rates))
+
+    def step(self, point: Iterate, last: Array, least_mu: Array | float = 0.0) -> tuple[Iterate, Array]:
+        """One step of Mehrotra's predictor-corrector, and its length. It aims no lower than `least_mu`."""
+        matrix, scale = self.system(point)
+        scaled = linalg.factorise(matrix)
+
+        def towards(excess: Array) -> Iterate:
+            return self.newton(point, lambda right: scale * scaled(scale * right), *self.residuals(point), excess)
+
+        products, mu = point.slack * point.price, self.mu(point)
+        guess = towards(products)
+        reach = jnp.minimum(self.room(point, guess), 1)
+        aim = mu * (self.mu(point.moved(guess, reach)) / jnp.maximum(mu, linalg.tiny(mu))) ** 3
+        aim = jnp.where(last < SHORT_STEP, jnp.maximum(aim, mu / 2), aim)
+        bend = jnp.where((last < SHORT_STEP) | (aim < least_mu), 0, reach * guess.slack * guess.price)
+        direction = towards(products + bend - jnp.maximum(aim, least_mu))
+        length = jnp.minimum(STEP_SHARE * self.room(point, direction), 1)
+        return point.moved(direction, length), length
+
+    def follow(self, first: Iterate, error: Callable[[Iterate], Array], tolerance: Array | float) -> tuple[Iterate, Array]:
+        """The iterate with the least `error`, and that error. It stops at `tolerance`, or when rounding takes over."""
+
+        def unfinished(state: tuple[Iterate, Array, Iterate, Array, Array]) -> Array:
+            point, _, _, least, steps = state
+            return (least > tolerance) & (steps < MAX_STEPS) & (self.mu(point) > linalg.ulp(least) ** 1.5)
+
+        def advance(state: tuple[Iterate, Array, Iterate, Array, Array]) -> tuple[Iterate, Array, Iterate, Array, Array]:
+            point, last, best, least, steps = state
+            point, last = self.step(point, last)
+            now = error(point)
+            return point, last, *select(now < least, (point, now), (best, least)), steps + 1
+
+        start = first, jnp.ones((), first.z.dtype), first, error(first), jnp.int32(0)
+        return lax.while_loop(unfinished, advance, start)[2:4]
+
+
+def descent(facets: Facets, gradient: Array, point: Array) -> Array:
+    """A proven and nearly exact bound on `gradient · (point - v)` over the polytope."""
+    widths = facets.widths
+    unit = facets.normalised(widths)
+    slope = jnp.where(facets.free, gradient * widths, 0)
+    size = jnp.maximum(jnp.abs(slope).max(), linalg.tiny(slope))
+    path = Path(unit, jnp.zeros((len(point), len(point)), point.dtype), slope / size)
+
+    def bound(z: Array, iterate: Iterate) -> Array:
+        return unit.descent(path.offset, z, iterate.price[: len(unit.rows)])
+
+    best, _ = path.follow(path.first(), lambda iterate: bound(iterate.z, iterate), linalg.ulp(point))
+    return size * bound((point - facets.start) / widths, best)

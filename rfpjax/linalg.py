@@ -1,0 +1,185 @@
+"""Dense linear algebra for small matrices, in plain XLA operations.
+
+None of it makes a batched LAPACK call: two of those at once can deadlock jaxlib 0.10 on the CPU, and one call for each
+small matrix is slow. Rows are picked by one-hot masks, because batched gathers are slow too.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+# Below this many multiplications a fused loop beats a call into a matrix library.
+FUSED_PRODUCT = 4096
+# An entry this many ulps of the numbers that it was computed from is rounding error, not data.
+FLUSH_ULPS = 32
+# Above this order a blocked factorisation wins, even when a batch has to call it one matrix at a time.
+LAPACK_ORDER = 48
+
+
+def ulp(array: Array) -> float:
+    """The spacing of the array's dtype at 1."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def tiny(array: Array) -> float:
+    """A positive number that is safe to divide by and to square."""
+    return float(jnp.finfo(array.dtype).tiny) ** 0.5
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` for vectors and matrices, at full precision on every back end."""
+    if a.ndim == 2 and b.ndim == 2:
+        if a.size * b.shape[1] > FUSED_PRODUCT:
+            return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+        return (a[:, :, None] * b[None]).sum(1)
+    if max(a.size, b.size) > FUSED_PRODUCT:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return (a * b).sum(-1) if b.ndim == 1 else (a[:, None] * b).sum(0)
+
+
+def rms(values: Array) -> Array:
+    """The root mean square along the last axis, safe from overflow and underflow."""
+    top = jnp.maximum(jnp.abs(values).max(-1), jnp.finfo(values.dtype).tiny)
+    return top * jnp.sqrt(jnp.mean((values / top[..., None]) ** 2, -1))
+
+
+def deviation(values: Array) -> Array:
+    """The standard deviation along the last axis."""
+    values = values - values[..., :1]
+    return rms(values - values.mean(-1, keepdims=True))
+
+
+def first_max(scores: Array) -> Array:
+    """A one-hot mask of the first largest score."""
+    index = jnp.arange(scores.shape[0], dtype=jnp.int32)
+    return index == jnp.where(scores == scores.max(), index, scores.shape[0]).min()
+
+
+class Echelon(NamedTuple):
+    """Equalities `rows @ x = targets`, each solved for one coordinate. A redundant row is all zero."""
+
+    rows: Array  # (p, n)
+    targets: Array  # (p,)
+    pivots: Array  # (p, n), a one-hot row that names the coordinate
+
+    @property
+    def dependent(self) -> Array:
+        """(n,) Which coordinates follow from the others."""
+        return self.pivots.sum(0) > 0
+
+    def complete(self, directions: Array) -> Array:
+        """Fill in the dependent coordinates of directions (k, n), so that they keep the equalities."""
+        return directions - dot(dot(directions, self.rows.T), self.pivots) if len(self.rows) else directions
+
+    def restore(self, points: Array) -> Array:
+        """Recompute the dependent coordinates of points (n, k), which rounding moves off the equalities."""
+        if not len(self.rows):
+            return points
+        solved = self.targets[:, None] - dot(self.rows - self.pivots, points)
+        return jnp.where(self.dependent[:, None], dot(self.pivots.T, solved), points)
+
+    def reduce(self, gradient: Array) -> Array:
+        """The gradient in the free coordinates alone, which is blind to rounding off the equalities."""
+        return gradient - dot(dot(self.pivots, gradient), self.rows) if len(self.rows) else gradient
+
+
+def echelon(matrix: Array, targets: Array, scale: Array) -> Echelon:
+    """Gauss-Jordan elimination that solves each row for the coordinate with the most room, `|entry| * scale`."""
+    count, size = matrix.shape
+    if count == 0:
+        return Echelon(matrix, targets, matrix)
+
+    def eliminate(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+        table, magnitude = state
+        row = table[i]
+        usable = row[:size] != 0
+        pivot = (first_max(jnp.where(usable, jnp.abs(row[:size]) * scale, -1)) & usable).astype(table.dtype)
+        column = dot(table[:, :size], pivot)
+        inverse = jnp.where(usable.any(), 1 / column[i], 0)
+        row = jnp.where(jnp.append(pivot, 0) > 0, 1, row * inverse)
+        own = (jnp.arange(count) == i)[:, None]
+        row_magnitude = magnitude[i] * jnp.abs(inverse)
+        magnitude = jnp.where(own, row_magnitude, jnp.maximum(magnitude, jnp.abs(column[:, None] * row)))
+        table = table - column[:, None] * row
+        table = jnp.where(jnp.abs(table) <= FLUSH_ULPS * ulp(table) * magnitude, 0, table)
+        return (jnp.where(own, row, table), magnitude), pivot
+
+    table = jnp.column_stack([matrix, targets])
+    (table, _), pivots = lax.scan(eliminate, (table, jnp.abs(table)), jnp.arange(count))
+    return Echelon(table[:, :size], table[:, size], pivots)
+
+
+def orthonormalise(rows: Array, floor: Array) -> tuple[Array, Array]:
+    """Modified Gram-Schmidt on rows (d, k): lower triangular L and its inverse, with L⁻¹ rows of unit covariance.
+
+    It works on the rows, since their covariance would square the condition number. L's diagonal is at least `floor`.
+    """
+    size, count = rows.shape
+
+    def project(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        rest, inverse = state
+        products = dot(rest, rest[i]) / count
+        length = jnp.maximum(jnp.sqrt(products[i]), floor[i])
+        column = jnp.where(jnp.arange(size) > i, products / length, 0)
+        shares = column[:, None] / length
+        state = rest - shares * rest[i], inverse - shares * inverse[i]
+        return state, (jnp.where(jnp.arange(size) == i, length, column), inverse[i] / length)
+
+    _, (columns, inverse) = lax.scan(project, (rows, jnp.eye(size, dtype=rows.dtype)), jnp.arange(size))
+    return columns.T, inverse
+
+
+def invert_lower(matrix: Array) -> Array:
+    """The inverse of a lower triangular matrix."""
+    size = len(matrix)
+    diagonal = jnp.diagonal(matrix)[:, None]
+    below = jnp.tril(matrix / diagonal, -1)
+    start = jnp.eye(size, dtype=matrix.dtype) / diagonal
+    return lax.fori_loop(0, size, lambda i, inverse: inverse - below[:, i, None] * inverse[i], start)
+
+
+def factorise(matrix: Array) -> Callable[[Array], Array]:
+    """A function that gives `matrix⁻¹ right`, for a vector or a matrix on the right."""
+    if len(matrix) > LAPACK_ORDER:
+        factors = sequential_vmap(lambda one: jax.scipy.linalg.lu_factor(one))(matrix)
+        return functools.partial(sequential_vmap(lambda *both: jax.scipy.linalg.lu_solve(*both)), factors)
+    index = jnp.arange(len(matrix))
+
+    # Gauss-Jordan elimination with the pivot chosen along each row, which keeps the residual small.
+    def eliminate(table: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        pivot = first_max(jnp.abs(table[i]))
+        column = jnp.where(pivot, table, 0).sum(1)
+        return jnp.where(pivot, 0, apply(table, i, column)), (column, pivot)
+
+    def apply(table: Array, i: Array, column: Array) -> Array:
+        row = table[i] / column[i]
+        return jnp.where((index == i)[:, None], row, table - column[:, None] * row)
+
+    _, (columns, pivots) = lax.scan(eliminate, matrix, index)
+
+    def solve(right: Array) -> Array:
+        table = lax.fori_loop(0, len(index), lambda i, t: apply(t, i, columns[i]), right.reshape(len(index), -1))
+        return dot(pivots.T.astype(matrix.dtype), table).reshape(right.shape)
+
+    return solve
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of matrices (..., n, n), NaN where one is not positive definite. Unrolled: keep n small."""
+    size = matrix.shape[-1]
+    rest = jnp.tril(matrix)
+    columns, definite = [], jnp.ones(matrix.shape[:-2], bool)
+    for i in range(size):
+        pivot = rest[..., 0, 0]
+        definite &= pivot > 0
+        column = rest[..., :, 0] / jnp.sqrt(pivot)[..., None]
+        rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
+        columns.append(jnp.pad(column, [(0, 0)] * (matrix.ndim - 2) + [(i, 0)]))
+    return jnp.where(definite[..., None, None], jnp.stack(columns, -1), jnp.nan)

@@ -1,0 +1,1 @@
+"""The methods. Each meets the contract in `base.Method`."""

@@ -1,0 +1,101 @@
+"""The contract that every method meets, and the one way that regrets become a solution."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax import linalg
+from rfpjax.game import Game, Request
+from rfpjax.solution import History, Solution, Status, earliest, first_status
+
+Pair = tuple[Array, Array]
+# A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
+Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
+
+# Stating the two bounds as floats can widen the gap by this many ulps of the value.
+STATING_ULPS = 3
+# After these the bounds mean nothing, so they are reported as infinite.
+VOIDING = (Status.NON_FINITE, Status.START_OUTSIDE, Status.UNBOUNDED, Status.NOT_CONVEX_CONCAVE, Status.FLAT)
+
+
+class Method:
+    """A way to solve a game. It is hashable, and holds only static options."""
+
+    def check(self, game: Game, request: Request) -> None:
+        """Raise ValueError if the method cannot take this game."""
+
+    def run(self, game: Game, request: Request) -> tuple[Solution, Any]:
+        """The solution with flat x and y, and whatever `surrogate` needs from the run."""
+        raise NotImplementedError
+
+    def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
+        """A loop-free function to differentiate in place of the run."""
+        raise NotImplementedError
+
+    def rigid(self, game: Game) -> Any:
+        """The arrays of the game with respect to which the method has no derivative."""
+        return game.X.rigid(), game.Y.rigid()
+
+    def footprint(self, game: Game) -> int:
+        """Roughly how many numbers one game keeps in use, which sets the size of a batch's chunks."""
+        raise NotImplementedError
+
+
+class Answer(NamedTuple):
+    """A pair of points, and how much each player could gain by moving alone."""
+
+    points: Pair
+    value: Array
+    regrets: Array  # (2,)
+    certified: Array
+
+    @property
+    def gap(self) -> Array:
+        return self.regrets.sum()
+
+    @property
+    def bounds(self) -> Pair:
+        """(lower, upper), rounded outwards."""
+        room = self.regrets + jnp.where(self.regrets > 0, linalg.ulp(self.value) * jnp.abs(self.value), 0)
+        known = jnp.isfinite(room)
+        return jnp.where(known[0], self.value - room[0], -jnp.inf), jnp.where(known[1], self.value + room[1], jnp.inf)
+
+
+def goal(request: Request, payoff_range: Array, value: Array) -> Array:
+    """The sum of regrets to reach. A stated eps must also hold for the bounds as floats."""
+    eps = request.tolerance(payoff_range)
+    if request.eps is None:
+        return eps
+    return jnp.maximum(eps * (1 - 4 * linalg.ulp(value)) - STATING_ULPS * linalg.ulp(value) * jnp.abs(value), eps / 8)
+
+
+def conclude(
+    request: Request, answer: Answer, status: Array, payoff_range: Array, rounds: Array, tests: Array, history: History
+) -> Solution:
+    status = earliest(
+        request.fault(),
+        first_status(((status <= Status.NOT_MIXED) & ~jnp.isfinite(answer.value), Status.NON_FINITE)),
+        status,
+    )
+    void = jnp.isin(status, jnp.array(VOIDING))
+    lower, upper = answer._replace(regrets=jnp.where(void, jnp.inf, answer.regrets)).bounds
+    eps, converged = request.tolerance(payoff_range), status == Status.CONVERGED
+    if request.eps is None or request.temperature is not None:
+        eps = jnp.where(converged, jnp.maximum(eps, upper - lower), eps)
+    status = jnp.where(converged & ~(upper - lower <= eps), Status.PRECISION_LIMIT.value, status)
+    certified = answer.certified & jnp.isfinite(upper - lower)
+    return Solution(*answer.points, answer.value, lower, upper, certified, status, eps, rounds, tests, history)
+
+
+def require_counts(method: Method, *names: str) -> None:
+    """Each named option is None or a positive integer."""
+    for name in names:
+        value = getattr(method, name)
+        if value is not None and (not hasattr(value, "__index__") or not 1 <= operator.index(value) < 2**31):
+            raise ValueError(f"{type(method).__name__}'s {name} must be a positive integer below 2³¹, not {value!r}.")
+        object.__setattr__(method, name, None if value is None else operator.index(value))

@@ -1,0 +1,1 @@
+"""What the two methods that sample share: the players' chains, their bounds, and their derivatives."""

@@ -1,0 +1,39 @@
+"""The options and the derivative that both sampling methods have."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from rfpjax.game import Game, Request
+from rfpjax.methods.base import Method, Surrogate, require_counts
+from rfpjax.methods.chains import sensitivity
+from rfpjax.methods.chains.table import Match, Table
+from rfpjax.sampling.chains import Sampler
+from rfpjax.sampling.walks import Walk, as_walk
+from rfpjax.solution import Solution
+
+# A round keeps about this many copies of the chains in use.
+WORKING_COPIES = 16
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ChainMethod(Method):
+    walk: Walk | str | None = None
+    chains: int | None = None
+    max_steps: int | None = None
+    derivative_sweeps: int = 1024
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "walk", as_walk(self.walk))
+        require_counts(self, "chains", "max_steps", "derivative_sweeps")
+
+    def match(self, game: Game) -> Match:
+        x, y = (Sampler.choose(region, as_walk(self.walk), self.chains, self.max_steps) for region in (game.X, game.Y))
+        return Match(game, (x, y))
+
+    def footprint(self, game: Game) -> int:
+        pairs = zip(self.match(game).samplers, (game.X, game.Y), strict=True)
+        return WORKING_COPIES * sum(sampler.count * region.layout.size for sampler, region in pairs)
+
+    def surrogate(self, game: Game, request: Request, solution: Solution, memory: Table) -> Surrogate:
+        return sensitivity.surrogate(self.match(game), request, solution, memory, self.derivative_sweeps)

@@ -1,0 +1,168 @@
+"""Algorithm 1 of Elbassioni, Makino, Mehlhorn and Ramezani: randomized fictitious play."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rfpjax import linalg
+from rfpjax.game import Game, Request, positive
+from rfpjax.methods.base import require_counts
+from rfpjax.methods.chains import referee as referees
+from rfpjax.methods.chains.method import ChainMethod
+from rfpjax.methods.chains.referee import Referee
+from rfpjax.methods.chains.table import Match, Side, Table
+from rfpjax.pytree import select
+from rfpjax.sampling.chains import Chains, Sampler
+from rfpjax.solution import Solution
+
+# Rounds in one `lax.scan`. Reading the gap between two blocks costs about a tenth as much.
+BLOCK = 256
+# The theorem's count is astronomical at a small eps, so a run that may stop early is capped here.
+DEFAULT_MAX_ROUNDS = 1_000_000
+LARGEST_COUNT = 2**31 - 2 * BLOCK
+# A chain has forgotten its last draw after about this many sweeps.
+SWEEPS_BETWEEN_DRAWS = 8
+RECORDS_PER_DOUBLING = 8
+
+
+def theorem_rounds(eps: float, dimension: int, *, width: float = 1.0, volume: float = 0.5) -> int:
+    """The rounds of Algorithm 1 after which Lemmas 3 and 4 bound the gap by `eps`, with probability 1/2 or more.
+
+    Args:
+        eps: The gap, in the payoff's units.
+        dimension: m + n, the two sets' dimensions together.
+        width: ρ, a bound on the payoff's absolute value.
+        volume: The volume of X × Y. Rescaling the sets does not change the algorithm, so the default always holds.
+
+    >>> theorem_rounds(0.1, 4)
+    27335
+    """
+    for name, number in (("eps", eps), ("dimension", dimension), ("width", width), ("volume", volume)):
+        positive(number, name, np.dtype(float))
+    return math.ceil(_rounds(np, min(float(eps) / float(width), 1.0), dimension, volume))
+
+
+def _rounds(xp: Any, epsilon: Any, dimension: Any, volume: float) -> Any:
+    if volume <= 0.5:
+        return 12 * (dimension * xp.log(25 / epsilon) - math.log(volume)) / epsilon**2
+    excess = math.log(2 * volume)
+    alpha = xp.maximum(4 * (math.log(2) + dimension * xp.log(24 / epsilon)), 2 * xp.sqrt(dimension * excess))
+    return 6 * (alpha + excess) / epsilon**2
+
+
+def paper_schedule(t: Array, epsilon: Array) -> Array:
+    return epsilon * t / 2
+
+
+class _State(NamedTuple):
+    table: Table
+    referee: Referee
+    t: Array  # rounds played
+    width: Array  # ρ
+    total: Array  # rounds to play
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FictitiousPlay(ChainMethod):
+    """The paper's Algorithm 1. It needs about ρ²(m + n)/eps² rounds, so give it a coarse `eps`.
+
+    Args:
+        width: ρ, a bound on |F| after any constant shift. Left out, it is the range of F over uniform draws.
+        rounds: How many rounds to play. Left out, it is `theorem_rounds`, capped at a million under `early_stop`.
+        draws: Draws averaged in each round. 1 is the paper's algorithm, and many approach the centroid method.
+        early_stop: Whether to stop as soon as the gap is within `eps`.
+        schedule: A function of the round t and ε = eps/ρ that replaces the paper's inverse temperature εt/2.
+        walk, chains, max_steps, derivative_sweeps: As for `Annealed`.
+    """
+
+    width: float | None = None
+    rounds: int | None = None
+    draws: int = 1
+    early_stop: bool = True
+    schedule: Callable[[Array, Array], Array] = paper_schedule
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_counts(self, "rounds", "draws")
+        if self.width is not None:
+            object.__setattr__(self, "width", float(positive(self.width, "width", np.dtype(float))))
+
+    def check(self, game: Game, request: Request) -> None:
+        if request.temperature is not None:
+            raise ValueError("FictitiousPlay sets its own temperature each round. Use rfp.Annealed() with temperature.")
+
+    def match(self, game: Game) -> Match:
+        x, y = (s._replace(count=max(s.count, self.draws)) for s in super().match(game).samplers)
+        return Match(game, (x, y))
+
+    def run(self, game: Game, request: Request) -> tuple[Solution, Table]:
+        match = self.match(game)
+        records = RECORDS_PER_DOUBLING * math.ceil(math.log2(LARGEST_COUNT / BLOCK))
+        table, referee = referees.begin(match, request, records)
+        start = _State(table, referee, jnp.int32(0), jnp.ones((), game.dtype), jnp.int32(1))
+        end = lax.while_loop(lambda s: s.referee.running, lambda s: self._block(match, request, s), start)
+        return referees.finish(request, end.table, end.referee, end.t), end.table
+
+    def _play(self, match: Match, state: _State, epsilon: Array, last: Array) -> tuple[Table, Array]:
+        """Algorithm 1, from round `state.t` up to round `last` or for one block."""
+
+        def beta(t: Array) -> Array:
+            return jnp.asarray(self.schedule(t.astype(epsilon.dtype), epsilon) / state.width, epsilon.dtype)
+
+        def play_round(table: Table, t: Array) -> tuple[Table, None]:
+            # ξ has density ∝ exp(-εt F(ξ, y)/2ρ), and η has density ∝ exp(+εt F(x, η)/2ρ).
+            (xi, xi_chains), (eta, eta_chains) = (self._draw(s, t) for s in match.sides(table._replace(beta=beta(t))))
+            x, y = table.points
+            x, y = x + (xi - x) / (t + 1), y + (eta - y) / (t + 1)
+            return select(t < last, Table((x, y), (xi_chains, eta_chains), beta(t + 1)), table), None
+
+        table, _ = lax.scan(play_round, state.table, state.t + jnp.arange(BLOCK, dtype=jnp.int32))
+        return table, jnp.clip(last, state.t, state.t + BLOCK)
+
+    def _draw(self, side: Side, t: Array) -> tuple[Array, Chains]:
+        """Advance the warm chains, and read the ones whose turn it is."""
+        sampler: Sampler = side.sampler
+        target, turns = side.target, sampler.count // self.draws
+        energies = target.energies(side.chains.points) if target.slope is None else None
+        chains, _ = lax.fori_loop(
+            0, math.ceil(SWEEPS_BETWEEN_DRAWS / turns), lambda _, s: sampler.sweep(target, *s)[:2], (side.chains, energies)
+        )
+        return lax.dynamic_slice_in_dim(chains.points, t % turns * self.draws, self.draws, 1).mean(1), chains
+
+    def _block(self, match: Match, request: Request, state: _State) -> _State:
+        """Read the gap, then play a block of rounds."""
+        at_end = state.t >= state.total
+        table, referee, check = referees.check(match, request, state.table, state.referee, at_end | self.early_stop)
+        slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(jnp.maximum(state.t / BLOCK, 1))).astype(jnp.int32)
+        referee = referee._replace(history=referee.history.record(slot, state.t, *check.answer.bounds))
+        referee = referees.call_time(referee, at_end)
+        if not self.early_stop:
+            referee = referee._replace(best=select(at_end, check.answer, referee.best))
+
+        # The width and eps are fixed by the first reading, so that the schedule is one straight line.
+        seen = jnp.maximum(referee.payoff_range, linalg.tiny(state.width))
+        width = jnp.where(state.t == 0, self.width or seen, state.width)
+        epsilon = jnp.minimum(request.tolerance(width) / width, 1)
+        dimension = sum(chains.frame.dimension for chains in table.chains)
+        cap = DEFAULT_MAX_ROUNDS if self.early_stop else LARGEST_COUNT
+        count = jnp.ceil(jnp.minimum(_rounds(jnp, epsilon, dimension, 0.5), cap)).astype(jnp.int32)
+        state = _State(table, referee, state.t, width, count if self.rounds is None else jnp.int32(min(self.rounds, LARGEST_COUNT)))
+
+        played, t = self._play(match, state, epsilon, jnp.where(referee.running & ~referee.confirming, state.total, 0))
+        return state._replace(table=_keep_inside(match, played, table), t=t)
+
+
+def _keep_inside(match: Match, played: Table, before: Table) -> Table:
+    """A mean of draws is in its set, but its rounding may not be."""
+    points = []
+    for side, fallback in zip(match.sides(played), before.points, strict=True):
+        point = side.chains.frame.plane.restore(side.own[:, None])[:, 0]
+        points.append(jnp.where(side.player.region.inside(point), point, fallback))
+    return played._replace(points=(points[0], points[1]))

@@ -1,0 +1,126 @@
+"""Small tools for pytrees, shared by every layer."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+T = TypeVar("T")
+
+
+class Node:
+    """A class whose instances are pytrees. Attributes named in `static` are not traced."""
+
+    static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        names = tuple(sorted(name for name in vars(self) if name not in self.static))
+        return [vars(self)[name] for name in names], (names, tuple(vars(self)[name] for name in self.static))
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Any) -> Self:
+        # JAX rebuilds nodes around placeholders, so the constructor's checks must not run.
+        node = object.__new__(cls)
+        vars(node).update(zip(layout[0], children, strict=True))
+        vars(node).update(zip(cls.static, layout[1], strict=True))
+        return node
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed, and no check run."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether some value is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_float(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def as_float(value: Any, name: str) -> Array:
+    """`value` as a real array. Integers become weak floats, which take the dtype of the other inputs."""
+    with jax.ensure_compile_time_eval():
+        try:
+            if not isinstance(value, jax.Array | float) and not is_traced(value):
+                value = np.asarray(value)
+                if value.dtype.kind in "iu" and np.abs(value).max(initial=0) > np.iinfo(np.int32).max:
+                    value = value.astype(float)
+            array = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        if jnp.iscomplexobj(array):
+            raise ValueError(f"{name} must be real, but its dtype is {array.dtype}.")
+        return array if is_float(array) else array * 1.0
+
+
+def working_dtype(*trees: PyTree) -> np.dtype | None:
+    """The float dtype that the inputs agree on, at least float32. None if none of them states one."""
+    stated = [leaf.dtype for leaf in jax.tree.leaves(trees) if is_float(leaf) and not getattr(leaf, "weak_type", False)]
+    return jax.dtypes.canonicalize_dtype(jnp.result_type(jnp.float32, *stated)) if stated else None
+
+
+def default_dtype() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def cast(tree: T, dtype: np.dtype) -> T:
+    """Give every float leaf one dtype."""
+
+    def convert(leaf: Any) -> Any:
+        ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+        return jnp.asarray(leaf, dtype) if is_float(leaf) and not ready else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+class Layout:
+    """The structure and shapes of a point, which map it to a flat vector and back."""
+
+    def __init__(self, point: PyTree) -> None:
+        leaves, self.structure = jax.tree.flatten(point)
+        self.shapes = tuple(tuple(leaf.shape) for leaf in leaves)
+        self.size = sum(math.prod(shape) for shape in self.shapes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and (self.structure, self.shapes) == (other.structure, other.shapes)
+
+    def __hash__(self) -> int:
+        return hash((self.structure, self.shapes))
+
+    def __str__(self) -> str:
+        return str(jax.tree.unflatten(self.structure, [str(shape) for shape in self.shapes])).replace("'", "")
+
+    def example(self) -> PyTree:
+        """A point's skeleton, without values."""
+        return jax.tree.unflatten(self.structure, [jax.ShapeDtypeStruct(shape, np.float32) for shape in self.shapes])
+
+    def unravel(self, flat: Array) -> PyTree:
+        """The point or points in `flat`. Leading axes are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def ravel(point: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(point)])

@@ -1,0 +1,86 @@
+"""Coordinates in which a cloud of chains is round, and the axes along which it moves.
+
+The coordinates are ordered from narrow to wide before a triangular whitening. An axis then never moves a coordinate
+that is narrower than its own, so a cloud that is pressed against many facets at once still takes full steps.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax import linalg
+from rfpjax.linalg import Echelon
+
+# A regression coefficient within this many standard errors of zero is sampling noise, and leaves the axes.
+SIGNIFICANT = 3.0
+# Dropping coefficients may grow a coordinate's residual variance by this share, beyond what chance explains.
+SPARSITY_COST = 0.25
+
+
+class Frame(NamedTuple):
+    """Rows beyond the set's dimension are zero."""
+
+    center: Array  # (n,)
+    whiten: Array  # (d, n) maps an offset from the centre to coordinates of unit covariance
+    basis: Array  # (d, n) maps them back
+    axes: Array  # (d, n) like `basis`, without the noise
+    leads: Array  # (d, n) one-hot: the narrowest coordinate that each axis moves
+    plane: Echelon
+    blur: Array  # the spacing of floats, in units of the cloud's thinnest direction
+
+    @property
+    def live(self) -> Array:
+        """(d,) Which rows are real directions."""
+        return self.leads.sum(1) > 0
+
+    @property
+    def dimension(self) -> Array:
+        return self.leads.sum()
+
+    def coordinates(self, points: Array) -> Array:
+        """(d, K) The whitened coordinates of points (n, K)."""
+        return linalg.dot(self.whiten, points - self.center[:, None])
+
+
+def pick(ranks: Array, usable: Array, span: int, dtype: jnp.dtype) -> Array:
+    """(span, n) One-hot rows for the usable coordinates, by ascending rank."""
+    index = jnp.arange(len(ranks))
+    before = (ranks < ranks[:, None]) | ((ranks == ranks[:, None]) & (index < index[:, None]))
+    return ((jnp.arange(span)[:, None] == (before & usable).sum(1)) & usable).astype(dtype)
+
+
+def fit(points: Array, plane: Echelon, span: int) -> Frame:
+    """The frame of points (n, K) that lie on `plane`."""
+    count = points.shape[1]
+    center = points[:, 0] + (points - points[:, :1]).mean(1)
+    offsets = points - center[:, None]
+    spread = linalg.rms(offsets)
+    spacing = linalg.ulp(points) * (jnp.abs(center) + spread) / 2 + linalg.tiny(points)
+    spread = jnp.maximum(spread, spacing)
+    plane = linalg.echelon(plane.rows, plane.targets, spread / spread.max())
+    leads = pick(spread, ~plane.dependent, span, points.dtype)
+    live = leads.sum(1) > 0
+
+    shrink = leads / spread
+    rows = linalg.dot(shrink, offsets)
+    factor, inverse = linalg.orthonormalise(rows, jnp.where(live, linalg.dot(shrink, spacing), 1))
+    sparse = linalg.invert_lower(_sparsify(inverse, factor, count))
+    basis, axes = (plane.complete(linalg.dot(columns.T, leads * spread)) for columns in (factor, sparse))
+    whiten = linalg.dot(inverse, shrink)
+    blur = jnp.sqrt(jnp.max(jnp.sum((whiten * spacing) ** 2, 1)))
+    return Frame(center, whiten, basis, axes, leads, plane, blur)
+
+
+def _sparsify(inverse: Array, factor: Array, count: int) -> Array:
+    """Row j of `inverse` regresses coordinate j on the narrower ones. Keep only the coefficients that are real."""
+    size = len(inverse)
+    earlier = jnp.tri(size, k=-1, dtype=inverse.dtype)
+    variance = linalg.dot(earlier, inverse**2) / count
+    sparse = jnp.where((earlier > 0) & (inverse**2 < SIGNIFICANT**2 * variance), 0, inverse)
+    # Coefficients of collinear coordinates can each look small, and together hold the cloud on a thin sheet.
+    residual = jnp.sum(linalg.dot(sparse, factor) ** 2, 1)
+    harmless = residual <= 1 + SPARSITY_COST + 4 * earlier.sum(1) / count
+    return jnp.where(harmless[:, None], sparse, inverse)

@@ -1,0 +1,66 @@
+"""Cheap random numbers for the chains.
+
+JAX's generator costs more on the CPU than the chain step that it feeds. So the user's key gives two words, and each
+variate is a keyed integer hash of its position. The multipliers are those of Chris Wellons's `triple32`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# float32 holds this many bits of a variate together with the half that keeps it off 0 and 1.
+BITS = 23
+
+
+def _hash(index: Array, words: Array) -> Array:
+    x = index + words[0]
+    x = (x ^ (x >> 17)) * np.uint32(0xED5AD4BB)
+    x = (x ^ (x >> 11) ^ words[1]) * np.uint32(0xAC4C1B51)
+    x = (x ^ (x >> 15)) * np.uint32(0x31848BAB)
+    return x ^ (x >> 14)
+
+
+class Noise(NamedTuple):
+    """A source of variates. Like a key, it gives the same ones each time: `fork` it to get others."""
+
+    words: Array  # (2,) uint32
+
+    @staticmethod
+    def from_key(key: Array) -> Noise:
+        return Noise(jax.random.bits(key, (2,), jnp.uint32))
+
+    def fork(self, index: Array | int) -> Noise:
+        lanes = 2 * jnp.asarray(index).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32)
+        return Noise(_hash(~lanes, self.words))
+
+    def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Variates in the open interval (0, 1)."""
+        bits = _hash(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), self.words)
+        return ((bits >> (32 - BITS)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-BITS
+
+
+def as_key(key: Any) -> Array:
+    """A typed key from a typed or raw key, a seed, or None for the fixed default."""
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(0 if key is None else key)
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.ndim:
+            return jax.random.wrap_key_data(key)
+        if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key)
+    raise ValueError(f"key must come from jax.random.key or be an integer seed, but it is {key!r}.")
+
+
+def as_one_key(key: Any) -> Array:
+    key = as_key(key)
+    if key.ndim:
+        raise ValueError(f"key must be one key, but its shape is {key.shape}. Use jax.vmap for many.")
+    return key

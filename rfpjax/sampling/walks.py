@@ -1,0 +1,132 @@
+"""The two walks. A sweep moves every chain once along each axis of the frame, all chains along the same one."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax import linalg
+from rfpjax.sampling.noise import Noise
+from rfpjax.sets import ConvexSet
+
+REJECTED, ACCEPTED, BROKEN = 0, 1, 2
+
+
+class Target(NamedTuple):
+    """The density ∝ exp(-beta * energy) on a set."""
+
+    region: ConvexSet
+    energy: Callable[[Array], Array]  # of one flat point
+    beta: Array
+    slope: Array | None = None  # (n,) the gradient, if the energy is affine: a step then never calls `energy`
+
+    def inside(self, points: Array) -> Array:
+        return jax.vmap(self.region.inside, 1)(points)
+
+    def energies(self, points: Array) -> Array:
+        return jax.vmap(self.energy, 1)(points)
+
+
+class Walkers(NamedTuple):
+    points: Array  # (n, K)
+    energies: Array | None  # (K,), or None under an affine energy
+
+
+class Walk:
+    """A way to move chains along a line that leaves the target's density unchanged."""
+
+    tests_per_step: ClassVar[int]
+    first_size: ClassVar[float]  # of a step, in standard deviations of the cloud
+    acceptance: ClassVar[float]  # the share of first tries that the step size is tuned to accept
+
+    def sweep(self, target: Target, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
+        """Move along each of `steps` (d, n). Also gives the outcome (d, K) of each first try."""
+        raise NotImplementedError
+
+
+def _try(target: Target, walkers: Walkers, step: Array, t: Array, allowance: Array) -> tuple[Walkers, Array]:
+    """Move each chain by `t * step` if that stays inside and raises `beta * energy` by less than its allowance."""
+    proposal = walkers.points + step[:, None] * t
+    inside = target.inside(proposal)
+    if walkers.energies is None:
+        assert target.slope is not None
+        accept = inside & (t * (target.beta * linalg.dot(step, target.slope)) < allowance)
+        return Walkers(jnp.where(accept, proposal, walkers.points), None), accept.astype(jnp.int8)
+    # The energy never sees a point outside the set, where it may be NaN or may not end.
+    energies = target.energies(jnp.where(inside, proposal, walkers.points))
+    finite = jnp.isfinite(energies)
+    uphill = target.beta * (energies - walkers.energies) >= allowance
+    accept = inside & finite & ~(uphill & jnp.isfinite(walkers.energies))
+    moved = Walkers(jnp.where(accept, proposal, walkers.points), jnp.where(accept, energies, walkers.energies))
+    return moved, jnp.where(inside & ~finite, BROKEN, accept).astype(jnp.int8)
+
+
+@dataclasses.dataclass(frozen=True)
+class Metropolis(Walk):
+    """Propose a step along the line, and accept it with Metropolis's rule. One membership test a step."""
+
+    tests_per_step = 1
+    first_size = 1.6
+    acceptance = 0.38
+
+    def sweep(self, target: Target, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
+        side, level = noise.uniform((2, len(steps), walkers.points.shape[1]), steps.dtype)
+        # A very short step is accepted but goes nowhere, so lengths stay within half of the tuned size.
+        t = 2 * side - jnp.where(side < 0.5, 1.5, 0.5)
+        return lax.scan(lambda state, move: _try(target, state, *move), walkers, (steps, t, -jnp.log(level)))
+
+
+@dataclasses.dataclass(frozen=True)
+class HitAndRun(Walk):
+    """Draw from the density on the line, by slice sampling.
+
+    The search starts from a window cut to the set's chord, where the set knows it, and shrinks at each miss. All
+    chains take the same few tries and a chain that misses every time stays, which keeps the draw exact.
+    """
+
+    tests_per_step = 3
+    first_size = 5.0
+    acceptance = 0.5
+
+    def sweep(self, target: Target, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
+        count = walkers.points.shape[1]
+
+        def move(start: Walkers, line: tuple[Array, Array]) -> tuple[Walkers, Array]:
+            step, variates = line
+            low, high, allowance = -variates[0], 1 - variates[0], -jnp.log(variates[1])
+            chord = jax.vmap(target.region.chord, (1, None))(start.points, step)
+            clipped = jnp.zeros(count, bool)
+            if chord is not None:
+                clipped = (chord[0] > low) & (chord[1] < high)
+                low, high = jnp.maximum(low, chord[0]), jnp.minimum(high, chord[1])
+
+            def shrink(state: tuple[Walkers, Array, Array, Array], u: Array) -> tuple[tuple[Walkers, Array, Array, Array], Array]:
+                found, done, low, high = state
+                t = low + u * (high - low)
+                tried, outcome = _try(target, start, step, t, allowance)
+                found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, tried)
+                return (found, done | (outcome == ACCEPTED), jnp.where(t < 0, t, low), jnp.where(t < 0, high, t)), outcome
+
+            (found, *_), outcomes = lax.scan(shrink, (start, jnp.zeros(count, bool), low, high), variates[2:])
+            # A window that already holds the whole chord gains nothing by growing, so it does not count as a hit.
+            return found, jnp.where(clipped & (outcomes[0] == ACCEPTED), REJECTED, outcomes[0])
+
+        return lax.scan(move, walkers, (steps, noise.uniform((len(steps), 2 + self.tests_per_step, count), steps.dtype)))
+
+
+WALKS = {"metropolis": Metropolis(), "hit_and_run": HitAndRun()}
+
+
+def as_walk(walk: Walk | str | None) -> Walk:
+    if walk is None:
+        return Metropolis()
+    if isinstance(walk, Walk):
+        return walk
+    if isinstance(walk, str) and (name := walk.lower().replace("-", "_")) in WALKS:
+        return WALKS[name]
+    raise ValueError(f"walk must be rfp.Metropolis(), rfp.HitAndRun() or one of {list(WALKS)}, not {walk!r}.")

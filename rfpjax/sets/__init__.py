@@ -1,0 +1,10 @@
+"""Convex sets: geometry alone. Nothing here knows a payoff."""
+
+from rfpjax.sets.base import ConvexSet
+from rfpjax.sets.box import Box, Simplex
+from rfpjax.sets.compound import Intersection, Product
+from rfpjax.sets.ellipsoid import Ball, Ellipsoid
+from rfpjax.sets.oracle import Oracle
+from rfpjax.sets.polytope import Polytope
+
+__all__ = ["Ball", "Box", "ConvexSet", "Ellipsoid", "Intersection", "Oracle", "Polytope", "Product", "Simplex"]

@@ -1,0 +1,146 @@
+"""Sets made from other sets."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from rfpjax.interior_point import Facets
+from rfpjax.pytree import Layout, PyTree, cast
+from rfpjax.sets.base import ConvexSet, require_set
+from rfpjax.sets.oracle import as_point, require_start
+from rfpjax.solution import RUNNING, Status, earliest
+
+
+class _Compound(ConvexSet):
+    sets: tuple[ConvexSet, ...]
+
+    def _adopt(self, sets: tuple[ConvexSet, ...]) -> None:
+        name = type(self).__name__
+        if not sets:
+            raise ValueError(f"{name} needs at least one set.")
+        for part in sets:
+            require_set(part, f"Each part of a {name}")
+        self.sets = sets
+
+    def _split(self, vector: Array) -> list[Array]:
+        """Each part's share of a vector."""
+        raise NotImplementedError
+
+    def _each(self, ability: str, *vectors: Array) -> list[Any]:
+        shares = [self._split(vector) for vector in vectors]
+        return [getattr(part, ability)(*pieces) for part, *pieces in zip(self.sets, *shares, strict=True)]
+
+    @property
+    def calls_lapack(self) -> bool:
+        return any(part.calls_lapack for part in self.sets)
+
+    def inside(self, point: Array) -> Array:
+        return functools.reduce(jnp.logical_and, self._each("inside", point))
+
+    def chord(self, point: Array, direction: Array) -> tuple[Array, Array] | None:
+        known = [chord for chord in self._each("chord", point, direction) if chord is not None]
+        if not known:
+            return None
+        lows, highs = zip(*known, strict=True)
+        return functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs)
+
+
+class Product(_Compound):
+    """The tuples that hold one point of each set."""
+
+    def __init__(self, *sets: ConvexSet) -> None:
+        self._adopt(sets)
+
+    def prepare(self, dtype: np.dtype) -> Product:
+        return self.replace(sets=tuple(part.prepare(dtype) for part in self.sets))
+
+    @property
+    def interior(self) -> PyTree:  # type: ignore[override]
+        return tuple(part.interior for part in self.sets)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(tuple(part.layout.example() for part in self.sets))
+
+    @property
+    def span(self) -> int:
+        return sum(part.span for part in self.sets)
+
+    def _split(self, vector: Array) -> list[Array]:
+        return jnp.split(vector, np.cumsum([part.layout.size for part in self.sets[:-1]], dtype=int).tolist())
+
+    def equalities(self) -> tuple[Array, Array]:
+        matrices, targets = zip(*self._each("equalities"), strict=True)
+        return block_diag(*matrices), jnp.concatenate(targets)
+
+    def radii(self) -> tuple[Array | None, Array | None]:
+        inner, outer = zip(*self._each("radii"), strict=True)
+        return (
+            None if any(radius is None for radius in inner) else jnp.stack(inner).min(),
+            None if any(radius is None for radius in outer) else jnp.stack(outer).sum(),
+        )
+
+    def descent(self, gradient: Array, point: Array) -> Array | None:
+        parts = self._each("descent", gradient, point)
+        return None if any(part is None for part in parts) else jnp.stack(parts).sum()
+
+    @property
+    def lists_facets(self) -> bool:
+        return all(part.lists_facets for part in self.sets)
+
+    def facets(self) -> Facets:
+        return Facets.product(*self._each("facets"))
+
+    def fault(self) -> Array:
+        return earliest(*self._each("fault"))
+
+    def require_bounded(self) -> None:
+        self._each("require_bounded")
+
+    def carry(self, moved: Product, point: Array) -> Array:
+        triples = zip(self.sets, moved.sets, self._split(point), strict=True)
+        return jnp.concatenate([part.carry(other, piece) for part, other, piece in triples])
+
+    def rigid(self) -> PyTree:
+        return self._each("rigid")
+
+
+class Intersection(_Compound):
+    """The points that lie in all the sets. `interior` is one of them. A part may be unbounded if the whole is not."""
+
+    def __init__(self, *sets: ConvexSet, interior: PyTree) -> None:
+        self._adopt(sets)
+        self.interior = as_point(interior, "Intersection's interior")
+        for part in sets:
+            if part.layout.shapes != self.layout.shapes:
+                raise ValueError(f"Intersection's interior has shape {self.layout}, but a part has {part.layout}.")
+        require_start(self, "Intersection")
+
+    def prepare(self, dtype: np.dtype) -> Intersection:
+        return self.replace(sets=tuple(part.prepare(dtype) for part in self.sets), interior=cast(self.interior, dtype))
+
+    @property
+    def span(self) -> int:
+        return min(part.span for part in self.sets)
+
+    def _split(self, vector: Array) -> list[Array]:
+        return [vector] * len(self.sets)
+
+    def equalities(self) -> tuple[Array, Array]:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each("equalities"))
+
+    def carry(self, moved: Any, point: Array) -> Array:
+        return point
+
+    def rigid(self) -> PyTree:
+        return self.sets
+
+    def fault(self) -> Array:
+        return earliest(*(jnp.where(fault == Status.UNBOUNDED, RUNNING, fault) for fault in self._each("fault")))

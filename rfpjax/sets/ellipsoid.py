@@ -1,0 +1,145 @@
+"""Balls and ellipsoids."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rfpjax import linalg
+from rfpjax.pytree import PyTree, as_float
+from rfpjax.sets.base import ConvexSet, pin, require
+from rfpjax.solution import Status, first_status
+
+# An asymmetry up to this share of the diagonal is rounding, as in a computed inverse.
+SYMMETRY_TOLERANCE = 1e-3
+
+
+class _Round(ConvexSet):
+    """The image of the unit ball under `u ↦ center + L u`."""
+
+    center: Array
+
+    def _to_unit(self, offset: Array) -> Array:
+        """L⁻¹ offset."""
+        raise NotImplementedError
+
+    def _reach(self, gradient: Array) -> Array:
+        """Lᵀ gradient."""
+        raise NotImplementedError
+
+    @property
+    def interior(self) -> Array:  # type: ignore[override]
+        return self.center
+
+    def inside(self, point: Array) -> Array:
+        return jnp.sum(self._to_unit(point - self.start) ** 2) <= 1
+
+    def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
+        u, v = self._to_unit(point - self.start), self._to_unit(direction)
+        speed = jnp.maximum(jnp.sum(v**2), linalg.tiny(v))
+        middle = -jnp.sum(u * v) / speed
+        half = jnp.sqrt(middle**2 + jnp.maximum(1 - jnp.sum(u**2), 0) / speed)
+        return middle - half, middle + half
+
+    def descent(self, gradient: Array, point: Array) -> Array:
+        return linalg.dot(gradient, point - self.start) + linalg.rms(self._reach(gradient)) * len(point) ** 0.5
+
+    def rigid(self) -> PyTree:
+        return ()
+
+
+def _center(center: ArrayLike, name: str) -> Array:
+    array = as_float(center, f"{name}'s center")
+    if array.size == 0:
+        raise ValueError(f"{name}'s center has no entries.")
+    require(np.isfinite, f"{name}'s center must be finite.", array)
+    return array
+
+
+class Ball(_Round):
+    """The arrays within Euclidean distance `radius` of `center`. A radius of zero gives a single point."""
+
+    def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
+        self.center, self.radius = _center(center, "Ball"), as_float(radius, "Ball's radius")
+        if self.radius.ndim:
+            raise ValueError(
+                f"Ball's radius must be a scalar, but its shape is {self.radius.shape}. "
+                "For uneven axes use rfp.Ellipsoid, and for a batch of balls jax.vmap(rfp.Ball)."
+            )
+        require(lambda r: r >= 0, "The Ball is empty: its radius is negative or NaN.", self.radius)
+        require(np.isfinite, "The Ball is unbounded: give a finite radius.", self.radius)
+
+    def _to_unit(self, offset: Array) -> Array:
+        return offset * (1 / jnp.where(self.radius > 0, self.radius, linalg.tiny(offset)))
+
+    def _reach(self, gradient: Array) -> Array:
+        return gradient * self.radius
+
+    def equalities(self) -> tuple[Array, Array]:
+        return pin(jnp.full(self.center.size, self.radius == 0), self.start)
+
+    def fault(self) -> Array:
+        return first_status((~(self.radius >= 0), Status.START_OUTSIDE), (jnp.isinf(self.radius), Status.UNBOUNDED))
+
+    def carry(self, moved: Ball, point: Array) -> Array:
+        return point + (moved.start - self.start) + (moved.radius - self.radius) * self._to_unit(point - self.start)
+
+
+class Ellipsoid(_Round):
+    """The arrays x with `(x - center)ᵀ shape⁻¹ (x - center) ≤ 1`, for a positive definite `shape`."""
+
+    def __init__(self, center: ArrayLike, shape: ArrayLike) -> None:
+        self.center, self.shape = _center(center, "Ellipsoid"), as_float(shape, "Ellipsoid's shape")
+        size = self.center.size
+        if self.shape.shape != (size, size):
+            raise ValueError(f"Ellipsoid's shape must be a {size}×{size} matrix, but it is {self.shape.shape}.")
+        require(np.isfinite, "Ellipsoid's shape must be finite.", self.shape)
+        require(_is_definite, "Ellipsoid's shape must be symmetric and positive definite.", self.shape)
+
+    def prepare(self, dtype: np.dtype) -> _Factored:
+        return _Factored(jnp.asarray(self.center, dtype), *_factorise(jnp.asarray(self.shape, dtype)))
+
+
+@jax.jit
+def _factorise(shape: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of `shape`, and its inverse."""
+    size = len(shape)
+
+    def peel(rest: Array, i: Array) -> tuple[Array, Array]:
+        column = jnp.where(jnp.arange(size) >= i, rest[i] / jnp.sqrt(rest[i, i]), 0)
+        return rest - column[:, None] * column, column
+
+    factor = lax.scan(peel, (shape + shape.T) / 2, jnp.arange(size))[1].T
+    return factor, linalg.invert_lower(factor)
+
+
+class _Factored(_Round):
+    """A prepared `Ellipsoid`."""
+
+    def __init__(self, center: Array, factor: Array, inverse: Array) -> None:
+        self.center, self.factor, self.inverse = center, factor, inverse
+
+    def _to_unit(self, offset: Array) -> Array:
+        return jnp.matmul(self.inverse, offset, precision=lax.Precision.HIGHEST)
+
+    def _reach(self, gradient: Array) -> Array:
+        return linalg.dot(gradient, self.factor)
+
+    def fault(self) -> Array:
+        return first_status((~jnp.all(jnp.isfinite(self.inverse)), Status.START_OUTSIDE))
+
+    def carry(self, moved: _Factored, point: Array) -> Array:
+        stretch = linalg.dot(moved.factor - self.factor, self._to_unit(point - self.start))
+        return point + (moved.start - self.start) + stretch
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    matrix = matrix.astype(float)
+    if np.any(np.diag(matrix) <= 0):
+        return False
+    scale = np.sqrt(np.diag(matrix))
+    matrix = matrix / scale / scale[:, None]
+    return bool(np.abs(matrix - matrix.T).max() <= SYMMETRY_TOLERANCE and np.linalg.eigvalsh(matrix + matrix.T)[0] > 0)

@@ -1,0 +1,171 @@
+"""A set that is known only through a membership test."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from rfpjax.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
+from rfpjax.sets.base import ConvexSet, require
+from rfpjax.tracing import Arguments, Program, capture
+
+# Equalities count as independent before run time only if they clearly are. Too low a count costs time alone.
+CLEAR_RANK = 1e-2
+
+
+class Oracle(ConvexSet):
+    """The points for which `contains(point, *args)` is true.
+
+    Args:
+        contains: A JAX function that gives one boolean. Its set must be convex and bounded.
+        interior: A point inside: an array of any shape, or a pytree of arrays.
+        args: Further arguments of `contains`. They may be traced and batched, but not differentiated.
+        equalities: `(A, b)`, to restrict the flattened point to `A x = b`. A set with no volume needs them, and
+            `contains` need not test them.
+        radius: The set lies within this distance of `interior`, or of the origin. It is found if left out.
+        inner_radius: A ball of this radius around `interior` lies in the set. It is found if left out.
+
+    >>> import jax.numpy as jnp, rfpjax as rfp
+    >>> diamond = rfp.Oracle(lambda x: jnp.abs(x).sum() <= 1, jnp.zeros(3))
+    >>> bool(diamond.contains(jnp.array([0.5, 0.2, -0.2])))
+    True
+    """
+
+    static = ("test", "rank")
+
+    def __init__(
+        self,
+        contains: Callable[..., Any],
+        interior: PyTree,
+        *,
+        args: Any = (),
+        equalities: tuple[ArrayLike, ArrayLike] | None = None,
+        radius: ArrayLike | None = None,
+        inner_radius: ArrayLike | None = None,
+    ) -> None:
+        self.test, self.args = contains, Arguments(args)
+        self.interior = as_point(interior, "Oracle's interior")
+        self.plane = None if equalities is None else _plane(equalities, self.layout.size)
+        self.rank = 0 if self.plane is None or is_traced(self.plane[0]) else _clear_rank(np.asarray(self.plane[0]))
+        self.radius, self.inner_radius = _distance(radius, "radius"), _distance(inner_radius, "inner_radius")
+        if self.radius is not None and self.inner_radius is not None:
+            require(np.less_equal, "Oracle's inner_radius exceeds its radius.", self.inner_radius, self.radius)
+        require_start(self, "Oracle")
+
+    def prepare(self, dtype: np.dtype) -> _Membership:
+        test = capture(self.test, "contains", [self.layout], dtype, self.args, _verdict)
+        return _Membership(test, self.rank, *cast((self.interior, self.plane, self.inner_radius, self.radius), dtype))
+
+
+class _Membership(ConvexSet):
+    """A prepared `Oracle`."""
+
+    static = ("rank",)
+
+    def __init__(self, test: Program, rank: int, interior: PyTree, plane: Any, inner: Any, outer: Any) -> None:
+        self.test, self.rank, self.interior, self.plane = test, rank, interior, plane
+        self.inner, self.outer = inner, outer
+
+    @property
+    def span(self) -> int:
+        return self.layout.size - self.rank
+
+    @property
+    def calls_lapack(self) -> bool:
+        return self.test.code.calls_lapack
+
+    def inside(self, point: Array) -> Array:
+        return self.test(point)
+
+    def equalities(self) -> tuple[Array, Array]:
+        return self.plane or super().equalities()
+
+    def radii(self) -> tuple[Array | None, Array | None]:
+        return self.inner, None if self.outer is None else self.outer + jnp.abs(self.start).sum()
+
+    def carry(self, moved: Any, point: Array) -> Array:
+        return point
+
+    def rigid(self) -> PyTree:
+        # The start and the radii only guide the search: the set does not depend on them.
+        return self.test, self.plane
+
+
+def as_point(point: PyTree, name: str) -> PyTree:
+    """A pytree of float arrays. A list of plain numbers is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+
+    point = jax.tree.map(lambda leaf: as_float(leaf, name), point, is_leaf=is_array)
+    if Layout(point).size == 0:
+        raise ValueError(f"{name} has no entries. Give a point inside the set.")
+    for leaf in jax.tree.leaves(point):
+        require(np.isfinite, f"{name} must be finite.", leaf)
+    return point
+
+
+def require_start(region: ConvexSet, name: str) -> None:
+    """Raise if the set's `interior` is known to be outside it."""
+    prepared = region.prepare(working_dtype(region) or default_dtype())
+    if is_traced(prepared):
+        return
+    inside, on_plane = _check_start(prepared)
+    if is_traced(inside, on_plane):
+        return
+    if not on_plane:
+        raise ValueError(f"{name}'s interior point is outside the set: it does not meet the equalities A x = b.")
+    if not inside:
+        raise ValueError(f"{name}'s interior point is outside the set. Give a point for which `contains` is true.")
+
+
+@jax.jit
+def _check_start(region: ConvexSet) -> tuple[Array, Array]:
+    return region.inside(region.start), region.on_plane(region.start)
+
+
+def _verdict(name: str, result: Any, dtype: np.dtype) -> Array:
+    verdict = jnp.asarray(result) if isinstance(result, jax.Array | np.ndarray | np.generic | bool) else None
+    if verdict is None or verdict.dtype != bool or verdict.size != 1:
+        found = type(result).__name__ if verdict is None else f"{verdict.dtype} with shape {verdict.shape}"
+        raise ValueError(f"{name} must return one boolean, but it returned {found}. Join its tests with jnp.all.")
+    return verdict.reshape(())
+
+
+def _plane(equalities: Any, size: int) -> tuple[Array, Array]:
+    if not isinstance(equalities, tuple | list) or len(equalities) != 2:
+        raise ValueError("Oracle's equalities must be a pair (A, b).")
+    matrix, targets = (as_float(part, "Oracle's equalities") for part in equalities)
+    with jax.ensure_compile_time_eval():
+        matrix = matrix.reshape(0, size) if matrix.size == 0 else jnp.atleast_2d(matrix)
+        targets = jnp.atleast_1d(targets)
+    if targets.ndim != 1 or matrix.shape != (len(targets), size):
+        raise ValueError(
+            f"Oracle's equalities need A of shape (p, {size}), one column for each entry of the flattened point, "
+            f"and b of shape (p,). They have shapes {matrix.shape} and {targets.shape}."
+        )
+    for part in (matrix, targets):
+        require(np.isfinite, "Oracle's equalities must be finite.", part)
+    return matrix, targets
+
+
+def _clear_rank(matrix: np.ndarray) -> int:
+    lengths = np.linalg.norm(matrix.astype(float), axis=1)
+    rows = matrix[lengths > 0] / lengths[lengths > 0, None]
+    return int(np.linalg.matrix_rank(rows, tol=CLEAR_RANK)) if len(rows) else 0
+
+
+def _distance(value: ArrayLike | None, name: str) -> Array | None:
+    if value is None:
+        return None
+    distance = as_float(value, f"Oracle's {name}")
+    if distance.ndim:
+        raise ValueError(f"Oracle's {name} must be a scalar, but its shape is {distance.shape}.")
+    require(lambda r: np.isfinite(r) & (r > 0), f"Oracle's {name} must be positive and finite, or None.", distance)
+    return distance

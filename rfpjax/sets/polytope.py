@@ -1,0 +1,155 @@
+"""A polytope given by its constraints."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rfpjax import interior_point
+from rfpjax.interior_point import Facets
+from rfpjax.pytree import as_float, cast, default_dtype, is_traced, working_dtype
+from rfpjax.sets import survey_host, survey_traced
+from rfpjax.sets.base import ConvexSet, linear_chord, pin, require
+from rfpjax.sets.survey import Constraints
+from rfpjax.solution import Status
+
+
+class Polytope(ConvexSet):
+    """The vectors with `A x ≤ b`, `A_eq x = b_eq` and `lower ≤ x ≤ upper`. No sign bound is implied.
+
+    It finds its own interior point, and the inequalities that can only hold as equalities. Rows may be redundant,
+    and a row with `b = inf` is ignored.
+
+    >>> import rfpjax as rfp
+    >>> edge = rfp.Polytope([[-1, -1, 0]], [-20], lower=0, upper=10)
+    >>> edge.interior[:2].tolist()
+    [10.0, 10.0]
+    """
+
+    static = ("rank",)
+
+    def __init__(
+        self,
+        A: ArrayLike | None = None,
+        b: ArrayLike | None = None,
+        *,
+        A_eq: ArrayLike | None = None,
+        b_eq: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        named = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+        given = {name: as_float(value, f"Polytope's {name}") for name, value in named.items() if value is not None}
+        with jax.ensure_compile_time_eval():
+            self.constraints = _assemble(given, working_dtype(given))
+        dtype = working_dtype(given) or default_dtype()
+        if is_traced(given):
+            self.survey, self.rank = survey_traced.survey(lax.stop_gradient(cast(self.constraints, dtype))), 0
+        else:
+            survey, self.rank = survey_host.survey(self.constraints, dtype)
+            with jax.ensure_compile_time_eval():
+                self.survey = jax.tree.map(lambda leaf: _like(leaf, self.constraints.rows), survey)
+
+    @property
+    def interior(self) -> Array:  # type: ignore[override]
+        return self.survey.start
+
+    @property
+    def span(self) -> int:
+        return self.layout.size - self.rank
+
+    def require_bounded(self) -> None:
+        message = "The Polytope is unbounded. Add constraints or bounds: none, not even x ≥ 0, is implied."
+        require(lambda fault: fault != Status.UNBOUNDED, message, self.survey.fault)
+
+    def fault(self) -> Array:
+        return self.survey.fault
+
+    lists_facets = True
+
+    def facets(self) -> Facets:
+        return self.survey.facets(self.constraints)
+
+    def _room(self, point: Array) -> tuple[Array, Array, Array]:
+        """Each inequality's slack in the rows, the lower bounds and the upper bounds. Other constraints have plenty."""
+        facets = self.facets()
+        targets = jnp.where(facets.used & ~facets.equal, facets.targets, jnp.inf)
+        lower, upper = jnp.where(facets.free, facets.lower, -jnp.inf), jnp.where(facets.free, facets.upper, jnp.inf)
+        return targets - _times(facets.rows, point), point - lower, upper - point
+
+    def inside(self, point: Array) -> Array:
+        rows, lower, upper = self._room(point)
+        return jnp.all(rows >= 0) & jnp.all((lower >= 0) & (upper >= 0))
+
+    def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
+        rates = jnp.concatenate([_times(self.constraints.rows, direction), -direction, direction])
+        return linear_chord(jnp.concatenate(self._room(point)), rates)
+
+    def equalities(self) -> tuple[Array, Array]:
+        facets = self.facets()
+        fixed, values = pin(~facets.free, facets.lower)
+        chosen = jnp.concatenate([~facets.free, facets.equal & facets.used])
+        # At most n equalities are independent, so moving them to the front drops no row that matters.
+        keep = jnp.argsort(~chosen, stable=True)[: self.rank or len(values)]
+        matrix, targets = jnp.concatenate([fixed, facets.rows]), jnp.concatenate([values, facets.targets])
+        return jnp.where(chosen[:, None], matrix, 0)[keep], jnp.where(chosen, targets, 0)[keep]
+
+    def descent(self, gradient: Array, point: Array) -> Array:
+        return interior_point.descent(self.facets(), gradient, point)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
+
+
+def _like(leaf: np.ndarray, model: Array) -> Array:
+    """`leaf` on the device. A float takes the model's dtype, and stays weak if the model is."""
+    array = jnp.asarray(leaf, model.dtype if leaf.dtype.kind == "f" else None)
+    return lax.full_like(model, array, shape=leaf.shape) if leaf.dtype.kind == "f" and model.weak_type else array
+
+
+def _assemble(given: dict[str, Array], dtype: np.dtype | None) -> Constraints:
+    for name, value in given.items():
+        require(lambda v: ~np.isnan(v), f"Polytope's {name} holds a NaN.", value)
+        if name in ("A", "A_eq", "b_eq"):
+            require(np.isfinite, f"Polytope's {name} must be finite.", value)
+    size = _size(given)
+    blocks = [_block(given, matrix, targets, size) for matrix, targets in (("A", "b"), ("A_eq", "b_eq"))]
+    rows, targets = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
+    lower, upper = (
+        jnp.broadcast_to(given.get(name, none), (size,)) for name, none in (("lower", -jnp.inf), ("upper", jnp.inf))
+    )
+    constraints = Constraints(rows, targets, jnp.arange(len(rows)) >= len(blocks[0][0]), lower, upper)
+    return constraints if dtype is None else cast(constraints, dtype)
+
+
+def _size(given: dict[str, Array]) -> int:
+    sizes = {
+        name: value.shape[-1]
+        for name, value in given.items()
+        if name not in ("b", "b_eq") and value.ndim and value.shape != (0,)
+    }
+    if any(given[name].ndim > 1 for name in ("lower", "upper") if name in given):
+        raise ValueError("Polytope's lower and upper must be scalars or vectors.")
+    if not sizes or 0 in sizes.values():
+        raise ValueError("A Polytope needs A, A_eq or a vector of bounds, to say how many entries a point has.")
+    if len(set(sizes.values())) > 1:
+        raise ValueError(f"Polytope's arrays disagree on the number of entries in a point: {sizes}.")
+    return next(iter(sizes.values()))
+
+
+def _block(given: dict[str, Array], matrix_name: str, targets_name: str, size: int) -> tuple[Array, Array]:
+    if (matrix_name in given) != (targets_name in given):
+        raise ValueError(f"Polytope needs {matrix_name} and {targets_name} together.")
+    if matrix_name not in given or given[matrix_name].size + given[targets_name].size == 0:
+        return jnp.full((0, size), 0.0), jnp.full(0, 0.0)
+    matrix, targets = jnp.atleast_2d(given[matrix_name]), given[targets_name]
+    if matrix.shape[1:] != (size,) or targets.shape not in ((), matrix.shape[:1]):
+        raise ValueError(
+            f"Polytope's {matrix_name} has shape {matrix.shape} and {targets_name} has shape {targets.shape}. "
+            f"They must be (rows, {size}) and (rows,)."
+        )
+    return matrix, jnp.broadcast_to(targets, matrix.shape[:1])

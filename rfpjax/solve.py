@@ -1,0 +1,90 @@
+"""The entry point: checks the call, picks a method, and runs it compiled."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from rfpjax import derivatives
+from rfpjax.game import Game, Request, positive, prepare
+from rfpjax.methods.annealed import Annealed
+from rfpjax.methods.base import Method
+from rfpjax.sampling.noise import as_one_key
+from rfpjax.sets import ConvexSet
+from rfpjax.solution import Solution
+
+
+def solve(
+    payoff: Callable[..., Any],
+    X: ConvexSet,
+    Y: ConvexSet,
+    *,
+    args: Any = (),
+    eps: ArrayLike | None = None,
+    key: Array | int | None = None,
+    method: Method | None = None,
+    temperature: ArrayLike | None = None,
+) -> Solution:
+    """Find a saddle point of min over x in X, max over y in Y of `payoff(x, y, *args)`.
+
+    Args:
+        payoff: A JAX function with a scalar result, convex in x and concave in y. It need not be smooth.
+        X: The set of x, who minimises.
+        Y: The set of y, who maximises.
+        args: Further arguments of `payoff`. New values of the same shapes do not compile again.
+        eps: The duality gap to reach, in the payoff's units. The default is 1e-4 of the payoff's range.
+        key: A JAX key or an integer seed. The default is a fixed key.
+        method: The default is `Barrier()` for a `Bilinear` payoff on polytopes, and `Annealed()` otherwise.
+        temperature: Gives the smoothed equilibrium at this temperature, in place of a saddle point within `eps`.
+
+    Returns:
+        A `Solution`. Check `converged`: a fault that shows only while running becomes its `status`.
+
+    Raises:
+        ValueError: For a fault that is known at the call.
+
+    >>> import jax.numpy as jnp, rfpjax as rfp
+    >>> disc = rfp.Oracle(lambda p: p @ p <= 1, jnp.zeros(2))
+    >>> solution = rfp.solve(lambda x, y: x @ y + 2 * x[0], disc, disc, eps=1e-3)
+    >>> bool(solution.converged), round(float(solution.value), 2)
+    (True, -1.0)
+    """
+    return run(*pose(payoff, X, Y, args, eps, as_one_key(key), method, temperature))
+
+
+def pose(
+    payoff: Callable[..., Any],
+    X: ConvexSet,
+    Y: ConvexSet,
+    args: Any,
+    eps: ArrayLike | None,
+    key: Array,
+    method: Method | None,
+    temperature: ArrayLike | None,
+) -> tuple[Method, Game, Request]:
+    """Check a call, and turn it into arrays and static code."""
+    program, regions = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
+    game = Game(program, *regions)
+    request = Request(positive(eps, "eps", game.dtype), positive(temperature, "temperature", game.dtype), key)
+    if method is None:
+        method = Annealed()
+    require_method(method)
+    method.check(game, request)
+    return method, game, request
+
+
+def require_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise ValueError(f"method must be an instance such as rfp.Annealed(), with the parentheses, not {method!r}.")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run(method: Method, game: Game, request: Request) -> Solution:
+    solution, _ = derivatives.run(method, game, request)
+    return dataclasses.replace(solution, x=game.X.layout.unravel(solution.x), y=game.Y.layout.unravel(solution.y))

@@ -1,0 +1,5 @@
+"""Turns a user's Python function into a `Program`: code that is compiled once, and data that may change."""
+
+from rfpjax.tracing.program import Arguments, Program, capture
+
+__all__ = ["Arguments", "Program", "capture"]

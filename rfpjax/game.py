@@ -83,24 +83,6 @@ class Request(NamedTuple):
         return first_status(*((~((number > 0) & (number < jnp.inf)), Status.BAD_ARGUMENT) for number in numbers))
 
 
-def prepare(
-    function: Callable[..., Any], name: str, regions: dict[str, ConvexSet], args: Any
-) -> tuple[Program, list[ConvexSet]]:
-    """Trace a scalar function of one point from each set, in the dtype of the inputs."""
-    for label, region in regions.items():
-        require_set(region, label)
-        region.require_bounded()
-    arguments = Arguments(args)
-    layouts = [region.layout for region in regions.values()]
-    stated = working_dtype(regions, arguments)
-    dtype = stated or default_dtype()
-    program = capture(function, name, layouts, dtype, arguments)
-    if stated is None and (closure := working_dtype(program)) not in (None, dtype):
-        assert closure is not None
-        dtype, program = closure, capture(function, name, layouts, closure, arguments)
-    return program, [region.prepare(dtype) for region in regions.values()]
-
-
 def positive(value: Any, name: str, dtype: np.dtype) -> Any:
     """An optional positive number in `dtype`. A traced one is checked when it runs."""
     if value is None:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-# Below this many multiplications a fused loop beats a call into a matrix library.
-FUSED_PRODUCT = 4096
+# Up to this many multiplications, in sums of this length, a fused loop beats a call into a matrix library.
+FUSED_PRODUCT, FUSED_LENGTH = 4096, 32
 # An entry this many ulps of the numbers that it was computed from is rounding error, not data.
 FLUSH_ULPS = 32
 # Above this order a blocked factorisation wins, even when a batch has to call it one matrix at a time.
@@ -35,31 +35,47 @@ def tiny(array: Array) -> float:
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices, at full precision on every back end."""
-    if a.ndim == 2 and b.ndim == 2:
-        if a.size * b.shape[1] > FUSED_PRODUCT:
-            return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-        return (a[:, :, None] * b[None]).sum(1)
-    if max(a.size, b.size) > FUSED_PRODUCT:
+    if a.shape[-1] > FUSED_LENGTH or a.size * b.size > FUSED_PRODUCT * a.shape[-1]:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return (a * b).sum(-1) if b.ndim == 1 else (a[:, None] * b).sum(0)
+    if b.ndim == 1:
+        return (a * b).sum(-1)
+    return (a[..., None] * b).sum(-2)
+
+
+def mean(values: Array) -> Array:
+    """The mean along the last axis. XLA splits a long reduction into three kernels, but a product is one."""
+    count = values.shape[-1]
+    if values.ndim != 2 or len(values) == 1:
+        return values.mean(-1)
+    return jnp.matmul(values, jnp.full(count, 1 / count, values.dtype), precision=lax.Precision.HIGHEST)
 
 
 def rms(values: Array) -> Array:
     """The root mean square along the last axis, safe from overflow and underflow."""
-    top = jnp.maximum(jnp.abs(values).max(-1), jnp.finfo(values.dtype).tiny)
-    return top * jnp.sqrt(jnp.mean((values / top[..., None]) ** 2, -1))
+    size = jnp.maximum(mean(jnp.abs(values)), jnp.finfo(values.dtype).tiny)
+    return size * jnp.sqrt(mean((values / size[..., None]) ** 2))
 
 
-def deviation(values: Array) -> Array:
-    """The standard deviation along the last axis."""
+def centred(values: Array) -> Array:
+    """Values less their mean along the last axis. Equal values give exact zeros."""
     values = values - values[..., :1]
-    return rms(values - values.mean(-1, keepdims=True))
+    return values - mean(values)[..., None]
+
+
+def pad(array: Array, *shape: int) -> Array:
+    """The array, with zeros appended to its leading axes to reach `shape`."""
+    widths = [(0, goal - size) for goal, size in zip(shape, array.shape, strict=False)]
+    return jnp.pad(array, widths + [(0, 0)] * (array.ndim - len(shape))) if any(w[1] for w in widths) else array
+
+
+def after(value: Array, earlier: Array) -> Array:
+    """`value`, made to wait for `earlier`. Only a true data dependence orders two operations at run time."""
+    return value + 0 * (earlier.ravel()[0] > 0).astype(value.dtype)
 
 
 def first_max(scores: Array) -> Array:
     """A one-hot mask of the first largest score."""
-    index = jnp.arange(scores.shape[0], dtype=jnp.int32)
-    return index == jnp.where(scores == scores.max(), index, scores.shape[0]).min()
+    return jnp.arange(len(scores), dtype=jnp.int32) == lax.argmax(scores, 0, jnp.int32)
 
 
 class Echelon(NamedTuple):
@@ -155,7 +171,7 @@ def factorise(matrix: Array) -> Callable[[Array], Array]:
     # Gauss-Jordan elimination with the pivot chosen along each row, which keeps the residual small.
     def eliminate(table: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
         pivot = first_max(jnp.abs(table[i]))
-        column = jnp.where(pivot, table, 0).sum(1)
+        column = dot(table, pivot.astype(table.dtype))
         return jnp.where(pivot, 0, apply(table, i, column)), (column, pivot)
 
     def apply(table: Array, i: Array, column: Array) -> Array:

@@ -74,7 +74,7 @@ def as_float(value: Any, name: str) -> Array:
 def working_dtype(*trees: PyTree) -> np.dtype | None:
     """The float dtype that the inputs agree on, at least float32. None if none of them states one."""
     stated = [leaf.dtype for leaf in jax.tree.leaves(trees) if is_float(leaf) and not getattr(leaf, "weak_type", False)]
-    return jax.dtypes.canonicalize_dtype(jnp.result_type(jnp.float32, *stated)) if stated else None
+    return jnp.result_type(jnp.float32, *map(jax.dtypes.canonicalize_dtype, stated)) if stated else None
 
 
 def default_dtype() -> np.dtype:

@@ -12,11 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax import derivatives
-from rfpjax.game import Game, Request, positive, prepare
+from rfpjax.game import Game, Request, positive
 from rfpjax.methods.annealed import Annealed
 from rfpjax.methods.base import Method
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
+from rfpjax.sets.domain import prepare
 from rfpjax.solution import Solution
 
 

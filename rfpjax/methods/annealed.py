@@ -6,6 +6,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,9 +17,8 @@ from rfpjax.methods.chains import referee as referees
 from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.chains.referee import Check, Referee
 from rfpjax.methods.chains.respond import respond
-from rfpjax.methods.chains.table import Match, Table
+from rfpjax.methods.chains.table import Match, Table, stack
 from rfpjax.pytree import select
-from rfpjax.sampling.chains import resample
 from rfpjax.solution import Solution, Status
 
 # A round's cooling tilts the log-weights by this standard deviation, which keeps about half of the chains.
@@ -92,13 +92,9 @@ def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
         beta = jnp.minimum(beta, 1 / request.temperature)
 
     # Respond and resample.
-    response = respond(match, table, beta)
-    x, y = (
-        resample(chains._replace(tests=chains.tests + response.tests), weights)
-        for chains, weights in zip(table.chains, response.weights, strict=True)
-    )
-    table = select(referee.running & ~referee.confirming, Table(response.points, (x, y), beta), table)
-    state = state._replace(table=table, referee=referee, reach=response.reach, stalled=stalled)
+    cooled, reach = respond(match, table, beta)
+    table = select(referee.running & ~referee.confirming, cooled, table)
+    state = state._replace(table=table, referee=referee, reach=reach, stalled=stalled)
     return state if request.temperature is None else _hold(match, state, check, beta >= 1 / request.temperature)
 
 
@@ -119,7 +115,7 @@ def _hold(match: Match, state: _State, check: Check, arrived: Array) -> _State:
     referee = referee._replace(best=select(referee.status == Status.CONVERGED, check.answer, referee.best))
     held = state.held + arrived
     share = 1 / jnp.maximum(held - SETTLING, 1).astype(table.beta.dtype)
-    x, y = (mean + share * (point - mean) for mean, point in zip(state.mean, table.points, strict=True))
-    playable = (held == SETTLING + AVERAGING) & match.game.X.inside(x) & match.game.Y.inside(y)
-    table = table._replace(points=select(playable & referee.running, (x, y), table.points))
-    return state._replace(table=table, referee=referee, held=held, mean=(x, y))
+    mean = jax.tree.map(lambda old, new: old + share * (new - old), state.mean, table.points)
+    inside = jnp.all(stack(match.each(lambda side, point: side.inside(point[:, None]), table, mean)))
+    table = table._replace(points=select((held == SETTLING + AVERAGING) & inside & referee.running, mean, table.points))
+    return state._replace(table=table, referee=referee, held=held, mean=mean)

@@ -19,7 +19,7 @@ from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.chains.referee import Referee
 from rfpjax.methods.chains.table import Match, Side, Table
 from rfpjax.pytree import select
-from rfpjax.sampling.chains import Chains, Sampler
+from rfpjax.sampling.chains import Chains
 from rfpjax.solution import Solution
 
 # Rounds in one `lax.scan`. Reading the gap between two blocks costs about a tenth as much.
@@ -99,8 +99,8 @@ class FictitiousPlay(ChainMethod):
             raise ValueError("FictitiousPlay sets its own temperature each round. Use rfp.Annealed() with temperature.")
 
     def match(self, game: Game) -> Match:
-        x, y = (s._replace(count=max(s.count, self.draws)) for s in super().match(game).samplers)
-        return Match(game, (x, y))
+        sampler = super().match(game).sampler
+        return Match(game, sampler._replace(count=max(sampler.count, self.draws)))
 
     def run(self, game: Game, request: Request) -> tuple[Solution, Table]:
         match = self.match(game)
@@ -118,22 +118,21 @@ class FictitiousPlay(ChainMethod):
 
         def play_round(table: Table, t: Array) -> tuple[Table, None]:
             # ξ has density ∝ exp(-εt F(ξ, y)/2ρ), and η has density ∝ exp(+εt F(x, η)/2ρ).
-            (xi, xi_chains), (eta, eta_chains) = (self._draw(s, t) for s in match.sides(table._replace(beta=beta(t))))
+            (xi, x_chains), (eta, y_chains) = match.each(lambda s: self._draw(s, t), table._replace(beta=beta(t)))
             x, y = table.points
-            x, y = x + (xi - x) / (t + 1), y + (eta - y) / (t + 1)
-            return select(t < last, Table((x, y), (xi_chains, eta_chains), beta(t + 1)), table), None
+            x, y = x + (xi - x) / (t + 1).astype(x.dtype), y + (eta - y) / (t + 1).astype(y.dtype)
+            return select(t < last, Table((x, y), (x_chains, y_chains), table.frames, beta(t + 1)), table), None
 
         table, _ = lax.scan(play_round, state.table, state.t + jnp.arange(BLOCK, dtype=jnp.int32))
         return table, jnp.clip(last, state.t, state.t + BLOCK)
 
     def _draw(self, side: Side, t: Array) -> tuple[Array, Chains]:
         """Advance the warm chains, and read the ones whose turn it is."""
-        sampler: Sampler = side.sampler
-        target, turns = side.target, sampler.count // self.draws
-        energies = target.energies(side.chains.points) if target.slope is None else None
-        chains, _ = lax.fori_loop(
-            0, math.ceil(SWEEPS_BETWEEN_DRAWS / turns), lambda _, s: sampler.sweep(target, *s)[:2], (side.chains, energies)
-        )
+        sampler, density = side.match.sampler, side.density()
+        turns = sampler.count // self.draws
+        chains = side.chains._replace(energies=density.energies(side.chains.points))
+        sweeps = math.ceil(SWEEPS_BETWEEN_DRAWS / turns)
+        chains = lax.fori_loop(0, sweeps, lambda _, chains: sampler.sweep(density, side.frame, chains)[0], chains)
         return lax.dynamic_slice_in_dim(chains.points, t % turns * self.draws, self.draws, 1).mean(1), chains
 
     def _block(self, match: Match, request: Request, state: _State) -> _State:
@@ -150,7 +149,7 @@ class FictitiousPlay(ChainMethod):
         seen = jnp.maximum(referee.payoff_range, linalg.tiny(state.width))
         width = jnp.where(state.t == 0, self.width or seen, state.width)
         epsilon = jnp.minimum(request.tolerance(width) / width, 1)
-        dimension = sum(chains.frame.dimension for chains in table.chains)
+        dimension = table.frames[0].dimension + table.frames[1].dimension
         cap = DEFAULT_MAX_ROUNDS if self.early_stop else LARGEST_COUNT
         count = jnp.ceil(jnp.minimum(_rounds(jnp, epsilon, dimension, 0.5), cap)).astype(jnp.int32)
         state = _State(table, referee, state.t, width, count if self.rounds is None else jnp.int32(min(self.rounds, LARGEST_COUNT)))
@@ -161,8 +160,9 @@ class FictitiousPlay(ChainMethod):
 
 def _keep_inside(match: Match, played: Table, before: Table) -> Table:
     """A mean of draws is in its set, but its rounding may not be."""
-    points = []
-    for side, fallback in zip(match.sides(played), before.points, strict=True):
-        point = side.chains.frame.plane.restore(side.own[:, None])[:, 0]
-        points.append(jnp.where(side.player.region.inside(point), point, fallback))
-    return played._replace(points=(points[0], points[1]))
+
+    def checked(side: Side, fallback: Array) -> Array:
+        point = side.frame.plane.restore(side.own[:, None])
+        return jnp.where(side.inside(point), point[:, 0], fallback)
+
+    return played._replace(points=match.each(checked, played, before.points))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,9 @@ from rfpjax import linalg
 from rfpjax.sampling import frame as frames
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise
-from rfpjax.sampling.start import seed
-from rfpjax.sampling.walks import ACCEPTED, BROKEN, Target, Walk, Walkers
+from rfpjax.sampling.start import Outline, Seed, seed
+from rfpjax.sampling.walks import ACCEPTED, BROKEN, Density, Walk, Walkers
 from rfpjax.sets import ConvexSet
-from rfpjax.solution import Status, first_status
 
 # A covariance needs several chains for each dimension, and a mean needs a few dozen whatever the dimension.
 CHAINS_PER_DIMENSION, LEAST_CHAINS = 8, 64
@@ -33,17 +33,21 @@ LEG_SWEEPS = 32
 POWER_STEPS = 3
 # A step size changes by at most e to this power in a sweep.
 TUNING_GAIN = 1.5
+# Logarithms of the least and greatest step, in standard deviations. Beyond them the frame is at fault, not the step.
+LOG_SIZES = (-6, 3)
 # With floats spaced wider than this share of the cloud's thinnest direction, the walk is no longer continuous.
 MAX_BLUR = 0.25
 # A cloud that has outgrown its first chords by this factor, and cannot settle, is in an unbounded set.
 RUNAWAY = 1e3
 # Rounding can put a rare proposal on a boundary where the energy is infinite. More than this share is a fault.
 BROKEN_SHARE = 1e-4
+# Up to this many chains, comparing every pair is faster than a search.
+DENSE_RESAMPLING = 128
 
 
 class Chains(NamedTuple):
     points: Array  # (n, K)
-    frame: Frame
+    energies: Array  # (K,) valid once `mix` has run on the present density
     log_sizes: Array  # (n,) the tuned step of the axis that each coordinate leads
     noise: Noise
     tests: Array  # membership tests so far
@@ -53,12 +57,27 @@ class Mixing(NamedTuple):
     """How a call of `mix` ended."""
 
     mixed: Array
+    sweeps: Array
     blurred: Array  # the dtype cannot resolve the cloud
-    broken: Array  # the energy was not finite inside the set
+    broken: Array  # the energy was a fault inside the set
+    runaway: Array  # the cloud is unsettled, and far larger than the set first seemed
+
+
+class _Progress(NamedTuple):
+    chains: Chains
+    sweeps: Array
+    broken: Array  # proposals whose energy was a fault
+    mixed: Array
+
+
+class _Leg(NamedTuple):
+    progress: _Progress
+    slowest: Array  # (d,) the direction that remembers most
+    growth: Array  # the largest mean square of a whitened coordinate
 
 
 class Sampler(NamedTuple):
-    """The static choices for one set."""
+    """The static choices for an ensemble."""
 
     walk: Walk
     count: int
@@ -66,8 +85,9 @@ class Sampler(NamedTuple):
     max_sweeps: int  # in one call of `mix`
 
     @staticmethod
-    def choose(region: ConvexSet, walk: Walk, count: int | None = None, max_steps: int | None = None) -> Sampler:
-        size, span = region.layout.size, max(region.span, 1)
+    def choose(regions: Sequence[ConvexSet], walk: Walk, count: int | None = None, max_steps: int | None = None) -> Sampler:
+        """A sampler that serves any of the sets."""
+        size, span = max(region.layout.size for region in regions), max(1, *(region.span for region in regions))
         least = LEAST_CHAINS if jax.default_backend() == "cpu" else LEAST_CHAINS_ON_ACCELERATOR
         if count is None:
             count = max(least, 32 * math.ceil(CHAINS_PER_DIMENSION * size / 32))
@@ -75,122 +95,104 @@ class Sampler(NamedTuple):
             raise ValueError(f"A set of {span} dimensions needs at least {max(4 * span, 32)} chains, not {count}.")
         return Sampler(walk, count, span, 1000 + 100 * size if max_steps is None else max_steps // span)
 
-    def begin(self, region: ConvexSet, noise: Noise) -> tuple[Chains, Array, Array]:
-        """Chains near the set's start, a status, and the longest chord. The first `mix` spreads them out."""
-        first = seed(region, self.count, noise.fork(0))
-        zeros, rows = jnp.zeros_like(first.points[:, 0]), jnp.zeros((self.span, len(first.points)), first.points.dtype)
-        blank = Frame(zeros, rows, rows, rows, rows, first.plane, zeros[0])
-        sizes = zeros + math.log(self.walk.first_size)
-        return Chains(first.points, blank, sizes, noise.fork(1), zeros[0] + first.tests), first.status, first.reach
+    def begin(self, outline: Outline, inside: Callable[[Array], Array], noise: Noise) -> tuple[Chains, Frame, Seed]:
+        """Chains near the set's start, and a blank frame. The first `mix` spreads them out."""
+        first = seed(outline, inside, self.span, self.count, noise.fork(0))
+        zeros = jnp.zeros_like(outline.start)
+        rows = jnp.zeros((self.span, len(zeros)), zeros.dtype)
+        blank = Frame(zeros, rows, rows, rows, rows, first.plane, outline.real, zeros[0])
+        sizes, energies = zeros + math.log(self.walk.first_size), jnp.zeros(self.count, zeros.dtype)
+        return Chains(first.points, energies, sizes, noise.fork(1), zeros[0] + first.tests), blank, first
 
-    def sweep(self, target: Target, chains: Chains, energies: Array | None, tune: bool = True) -> tuple[Chains, Array | None, Array]:
-        """One sweep. Also gives the energies, and the count of proposals whose energy was not finite."""
-        frame = chains.frame
+    def sweep(self, density: Density, frame: Frame, chains: Chains, tune: bool = True) -> tuple[Chains, Array]:
+        """One sweep. Also gives the number of proposals whose energy was a fault."""
         steps = frame.axes * jnp.exp(linalg.dot(frame.leads, chains.log_sizes))[:, None]
-        walkers, outcomes = self.walk.sweep(target, Walkers(chains.points, energies), steps, chains.noise.fork(0))
-        surplus = jnp.mean(outcomes == ACCEPTED, 1, steps.dtype) - self.walk.acceptance
-        log_sizes = jnp.clip(chains.log_sizes + TUNING_GAIN * linalg.dot(surplus, frame.leads), -6, 3) if tune else chains.log_sizes
-        tests = chains.tests + outcomes.size * self.walk.tests_per_step
-        broken = jnp.int32(0) if energies is None else jnp.sum(outcomes == BROKEN, dtype=jnp.int32)
-        return Chains(walkers.points, frame, log_sizes, chains.noise.fork(1), tests), walkers.energies, broken
+        walkers, outcomes = density.sweep(self.walk, Walkers(chains.points, chains.energies), steps, chains.noise.fork(0))
+        shares = linalg.mean(jnp.concatenate([outcomes == ACCEPTED, outcomes == BROKEN]).astype(steps.dtype))
+        surplus = linalg.dot(shares[: self.span] - self.walk.acceptance, frame.leads)
+        log_sizes = jnp.clip(chains.log_sizes + TUNING_GAIN * surplus, *LOG_SIZES) if tune else chains.log_sizes
+        tests = chains.tests + frame.dimension * (self.count * self.walk.tests_per_step)
+        return Chains(*walkers, log_sizes, chains.noise.fork(1), tests), shares[self.span :].sum() * self.count
 
-    def refit(self, target: Target, chains: Chains) -> tuple[Chains, Array | None]:
-        """Fit the frame to the cloud, and put the chains back on the equalities. Also gives their energies."""
-        frame = frames.fit(chains.points, chains.frame.plane, self.span)
+    def restore(self, density: Density, frame: Frame, chains: Chains) -> Chains:
+        """Put the chains back on the equalities, off which rounding moves them, and renew their energies."""
         points, tests = chains.points, chains.tests
         if len(frame.plane.rows):
             restored = frame.plane.restore(points)
-            points, tests = jnp.where(target.inside(restored), restored, points), tests + self.count
-        energies = target.energies(points) if target.slope is None else None
-        return chains._replace(points=points, frame=frame, tests=tests), energies
+            points, tests = jnp.where(density.inside(restored), restored, points), tests + self.count
+        return chains._replace(points=points, energies=density.energies(points), tests=tests)
 
-    def mix(self, target: Target, chains: Chains, memory: Array | float, active: Array) -> tuple[Chains, Mixing]:
+    def mix(
+        self, density: Density, frame: Frame, chains: Chains, memory: Array | float, active: Array, reach: Array
+    ) -> tuple[Chains, Frame, Mixing]:
         """Move the chains until their correlation with where they began is under `memory`, and the cloud is at rest.
 
         Where `active` is false nothing is swept, so a finished game does not hold up a batch.
         """
 
-        def unfinished(state: _Progress) -> Array:
-            return ~state.mixed & (state.sweeps < self.max_sweeps) & (state.chains.frame.blur <= MAX_BLUR) & active
+        def unfinished(state: tuple[_Progress, Frame]) -> Array:
+            progress, frame = state
+            return ~progress.mixed & (progress.sweeps < self.max_sweeps) & (frame.blur <= MAX_BLUR) & active
 
-        zero = jnp.int32(0)
-        start = _Progress(chains, zero, zero, jnp.bool_(False))
-        end = lax.while_loop(unfinished, lambda state: self._leg(target, state, memory, unfinished(state)), start)
-        broken = end.broken > BROKEN_SHARE * self.count * self.span * end.sweeps + 1
-        return end.chains, Mixing(end.mixed, ~(end.chains.frame.blur <= MAX_BLUR), broken)
+        def leg(state: tuple[_Progress, Frame]) -> tuple[_Progress, Frame]:
+            frame = frames.fit(state[0].chains.points, state[1])
+            return self._leg(density, frame, state[0], memory, unfinished(state) & (frame.blur <= MAX_BLUR)), frame
 
-    def _leg(self, target: Target, before: _Progress, memory: Array | float, active: Array) -> _Progress:
+        start = _Progress(chains, jnp.int32(0), jnp.zeros_like(chains.tests), jnp.bool_(False))
+        end, frame = lax.while_loop(unfinished, leg, (start, frame))
+        broken = end.broken > BROKEN_SHARE * self.count * frame.dimension * end.sweeps + 1.5
+        runaway = ~end.mixed & ~(jnp.abs(frame.basis).max() <= RUNAWAY * reach)
+        return end.chains, frame, Mixing(end.mixed, end.sweeps, ~(frame.blur <= MAX_BLUR), broken, runaway)
+
+    def _leg(self, density: Density, frame: Frame, before: _Progress, memory: Array | float, active: Array) -> _Progress:
         """Sweep in one frame, until the chains have forgotten the leg's start or the frame is out of date."""
-        chains, energies = self.refit(target, before.chains)
-        frame = chains.frame
-        origin = frame.coordinates(chains.points)
-        slope = None if target.slope is None else linalg.dot(frame.basis, target.slope)
-        first_levels = _standardise(linalg.dot(slope, origin) if energies is None else energies)  # type: ignore[arg-type]
+        chains = self.restore(density, frame, before.chains)
+        # The energy is watched as one more coordinate: it is the one whose mean makes the bound.
+        first = linalg.centred(chains.energies)
+        level, scale = chains.energies[0] - first[0], jnp.maximum(linalg.rms(first), jnp.finfo(first.dtype).tiny)
+
+        def watched(chains: Chains) -> Array:
+            energy = jnp.nan_to_num((chains.energies - level) / scale, posinf=0, neginf=0)
+            return jnp.concatenate([frame.coordinates(chains.points), energy[None]])
+
+        origin = watched(chains).T / self.count
         last = jnp.minimum(before.sweeps + jnp.maximum(before.sweeps, LEG_SWEEPS), self.max_sweeps)
 
         def unfinished(leg: _Leg) -> Array:
-            going = ~leg.progress.mixed & (leg.growth < STALE) & (leg.progress.sweeps < last)
-            return going & (frame.blur <= MAX_BLUR) & active
+            return ~leg.progress.mixed & (leg.growth < STALE) & (leg.progress.sweeps < last) & active
 
         def advance(leg: _Leg) -> _Leg:
-            moved, energies, broken = self.sweep(target, leg.progress.chains._replace(frame=frame), leg.energies)
-            now = frame.coordinates(moved.points)
-            shared = linalg.dot(now, origin.T) / self.count
-            slowest, top = _top_eigenpair((shared + shared.T) / 2, leg.slowest)
-            levels = _standardise(linalg.dot(slope, now) if energies is None else energies)  # type: ignore[arg-type]
-            forgot = (
-                (jnp.trace(shared) <= memory * frame.dimension)
-                & (top <= memory + SLOWEST_ALLOWANCE)
-                & ~(jnp.mean(levels * first_levels) > memory)
-            )
-            # The frame is constant in this loop, so it is left out of the carry.
-            progress = _Progress(moved._replace(frame=None), leg.progress.sweeps + 1, leg.progress.broken + broken, forgot)  # type: ignore[arg-type]
-            return _Leg(progress, energies, slowest, jnp.max(jnp.mean(now**2, 1)))
+            moved, broken = self.sweep(density, frame, leg.progress.chains)
+            now = watched(moved)
+            shared = linalg.dot(now, origin)
+            block = shared[:-1, :-1]
+            slowest, top = _top_eigenpair((block + block.T) / 2, leg.slowest)
+            forgot = (jnp.trace(block) <= memory * frame.dimension) & (top <= memory + SLOWEST_ALLOWANCE)
+            forgot &= ~(shared[-1, -1] > memory)
+            progress = _Progress(moved, leg.progress.sweeps + 1, leg.progress.broken + broken, forgot)
+            return _Leg(progress, slowest, jnp.max(linalg.mean(now[:-1] ** 2)))
 
         guess = chains.noise.fork(2).uniform((self.span,), origin.dtype) - 0.5
-        start = before._replace(chains=chains._replace(frame=None))  # type: ignore[arg-type]
-        leg = lax.while_loop(unfinished, advance, _Leg(start, energies, guess, jnp.zeros((), origin.dtype)))
-        end = leg.progress
-        return end._replace(chains=end.chains._replace(frame=frame), mixed=end.mixed & (leg.growth < SETTLED))
-
-
-class _Progress(NamedTuple):
-    chains: Chains
-    sweeps: Array
-    broken: Array
-    mixed: Array
-
-
-class _Leg(NamedTuple):
-    progress: _Progress
-    energies: Array | None
-    slowest: Array  # (d,) the direction that remembers most
-    growth: Array  # the largest mean square of a whitened coordinate
-
-
-def _standardise(values: Array) -> Array:
-    values = values - values[0]
-    values = values - values.mean()
-    return values / jnp.maximum(linalg.rms(values), jnp.finfo(values.dtype).tiny)
+        leg = lax.while_loop(unfinished, advance, _Leg(before._replace(chains=chains), guess, jnp.zeros_like(scale)))
+        return leg.progress._replace(mixed=leg.progress.mixed & (leg.growth < SETTLED))
 
 
 def _top_eigenpair(matrix: Array, guess: Array) -> tuple[Array, Array]:
     """A few power steps. A direction in which the cloud still spreads freely shows as an eigenvalue of 1."""
-    for _ in range(POWER_STEPS):
-        guess = linalg.dot(matrix, guess / jnp.sqrt(jnp.sum(guess**2) + linalg.tiny(guess)))
-    return guess, jnp.sqrt(jnp.sum(guess**2))
 
+    def multiply(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = linalg.dot(matrix, state[0])
+        length = jnp.sqrt(jnp.sum(image**2))
+        return image / (length + linalg.tiny(guess)), length
 
-def first_mix_status(mixing: Mixing, chains: Chains, reach: Array) -> Array:
-    """What the first `mix`, from the start to the uniform density, says about the set."""
-    spread = linalg.deviation(chains.points).max()
-    return first_status((~mixing.mixed & ~(spread <= RUNAWAY * reach), Status.UNBOUNDED))
+    return lax.fori_loop(0, POWER_STEPS, multiply, (guess, jnp.zeros((), guess.dtype)))
 
 
 def resample(chains: Chains, weights: Array) -> Chains:
     """Systematic resampling: each chain is copied as near to `K * weight` times as whole numbers allow."""
     count = len(weights)
-    total = jnp.cumsum(weights)
-    marks = (jnp.arange(count, dtype=weights.dtype) + chains.noise.fork(0).uniform((), weights.dtype)) / count
-    index = jnp.searchsorted(total, marks * total[-1], method="compare_all" if count <= 256 else "scan_unrolled")
-    return chains._replace(points=jnp.take(chains.points, index, 1, mode="clip"), noise=chains.noise.fork(1))
+    index = jnp.arange(count)
+    total = linalg.dot((index[:, None] >= index).astype(weights.dtype), weights) if count <= DENSE_RESAMPLING else jnp.cumsum(weights)
+    marks = (index.astype(weights.dtype) + chains.noise.fork(0).uniform((), weights.dtype)) * (total[-1] / count)
+    picks = jnp.searchsorted(total, marks, method="compare_all" if count <= DENSE_RESAMPLING else "scan")
+    return chains._replace(points=jnp.take(chains.points, picks, 1, mode="clip"), noise=chains.noise.fork(1))

@@ -29,6 +29,7 @@ class Frame(NamedTuple):
     axes: Array  # (d, n) like `basis`, without the noise
     leads: Array  # (d, n) one-hot: the narrowest coordinate that each axis moves
     plane: Echelon
+    real: Array  # (n,) false for coordinates that only pad the point
     blur: Array  # the spacing of floats, in units of the cloud's thinnest direction
 
     @property
@@ -52,26 +53,26 @@ def pick(ranks: Array, usable: Array, span: int, dtype: jnp.dtype) -> Array:
     return ((jnp.arange(span)[:, None] == (before & usable).sum(1)) & usable).astype(dtype)
 
 
-def fit(points: Array, plane: Echelon, span: int) -> Frame:
-    """The frame of points (n, K) that lie on `plane`."""
-    count = points.shape[1]
-    center = points[:, 0] + (points - points[:, :1]).mean(1)
+def fit(points: Array, old: Frame) -> Frame:
+    """The frame of points (n, K) in the same set as `old`."""
+    count, span, plane = points.shape[1], len(old.axes), old.plane
+    center = points[:, 0] + linalg.mean(points - points[:, :1])
     offsets = points - center[:, None]
     spread = linalg.rms(offsets)
     spacing = linalg.ulp(points) * (jnp.abs(center) + spread) / 2 + linalg.tiny(points)
     spread = jnp.maximum(spread, spacing)
-    plane = linalg.echelon(plane.rows, plane.targets, spread / spread.max())
-    leads = pick(spread, ~plane.dependent, span, points.dtype)
+    plane = linalg.echelon(plane.rows, plane.targets, spread)
+    leads = pick(spread, old.real & ~plane.dependent, span, points.dtype)
     live = leads.sum(1) > 0
 
     shrink = leads / spread
     rows = linalg.dot(shrink, offsets)
     factor, inverse = linalg.orthonormalise(rows, jnp.where(live, linalg.dot(shrink, spacing), 1))
     sparse = linalg.invert_lower(_sparsify(inverse, factor, count))
-    basis, axes = (plane.complete(linalg.dot(columns.T, leads * spread)) for columns in (factor, sparse))
+    basis, axes = jnp.split(linalg.dot(jnp.concatenate([factor.T, sparse.T]), plane.complete(leads * spread)), 2)
     whiten = linalg.dot(inverse, shrink)
     blur = jnp.sqrt(jnp.max(jnp.sum((whiten * spacing) ** 2, 1)))
-    return Frame(center, whiten, basis, axes, leads, plane, blur)
+    return Frame(center, whiten, basis, axes, leads, plane, old.real, blur)
 
 
 def _sparsify(inverse: Array, factor: Array, count: int) -> Array:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +13,7 @@ from rfpjax.linalg import Echelon
 from rfpjax.sampling.frame import pick
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
-from rfpjax.solution import Status, earliest, first_status
+from rfpjax.solution import RUNNING, Status, earliest, first_status
 
 # Halvings of the range of exponents. They give each chord to a few percent.
 BISECTIONS = 12
@@ -23,36 +23,54 @@ PASSES = 3
 FLAT_ULPS = 4
 
 
+class Outline(NamedTuple):
+    """What the search needs to know of a set, as arrays that may be padded to a common size."""
+
+    start: Array  # (n,)
+    real: Array  # (n,) false on the padding
+    rows: Array  # (p, n) the equalities
+    targets: Array  # (p,)
+    bracket: Array  # (2,) base-2 logarithms of the shortest and longest chord to look for
+    fault: Array
+
+    @staticmethod
+    def of(region: ConvexSet) -> Outline:
+        start = region.start
+        # Squares of these lengths still fit the dtype.
+        shortest, longest = linalg.tiny(start) * 2**8, 2**-8 / linalg.tiny(start)
+        inner, outer = region.radii()
+        least = shortest if inner is None else jnp.maximum(inner * linalg.ulp(start), shortest)
+        most = longest if outer is None else jnp.minimum(2 * outer, longest)
+        fault = earliest(region.fault(), first_status((~region.on_plane(start), Status.START_OUTSIDE)))
+        bracket = jnp.log2(jnp.array([least, most], start.dtype))
+        return Outline(start, jnp.ones(len(start), bool), *region.equalities(), bracket, fault)
+
+
 class Seed(NamedTuple):
     points: Array  # (n, K) inside the set, but not yet uniform
+    center: Array  # (n,) inside the set, and off its boundary
     plane: Echelon
     reach: Array  # the longest chord found
     tests: int  # membership tests spent
     status: Array
 
 
-def seed(region: ConvexSet, count: int, noise: Noise) -> Seed:
-    start, span = region.start, max(region.span, 1)
-    plane = linalg.echelon(*region.equalities(), jnp.maximum(jnp.abs(start), linalg.tiny(start)))
-    leads = pick(jnp.zeros_like(start), ~plane.dependent, span, start.dtype)
+def seed(outline: Outline, inside: Callable[[Array], Array], span: int, count: int, noise: Noise) -> Seed:
+    """`inside` tests points (n, k)."""
+    start = outline.start
+    plane = linalg.echelon(outline.rows, outline.targets, jnp.maximum(jnp.abs(start), linalg.tiny(start)))
+    leads = pick(jnp.zeros_like(start), outline.real & ~plane.dependent, span, start.dtype)
     directions, live = plane.complete(leads), leads.sum(1) > 0
-    inside = jax.vmap(region.inside)
-
-    # Squares of these lengths still fit the dtype.
-    shortest, longest = linalg.tiny(start) * 2**8, 2**-8 / linalg.tiny(start)
-    inner, outer = region.radii()
-    least = jnp.log2(shortest if inner is None else jnp.maximum(inner * linalg.ulp(start), shortest))
-    most = jnp.log2(longest if outer is None else jnp.minimum(2 * outer, longest))
-    rays = jnp.concatenate([directions, -directions])
+    rays = jnp.concatenate([directions, -directions]).T
 
     def recentre(point: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         def halve(index: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = jnp.where(index == 0, high, (low + high) / 2)
-            found = inside(point + jnp.exp2(middle)[:, None] * rays)
+            found = inside(point[:, None] + jnp.exp2(middle) * rays)
             return jnp.where(found, middle, low), jnp.where(found, high, middle)
 
-        ends = tuple(jnp.full(len(rays), end, start.dtype) for end in (least, most))
+        ends = tuple(jnp.full(2 * span, end) for end in outline.bracket)
         low, _high = lax.fori_loop(0, BISECTIONS + 1, halve, ends)
         ahead, behind = jnp.where(low > ends[0], jnp.exp2(low), 0).reshape(2, span) * live
         middle = point + linalg.dot((ahead - behind) / 2, directions) / span
@@ -61,16 +79,17 @@ def seed(region: ConvexSet, count: int, noise: Noise) -> Seed:
     _, (centers, chords, endless) = lax.scan(recentre, start, length=PASSES)
     center, (behind, ahead) = centers[-1], chords[-1]
     # A mean of points on the chords is inside, by convexity.
-    moves = noise.uniform((count, span), start.dtype) * (behind + ahead) - behind
-    points = center + linalg.dot(moves, directions) / span
-    verdicts = inside(jnp.concatenate([start[None], points]) + 0 * behind.min())
-    points = jnp.where(verdicts[1:, None], points, start)
+    moves = noise.uniform((span, count), start.dtype) * (behind + ahead)[:, None] - behind[:, None]
+    points = jnp.column_stack([start, center, center[:, None] + linalg.dot(directions.T, moves) / span])
+    verdicts = inside(points)
+    points = jnp.where(verdicts, points, start[:, None])
 
     cramped = behind + ahead <= FLAT_ULPS * linalg.ulp(start) * linalg.dot(leads, jnp.abs(center))
     status = first_status(
-        (~verdicts[0] | ~region.on_plane(start), Status.START_OUTSIDE),
+        (outline.fault != RUNNING, outline.fault),
+        (~verdicts[0], Status.START_OUTSIDE),
         (endless.any(), Status.UNBOUNDED),
         (jnp.any(cramped & live), Status.FLAT),
     )
-    tests = PASSES * (BISECTIONS + 1) * len(rays) + count + 1
-    return Seed(points.T, plane, jnp.max(behind + ahead), tests, earliest(region.fault(), status))
+    tests = PASSES * (BISECTIONS + 1) * 2 * span + len(verdicts)
+    return Seed(points[:, 2:], points[:, 1], plane, jnp.max(behind + ahead), tests, status)

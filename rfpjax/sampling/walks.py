@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,29 @@ from rfpjax.sets import ConvexSet
 REJECTED, ACCEPTED, BROKEN = 0, 1, 2
 
 
+class Walkers(NamedTuple):
+    points: Array  # (n, K)
+    energies: Array  # (K,)
+
+
+class Density(Protocol):
+    """What the chains need of the density that they sample."""
+
+    def inside(self, points: Array) -> Array:
+        """(K,) The membership test of points (n, K)."""
+
+    def energies(self, points: Array) -> Array:
+        """(K,) Their energies, up to a constant."""
+
+    def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
+        """`walk.sweep` on this density."""
+
+
 class Target(NamedTuple):
     """The density ∝ exp(-beta * energy) on a set."""
 
     region: ConvexSet
-    energy: Callable[[Array], Array]  # of one flat point
+    energy: Callable[[Array], Array]  # of one flat point. +inf is a density of zero, and NaN or -inf is a fault
     beta: Array
     slope: Array | None = None  # (n,) the gradient, if the energy is affine: a step then never calls `energy`
 
@@ -31,10 +49,9 @@ class Target(NamedTuple):
     def energies(self, points: Array) -> Array:
         return jax.vmap(self.energy, 1)(points)
 
-
-class Walkers(NamedTuple):
-    points: Array  # (n, K)
-    energies: Array | None  # (K,), or None under an affine energy
+    def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
+        walkers, outcomes = walk.sweep(self, walkers, steps, noise)
+        return walkers if self.slope is None else Walkers(walkers.points, self.energies(walkers.points)), outcomes
 
 
 class Walk:
@@ -53,17 +70,17 @@ def _try(target: Target, walkers: Walkers, step: Array, t: Array, allowance: Arr
     """Move each chain by `t * step` if that stays inside and raises `beta * energy` by less than its allowance."""
     proposal = walkers.points + step[:, None] * t
     inside = target.inside(proposal)
-    if walkers.energies is None:
-        assert target.slope is not None
+    if target.slope is not None:
         accept = inside & (t * (target.beta * linalg.dot(step, target.slope)) < allowance)
-        return Walkers(jnp.where(accept, proposal, walkers.points), None), accept.astype(jnp.int8)
+        return Walkers(jnp.where(accept, proposal, walkers.points), walkers.energies), accept.astype(jnp.int8)
     # The energy never sees a point outside the set, where it may be NaN or may not end.
     energies = target.energies(jnp.where(inside, proposal, walkers.points))
-    finite = jnp.isfinite(energies)
-    uphill = target.beta * (energies - walkers.energies) >= allowance
-    accept = inside & finite & ~(uphill & jnp.isfinite(walkers.energies))
+    # A chain that starts where the density is zero wanders until it finds the rest.
+    accept = inside & ((target.beta * (energies - walkers.energies) < allowance) | ~jnp.isfinite(walkers.energies))
+    broken = inside & ~(energies > -jnp.inf)
+    accept &= ~broken
     moved = Walkers(jnp.where(accept, proposal, walkers.points), jnp.where(accept, energies, walkers.energies))
-    return moved, jnp.where(inside & ~finite, BROKEN, accept).astype(jnp.int8)
+    return moved, jnp.where(broken, BROKEN, accept).astype(jnp.int8)
 
 
 @dataclasses.dataclass(frozen=True)

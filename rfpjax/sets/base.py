@@ -23,7 +23,6 @@ class ConvexSet(Node):
     """A bounded convex set, and a pytree of the arrays that define it.
 
     Users see `interior` and `contains`. The other methods work on flat vectors of a set that `prepare` returned.
-    An optional ability returns None where the set lacks it.
     """
 
     interior: PyTree  # a point inside, which gives the shape of every point
@@ -86,12 +85,17 @@ class ConvexSet(Node):
         return None, None
 
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array] | None:
-        """An interval that holds every t with `point + t * direction` in the set."""
+        """An interval that holds every t with `point + t * direction` in the set, or None if it is not known."""
         return None
 
-    def descent(self, gradient: Array, point: Array) -> Array | None:
-        """A proven upper bound on `gradient · (point - v)` over all v in the set."""
-        return None
+    @property
+    def supports(self) -> bool:
+        """Whether the set can minimise a linear function."""
+        return False
+
+    def descent(self, gradient: Array, point: Array) -> Array:
+        """A proven upper bound on `gradient · (point - v)` over all v in the set. Infinite unless it `supports`."""
+        return jnp.full((), jnp.inf, gradient.dtype)
 
     @property
     def lists_facets(self) -> bool:

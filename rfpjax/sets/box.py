@@ -70,7 +70,7 @@ class Box(ConvexSet):
         lower, upper = self._ends()
         return jnp.sum(gradient * (point - jnp.where(gradient > 0, lower, upper)))
 
-    lists_facets = True
+    supports = lists_facets = True
 
     def facets(self) -> Facets:
         no_rows = jnp.zeros(0, bool)
@@ -127,7 +127,7 @@ class Simplex(ConvexSet):
         least = gradient.min()
         return linalg.dot(gradient - least, point) + least * (point.sum() - 1)
 
-    lists_facets = True
+    supports = lists_facets = True
 
     def facets(self) -> Facets:
         zeros, one_row = jnp.zeros(self.n, self.dtype), jnp.ones(1, bool)

@@ -87,9 +87,12 @@ class Product(_Compound):
             None if any(radius is None for radius in outer) else jnp.stack(outer).sum(),
         )
 
-    def descent(self, gradient: Array, point: Array) -> Array | None:
-        parts = self._each("descent", gradient, point)
-        return None if any(part is None for part in parts) else jnp.stack(parts).sum()
+    @property
+    def supports(self) -> bool:
+        return all(part.supports for part in self.sets)
+
+    def descent(self, gradient: Array, point: Array) -> Array:
+        return jnp.stack(self._each("descent", gradient, point)).sum()
 
     @property
     def lists_facets(self) -> bool:

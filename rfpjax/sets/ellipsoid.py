@@ -21,6 +21,7 @@ class _Round(ConvexSet):
     """The image of the unit ball under `u ↦ center + L u`."""
 
     center: Array
+    supports = True
 
     def _to_unit(self, offset: Array) -> Array:
         """L⁻¹ offset."""

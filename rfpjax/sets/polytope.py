@@ -68,7 +68,7 @@ class Polytope(ConvexSet):
     def fault(self) -> Array:
         return self.survey.fault
 
-    lists_facets = True
+    supports = lists_facets = True
 
     def facets(self) -> Facets:
         return self.survey.facets(self.constraints)

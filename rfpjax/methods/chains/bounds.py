@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax import linalg
-from rfpjax.methods.chains.table import Side
+from rfpjax.game import Game
+from rfpjax.methods.chains.table import Gibbs, Side
 
 # Standard errors added to a sampled mean. The chains keep some correlation, so this is more than it looks.
 SAMPLING_MARGIN = 3.5
@@ -18,7 +18,7 @@ ROUNDING_MARGIN = 3.0
 # A bend the wrong way must pass this many standard deviations of rounding to count against convexity.
 CONVEXITY_MARGIN = 10.0
 # Above this blur, rounding alone can put the midpoint of two chains outside the set.
-SHARP = 1e-3
+SHARP = 1e-2
 # A mean gradient within this many standard errors of zero marks a direction in which no facet holds the cloud.
 LOOSE = 4.0
 BALANCING_STEPS = 6
@@ -31,91 +31,110 @@ class Reading(NamedTuple):
     proof: Array  # a bound on the regret that needs convexity alone, or infinity
     spread: Array  # the standard deviation of the loss over the chains
     noise: Array  # the standard deviation of rounding in the loss
-    extremes: Array  # (2,) the least and greatest payoff seen, up to the game's constant
+    extremes: Array  # (2,) the least and greatest loss seen
     convex: Array
-    finite: Array
 
 
-def read(side: Side, scouts: Array, payoff_range: Array) -> Reading:
+class _Shape(NamedTuple):
+    """What the loss's values show of it."""
+
+    gains: Array  # (K,) how much lower the loss is at each chain than at the belief
+    far_gain: Array  # the most that it is lower at a scout
+    extremes: Array
+    noise: Array
+    proof: Array
+    convex: Array
+
+
+def provable(game: Game) -> tuple[bool, ...]:
+    """For each player, whether the set can minimise a linear function."""
+    return tuple(player.region.supports for player in game.players)
+
+
+def read(side: Side, density: Gibbs, scouts: Array, payoff_range: Array) -> Reading:
     """`scouts` (n, S) are spread over the whole set. They see what the chains, huddled near the optimum, cannot."""
-    player, points, own = side.player, side.chains.points, side.own[:, None]
+    points, own = side.chains.points, side.own[:, None]
     count = points.shape[1]
-    partners = jnp.roll(points, count // 2, 1)
-    halfway = jnp.concatenate([points + (partners - points) / 2, own + (scouts - own) / 2], 1)
-    groups = [own, points, scouts]
-    if not player.affine:
-        groups += [halfway, *(points + (partners - points) * (eighths / 8) for eighths in (1, 2, 3))]
-    everything = player.losses(jnp.concatenate(groups, 1), side.other)
-    here, near, far, *between = jnp.split(everything, _ends(groups))
-    seen = jnp.concatenate([here, near, far]) * (-1 if player.seat else 1)
-    extremes = jnp.stack([seen.min(), seen.max()])
-    finite = jnp.all(jnp.isfinite(seen))
-    rounding = linalg.ulp(points) * jnp.maximum(payoff_range, extremes[1] - extremes[0])
+    across = jnp.roll(points, count // 2, 1) - points
+    halfway = jnp.concatenate([points + across / 2, own + (scouts - own) / 2], 1)
+    inside = side.inside(halfway)
+    # Waiting for the membership test keeps its LAPACK calls apart from the payoff's.
+    everyone = jnp.concatenate([linalg.after(own, inside), points, scouts], 1)
+    rounding = linalg.ulp(points) * payoff_range
+    shape = side.either(
+        side.match.game.payoff.code.affine,
+        lambda: _affine(side, density, everyone),
+        lambda: _curved(side, everyone, halfway, across, inside, rounding),
+    )
 
-    outside = ~side.target.inside(halfway)
-    convex = (outside.sum() < 2) | ~(side.chains.frame.blur < SHARP)
-    if player.affine:
-        gains, noise, proof = _read_affine(side, near - here)
-    else:
-        middles, *eighths = between
-        fourth = near - 4 * eighths[0] + 6 * eighths[1] - 4 * eighths[2] + middles[:count]
-        noise = linalg.rms(jnp.nan_to_num(fourth, posinf=0, neginf=0)) / FOURTH_DIFFERENCE
-        noise = jnp.maximum(noise, linalg.ulp(near) * jnp.abs(here[0]) / 4)
-        tolerance = CONVEXITY_MARGIN * (noise + rounding + linalg.ulp(near) * jnp.abs(here[0]))
-        chords = jnp.concatenate([near + jnp.roll(near, count // 2), here + far]) / 2
-        # Far from the chains the loss may be much larger, and so may its rounding.
-        allowed = tolerance + linalg.ulp(near) ** 0.5 * jnp.abs(chords - here)
-        convex &= ~jnp.any((middles - chords > allowed) & ~outside)
-        gains = here - near
-        proof = _prove_curved(side, gains, tolerance)
-
-    spread = linalg.deviation(gains)
-    dimension = side.chains.frame.dimension
+    deviations = linalg.centred(shape.gains)
+    spread, dimension = linalg.rms(deviations), side.frame.dimension
     entropy = jnp.where(dimension > 0, dimension / side.beta, 0)
-    witnessed = jnp.maximum(jnp.maximum(gains.max(), jnp.max(here - far)), 0)
-    estimate = jnp.maximum(gains.mean() + entropy + SAMPLING_MARGIN * spread / count**0.5, witnessed)
-    margin = ROUNDING_MARGIN * noise + rounding
-    proof = jnp.where(jnp.isnan(proof), jnp.inf, jnp.maximum(proof, witnessed))
+    witnessed = jnp.maximum(shape.far_gain, 0)
+    mean = shape.gains[0] - deviations[0]
+    estimate = jnp.maximum(mean + entropy + SAMPLING_MARGIN * spread / count**0.5, witnessed)
+    proof = jnp.where(jnp.isnan(shape.proof), jnp.inf, jnp.maximum(shape.proof, witnessed))
     # A loss that is the same everywhere has no rounding to allow for.
     exact = (proof == 0) & (spread == 0)
-    proof = jnp.where(exact, 0, proof + margin)
-    return Reading(estimate + margin, proof, spread, jnp.where(exact, 0, noise), extremes, convex, finite)
+    margin, noise = jnp.where(exact, 0, jnp.stack([ROUNDING_MARGIN * shape.noise + rounding, shape.noise]))
+    # Cold chains hug the boundary, where rounding in the membership test decides. Only uniform ones can judge the set.
+    dents = jnp.sum(~inside & ((jnp.arange(len(inside)) >= count) | (side.beta == 0)))
+    convex = shape.convex & ((dents < 2) | ~(side.frame.blur < SHARP))
+    return Reading(estimate + margin, proof + margin, spread, noise, shape.extremes, convex)
 
 
-def _ends(groups: list[Array]) -> list[int]:
-    sizes = [group.shape[1] for group in groups]
-    return [sum(sizes[:i]) for i in range(1, len(sizes))]
+def _extremes(losses: Array) -> Array:
+    return jnp.stack([-losses, losses]).max(1) * jnp.array([-1, 1], losses.dtype)
 
 
-def provable(side: Side) -> bool:
-    """Whether the set can minimise a linear function."""
-    return jax.eval_shape(side.player.region.descent, side.own, side.own) is not None
-
-
-def _read_affine(side: Side, rises: Array) -> tuple[Array, Array, Array]:
-    """The gain at each chain, the rounding in the loss, and the proven regret."""
-    slope = side.player.gradient(side.own, side.other)
+def _affine(side: Side, density: Gibbs, everyone: Array) -> _Shape:
+    losses, count = side.losses(everyone), side.chains.points.shape[1]
     offsets = side.chains.points - side.own[:, None]
-    noise = linalg.rms(rises - linalg.dot(slope, offsets))
-    reduced = side.chains.frame.plane.reduce(slope)
-    proof = side.player.region.descent(slope, side.own)
-    return -linalg.dot(reduced, offsets), noise, jnp.where(jnp.all(reduced == 0), 0, jnp.inf if proof is None else proof)
+    noise = linalg.rms(losses[1 : count + 1] - losses[0] - linalg.dot(density.slope, offsets))
+    proof = jnp.where(jnp.all(density.reduced == 0), 0, side.descent(density.slope))
+    extremes = _extremes(losses)
+    far_gain = losses[0] - extremes[0] - ROUNDING_MARGIN * noise - linalg.ulp(noise) * jnp.abs(losses[0])
+    return _Shape(-side.chains.energies, far_gain, extremes, noise, proof, jnp.bool_(True))
 
 
-def _prove_curved(side: Side, gains: Array, tolerance: Array) -> Array:
+def _curved(side: Side, everyone: Array, halfway: Array, across: Array, inside: Array, rounding: Array) -> _Shape:
+    count, ulp = across.shape[1], linalg.ulp(across)
+    between = [side.chains.points + across * (eighths / 8) for eighths in (1, 2, 3)]
+    losses = side.losses(jnp.concatenate([everyone, halfway, *between], 1))
+    seen, middles, eighths = jnp.split(losses, [everyone.shape[1], everyone.shape[1] + halfway.shape[1]])
+    here, near, far = jnp.split(seen, [1, count + 1])
+    first, second, third = eighths.reshape(3, count)
+    # Along a short line, a fourth difference cancels the loss's shape and leaves its rounding.
+    fourth = (near - first) - 3 * (first - second) + 3 * (second - third) - (third - middles[:count])
+    noise = linalg.rms(jnp.nan_to_num(fourth, posinf=0, neginf=0)) / FOURTH_DIFFERENCE
+    noise = jnp.maximum(noise, ulp * jnp.abs(here[0]) / 4)
+    tolerance = CONVEXITY_MARGIN * (noise + rounding + ulp * jnp.abs(here[0]))
+    chords = jnp.concatenate([near + jnp.roll(near, count // 2), here + far]) / 2
+    # Far from the chains the loss may be much larger, and so may its rounding.
+    bulges = middles - chords > tolerance + ulp**0.5 * jnp.abs(chords - here)
+    gains, extremes = here - near, _extremes(seen)
+    late = side._replace(other=linalg.after(side.other, losses))
+    proof = side.either(provable(side.match.game), lambda: _prove(late, gains, tolerance), lambda: _flat(late, seen))
+    return _Shape(gains, here[0] - extremes[0], extremes, noise, proof, ~jnp.any(bulges & inside))
+
+
+def _flat(side: Side, seen: Array) -> Array:
+    """Without the set's help, only a loss that is level at the belief and everywhere else proves anything."""
+    slope = side.frame.plane.reduce(side.gradients(side.own[:, None])[:, 0])
+    return jnp.where(jnp.all(jnp.concatenate([slope, seen - seen[0]]) == 0), 0, jnp.inf).astype(seen.dtype)
+
+
+def _prove(side: Side, gains: Array, tolerance: Array) -> Array:
     """Any average of the tangent planes at the chains lies below the loss, and the set can minimise it."""
-    points, frame = side.chains.points, side.chains.frame
-    if not provable(side):
-        slope = frame.plane.reduce(side.player.gradient(side.own, side.other))
-        return jnp.where(jnp.all(slope == 0) & jnp.all(gains == 0), 0, jnp.inf).astype(gains.dtype)
-    slopes = jax.vmap(side.player.gradient, (1, None), 1)(points, side.other)
+    points = side.chains.points
+    slopes = side.gradients(points)
+    # How far each plane is below the loss at the belief, and at the next chain.
+    at_own = gains + jnp.sum(slopes * (points - side.own[:, None]), 0)
+    at_next = gains - jnp.roll(gains, 1) + jnp.sum(slopes * (points - jnp.roll(points, 1, 1)), 0)
+    weights = _balance(linalg.dot(side.frame.axes, slopes))
+    bound = linalg.dot(at_own, weights) + side.descent(linalg.dot(slopes, weights))
     # A custom rule or a stop_gradient can make "gradients" that are not tangent. Then nothing is proven.
-    excess = gains + jnp.sum(slopes * (points - side.own[:, None]), 0)
-    next_rise = jnp.roll(gains, 1) - gains + jnp.sum(slopes * (jnp.roll(points, 1, 1) - points), 0)
-    tangent = jnp.all(next_rise <= tolerance) & jnp.all(excess >= -tolerance)
-    weights = _balance(linalg.dot(frame.axes, slopes))
-    descent = side.player.region.descent(linalg.dot(slopes, weights), side.own)
-    return jnp.where(tangent, linalg.dot(excess, weights) + descent, jnp.inf)
+    return jnp.where(jnp.all(jnp.minimum(at_own, at_next) >= -tolerance), bound, jnp.inf)
 
 
 def _balance(slopes: Array) -> Array:
@@ -124,15 +143,14 @@ def _balance(slopes: Array) -> Array:
     Sampling error in such a direction would be multiplied by the whole width of the set.
     """
     count = slopes.shape[1]
-    mean, spread = slopes.mean(1), linalg.deviation(slopes)
-    loose = (jnp.abs(mean) * count**0.5 < LOOSE * spread)[:, None]
-    rows = jnp.where(loose, slopes / jnp.where(loose, spread[:, None], 1), 0)
-    centred = rows - rows.mean(1, keepdims=True)
-    _, inverse = linalg.orthonormalise(centred, jnp.full(len(rows), linalg.ulp(rows) ** 0.5, rows.dtype))
-    rows, centred = linalg.dot(inverse, rows), linalg.dot(inverse, centred)
+    centred = linalg.centred(slopes)
+    mean, spread = slopes[:, 0] - centred[:, 0], linalg.rms(centred)
+    shrink = jnp.where(jnp.abs(mean) * count**0.5 < LOOSE * spread, 1 / spread, 0)
+    _, inverse = linalg.orthonormalise(centred * shrink[:, None], jnp.full_like(mean, linalg.ulp(mean) ** 0.5))
+    mean, centred = linalg.dot(inverse, mean * shrink), linalg.dot(inverse * shrink, centred)
 
     def project(_: Array, weights: Array) -> Array:
-        weights = jnp.maximum(weights - linalg.dot(linalg.dot(rows, weights), centred) / count, 0)
+        weights = jnp.maximum(weights - linalg.dot(mean + linalg.dot(centred, weights), centred) / count, 0)
         return weights / weights.sum()
 
     return lax.fori_loop(0, BALANCING_STEPS, project, jnp.full(count, 1 / count, slopes.dtype))

@@ -28,12 +28,11 @@ class ChainMethod(Method):
         require_counts(self, "chains", "max_steps", "derivative_sweeps")
 
     def match(self, game: Game) -> Match:
-        x, y = (Sampler.choose(region, as_walk(self.walk), self.chains, self.max_steps) for region in (game.X, game.Y))
-        return Match(game, (x, y))
+        return Match(game, Sampler.choose((game.X, game.Y), as_walk(self.walk), self.chains, self.max_steps))
 
     def footprint(self, game: Game) -> int:
-        pairs = zip(self.match(game).samplers, (game.X, game.Y), strict=True)
-        return WORKING_COPIES * sum(sampler.count * region.layout.size for sampler, region in pairs)
+        match = self.match(game)
+        return WORKING_COPIES * 2 * match.sampler.count * match.size
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Table) -> Surrogate:
         return sensitivity.surrogate(self.match(game), request, solution, memory, self.derivative_sweeps)

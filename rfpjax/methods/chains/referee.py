@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rfpjax import linalg
 from rfpjax.game import Request
-from rfpjax.methods.base import Answer, conclude, goal
+from rfpjax.methods.base import Answer, Pair, conclude, goal
 from rfpjax.methods.chains import bounds
-from rfpjax.methods.chains.table import Match, Table
+from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.pytree import select
-from rfpjax.sampling.chains import first_mix_status
+from rfpjax.sampling.chains import Chains, Mixing
+from rfpjax.sampling.frame import Frame
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
 
 # The correlation that the chains may keep in an ordinary round, and in the round that confirms an estimate.
@@ -32,8 +34,8 @@ class Referee(NamedTuple):
     best: Answer
     history: History
     extremes: Array  # (2,) the least and greatest payoff seen
-    scouts: tuple[Array, Array]  # (n, SCOUTS) uniform draws from each set
-    reaches: Array  # (2,) each set's longest chord through its start
+    scouts: Pair  # (n, SCOUTS) uniform draws from each set
+    reaches: Pair  # each set's longest chord through its start
     confirming: Array  # the estimate passed, and the next check must repeat it at the same point
     confirmed: Array  # checks since an estimate was confirmed, counting that one
 
@@ -58,7 +60,7 @@ class Check(NamedTuple):
 def begin(match: Match, request: Request, records: int) -> tuple[Table, Referee]:
     table, status, reaches = match.begin(request.key)
     dtype, no, zero = table.beta.dtype, jnp.bool_(False), jnp.int32(0)
-    best = Answer(table.points, match.game.payoff(*table.points), jnp.full(2, jnp.inf, dtype), no)
+    best = Answer(match.unpad(table.points), jnp.full((), jnp.nan, dtype), jnp.full(2, jnp.inf, dtype), no)
     scouts = table.chains[0].points[:, :SCOUTS], table.chains[1].points[:, :SCOUTS]
     extremes = jnp.array([jnp.inf, -jnp.inf], dtype)
     history = History.empty(records, dtype)
@@ -69,54 +71,55 @@ def check(match: Match, request: Request, table: Table, referee: Referee, may_st
     """Mix, read the gap, and rule on it. Unless `may_stop`, a small gap does not end play."""
     first = referee.checks == 0
     memory = jnp.where(referee.confirming | first, CONFIRMING_MEMORY, MEMORY).astype(table.beta.dtype)
-    table, mixings = match.mix(table, memory, referee.running)
-    sides = match.sides(table)
-    scouts = select(first, (sides[0].chains.points[:, :SCOUTS], sides[1].chains.points[:, :SCOUTS]), referee.scouts)
-    readings = [bounds.read(side, own, referee.payoff_range) for side, own in zip(sides, scouts, strict=True)]
-    both = jax.tree.map(lambda *fields: jnp.stack(fields), *readings)
-    mixing = jax.tree.map(lambda *fields: jnp.stack(fields), *mixings)
+
+    def visit(side: Side, scouts: Array, reach: Array) -> tuple[Chains, Frame, Mixing, Array, bounds.Reading]:
+        density = side.density()
+        chains, frame, mixing = match.sampler.mix(density, side.frame, side.chains, memory, referee.running, reach)
+        scouts = jnp.where(first, chains.points[:, :SCOUTS], scouts)
+        reading = bounds.read(side._replace(chains=chains, frame=frame), density, scouts, referee.payoff_range)
+        return chains._replace(tests=chains.tests + match.sampler.count + SCOUTS), frame, mixing, scouts, reading
+
+    chains, frames, mixings, scouts, readings = zip(*match.each(visit, table, referee.scouts, referee.reaches), strict=True)
+    mixing, both = stack(mixings), stack(readings)
+    table, points = table._replace(chains=chains, frames=frames), match.unpad(table.points)
     # The scouts meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.
-    pairs = jax.vmap(match.game.payoff.unshifted, 1)(scouts[0], jnp.roll(scouts[1], referee.checks, 1))
-    seen = jnp.concatenate([both.extremes.ravel(), pairs])
+    x_scouts, y_scouts = match.unpad(scouts)
+    pairs = jax.vmap(match.game.payoff.unshifted, 1)(x_scouts, jnp.roll(y_scouts, referee.checks, 1))
+    seen = jnp.concatenate([both.extremes[0], -both.extremes[1], pairs])
     extremes = jnp.stack([jnp.minimum(referee.extremes[0], seen.min()), jnp.maximum(referee.extremes[1], seen.max())])
     referee = referee._replace(scouts=scouts, extremes=extremes, checks=referee.checks + 1)
 
-    value = match.game.payoff(*table.points)
+    value = match.game.payoff(linalg.after(points[0], seen), points[1])
     aim = goal(request, referee.payoff_range, value)
-    mixed = mixing.mixed.all()
-    exact = jnp.array([side.player.affine and bounds.provable(side) for side in sides])
+    mixed, affine = mixing.mixed.all(), np.array(match.game.payoff.code.affine)
+    exact = affine & np.array(bounds.provable(match.game))
     proven = exact | (both.proof <= both.estimate) | (both.proof.sum() <= aim) | ~mixed
-    answer = Answer(table.points, value, jnp.where(proven, both.proof, both.estimate), proven.all())
+    answer = Answer(points, value, jnp.where(proven, both.proof, both.estimate), proven.all())
 
     passes = mixed & (answer.gap <= aim) & may_stop
     settled = passes & (answer.certified | referee.confirming)
     confirmed = jnp.where(settled | (referee.confirmed > 0), referee.confirmed + 1, 0)
     # An estimate that failed to repeat is withdrawn, even if it was the smallest.
-    better = (referee.confirmed == 0) & ((answer.gap <= referee.best.gap) | (referee.confirming & mixed))
+    better = (referee.confirmed == 0) & (first | (answer.gap <= referee.best.gap) | (referee.confirming & mixed))
     best = select(settled | better, answer, referee.best)
 
-    dimension = sum(side.chains.frame.dimension for side in sides)
     # An affine loss is walked by its slope, so its rounding matters only once it is all that is left of the gap.
-    limits = jnp.stack([jnp.maximum(dimension, 1) if side.player.affine else MAX_ROUGHNESS + 0 * dimension for side in sides])
-    roughness = jnp.max(table.beta * (both.noise + linalg.ulp(value) * referee.payoff_range * exact) / limits)
-    unbounded = [first_mix_status(m, side.chains, r) for m, side, r in zip(mixings, sides, referee.reaches, strict=True)]
-    fault = earliest(
-        jnp.where(first, earliest(*unbounded), RUNNING),
-        first_status(
-            (mixing.broken.any() | ~both.finite.all() | ~jnp.isfinite(value), Status.NON_FINITE),
-            (~both.convex.all(), Status.NOT_CONVEX_CONCAVE),
-        ),
+    limits = jnp.where(affine, jnp.maximum(frames[0].dimension + frames[1].dimension, 1), MAX_ROUGHNESS)
+    roughness = jnp.max(table.beta * (both.noise + linalg.ulp(value) * referee.payoff_range * affine) / limits)
+    fault = first_status(
+        (first & mixing.runaway.any(), Status.UNBOUNDED),
+        (mixing.broken.any() | ~jnp.isfinite(extremes[1] - extremes[0] + value), Status.NON_FINITE),
+        (~both.convex.all(), Status.NOT_CONVEX_CONCAVE),
     )
     stuck = first_status((mixing.blurred.any() | (roughness > 1), Status.PRECISION_LIMIT), (~mixed, Status.NOT_MIXED))
-    grace = GRACE if all(map(bounds.provable, sides)) else 0
+    grace = GRACE if all(bounds.provable(match.game)) else 0
     done = (settled & answer.certified) | (confirmed > grace) | ((confirmed > 0) & (stuck != RUNNING))
     confirming = passes & (confirmed == 0)
     status = earliest(
         referee.status, fault, first_status((done, Status.CONVERGED)), jnp.where(confirming, RUNNING, stuck)
     )
     referee = referee._replace(status=status, best=best, confirming=confirming, confirmed=confirmed)
-    blur = jnp.maximum(*(side.chains.frame.blur for side in sides))
-    return table, referee, Check(answer, aim, both.spread.max(), jnp.maximum(roughness, blur))
+    return table, referee, Check(answer, aim, both.spread.max(), jnp.maximum(roughness, jnp.maximum(frames[0].blur, frames[1].blur)))
 
 
 def call_time(referee: Referee, out_of_time: Array, reason: Array | int = Status.MAX_ITERATIONS.value) -> Referee:

@@ -10,75 +10,86 @@ from jax import Array, lax
 
 from rfpjax import linalg
 from rfpjax.methods.base import Pair
-from rfpjax.methods.chains.table import Match, Side, Table
+from rfpjax.methods.chains.table import Match, Side, Table, stack
+from rfpjax.sampling.chains import resample
 
 NEWTON_STEPS = 3
 # One Newton step may move the log-weights by this standard deviation, within which its linear model holds.
 TRUST = 1.0
 # Past this standard deviation of the log-weights too few chains would survive, so the weights are flattened.
 MAX_TILT = 1.5
-# No chain may take more than this share of the weight.
-MAX_SHARE = 0.1
+# No chain may weigh more than e to this power times a typical one.
+MAX_LOG_WEIGHT = 2.5
 # Shares of a Newton step to try, in case the whole one leaves a set.
 BACKTRACKS = (1.0, 0.6, 0.3, 0.1)
 
 
-class Response(NamedTuple):
-    points: Pair
-    weights: Pair  # (K,) of each player's chains, for the new density
-    reach: Array  # the share of the last Newton step that was taken. 1 means that the equation was solved
-    tests: int  # membership tests for each player
+class _Linearised(NamedTuple):
+    """One player's half of the equation, in whitened coordinates."""
+
+    log_weights: Array  # (K,)
+    residual: Array  # (d,) the weighted mean of the chains, less the belief
+    tilts: Array  # (d, K) how the log-weights fall as the rival's belief moves
+    coupling: Array  # (d, d) how the mean falls
 
 
-def jacobian(couplings: list[Array]) -> Array:
-    """The derivative of (x - E ξ, y - E η) in whitened coordinates, from its two off-diagonal blocks."""
-    eyes = [jnp.eye(len(block), dtype=block.dtype) for block in couplings]
-    return jnp.block([[eyes[0], couplings[0]], [couplings[1], eyes[1]]])
+def jacobian(couplings: Array) -> Array:
+    """The derivative of (x - E ξ, y - E η) in whitened coordinates, from its off-diagonal blocks (2, d, d)."""
+    eye = jnp.eye(couplings.shape[1], dtype=couplings.dtype)
+    return jnp.block([[eye, couplings[0]], [couplings[1], eye]])
 
 
-def cross_slopes(side: Side, rival: Side, points: Array, other: Array) -> Array:
-    """(d', K) How the loss at each point changes along the rival's whitened coordinates."""
-    slopes = jax.vmap(side.player.cross_gradient, (1, None), 1)(points, other)
-    slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
-    return linalg.dot(rival.chains.frame.basis, slopes - slopes[:, :1])
+def tilts(side: Side, points: Array, rival_basis: Array) -> Array:
+    """(d, K) How `beta * loss` at each point changes along the rival's whitened coordinates."""
+    slopes = jnp.nan_to_num(side.cross_gradients(points), posinf=0, neginf=0)
+    return linalg.dot(side.beta * rival_basis, linalg.centred(slopes))
 
 
-def respond(match: Match, table: Table, beta: Array) -> Response:
-    sides = match.sides(table)
-    clouds = [side.chains.frame.coordinates(side.chains.points) for side in sides]
-    before = [table.beta * side.levels(side.other) for side in sides]
+def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
+    """The table at `beta`, and the share of the last Newton step that was taken: 1 if the equation was solved."""
 
-    def log_weights(seat: int, points: Pair) -> Array:
-        return before[seat] - beta * sides[seat].levels(points[1 - seat])
+    def linearise(side: Side, rival_basis: Array) -> _Linearised:
+        points = side.chains.points
+        energies = side.density().energies(points)
+        before = side.chains.energies
+        log_weights = table.beta * (before - before[0]) - beta * (energies - energies[0])
+        weights = jax.nn.softmax(log_weights)
+        offsets = linalg.dot(side.frame.whiten, points - side.own[:, None])
+        residual = linalg.dot(offsets, weights)
+        slopes = tilts(side._replace(other=linalg.after(side.other, energies)), points, rival_basis)
+        return _Linearised(log_weights, residual, slopes, linalg.dot((offsets - residual[:, None]) * weights, slopes.T))
 
-    def newton(points: Pair, _: None) -> tuple[Pair, Array]:
-        residuals, couplings, tilts = [], [], []
-        for seat, (side, cloud) in enumerate(zip(sides, clouds, strict=True)):
-            weights = jax.nn.softmax(log_weights(seat, points))
-            mean = linalg.dot(cloud, weights)
-            tilts.append(beta * cross_slopes(side, sides[1 - seat], side.chains.points, points[1 - seat]))
-            residuals.append(mean - side.chains.frame.coordinates(points[seat][:, None])[:, 0])
-            couplings.append(linalg.dot((cloud - mean[:, None]) * weights, tilts[seat].T))
-        solution = linalg.factorise(jacobian(couplings))(jnp.concatenate(residuals))
-        moves = jnp.split(jnp.nan_to_num(solution, posinf=0, neginf=0), [len(clouds[0])])
-        tilt = jnp.maximum(*(linalg.deviation(linalg.dot(moves[1 - seat], tilts[seat])) for seat in (0, 1)))
-        shares = jnp.array(BACKTRACKS, beta.dtype) * (TRUST / jnp.maximum(tilt, TRUST))
-        trials = [
-            side.chains.frame.plane.restore(point[:, None] + linalg.dot(move, side.chains.frame.basis)[:, None] * shares)
-            for side, point, move in zip(sides, points, moves, strict=True)
-        ]
-        feasible = sides[0].target.inside(trials[0]) & sides[1].target.inside(trials[1])
-        chosen = linalg.first_max(feasible) & feasible
-        x, y = (jnp.where(chosen.any(), jnp.where(chosen, t, 0).sum(1), p) for t, p in zip(trials, points, strict=True))
-        return (x, y), jnp.where(chosen, shares, 0).sum()
+    def attempt(side: Side, move: Array, shares: Array) -> tuple[Array, Array]:
+        trials = side.frame.plane.restore(side.own[:, None] + linalg.dot(move, side.frame.basis)[:, None] * shares)
+        return trials, side.inside(trials)
 
-    points, reaches = lax.scan(newton, table.points, length=NEWTON_STEPS)
-    weights = _survivable(log_weights(0, points)), _survivable(log_weights(1, points))
-    return Response(points, weights, reaches[-1], NEWTON_STEPS * len(BACKTRACKS))
+    def newton(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        now = table._replace(points=(state[0][0], state[0][1]), beta=beta)
+        both = stack(match.each(linearise, now, rival_bases(table)))
+        moves = linalg.factorise(jacobian(both.coupling))(both.residual.ravel())
+        moves = jnp.nan_to_num(moves, posinf=0, neginf=0).reshape(2, -1)
+        falls = jnp.sum(moves[::-1, :, None] * both.tilts, 1)
+        shares = jnp.array(BACKTRACKS, beta.dtype) * (TRUST / jnp.maximum(jnp.sqrt(linalg.mean(falls**2).max()), TRUST))
+        trials, inside = stack(match.each(lambda side, move: attempt(side, move, shares), now, moves))
+        chosen = linalg.first_max(inside[0] & inside[1]) & inside[0] & inside[1]
+        share = jnp.where(chosen, shares, 0).sum()
+        return jnp.where(share > 0, jnp.where(chosen, trials, 0).sum(2), state[0]), both.log_weights - share * falls, share
+
+    start = stack(table.points), jnp.zeros((2, match.sampler.count), beta.dtype), beta
+    points, log_weights, share = lax.fori_loop(0, NEWTON_STEPS, newton, start)
+    x, y = (
+        resample(chains._replace(tests=chains.tests + NEWTON_STEPS * len(BACKTRACKS)), weights)
+        for chains, weights in zip(table.chains, _survivable(log_weights), strict=True)
+    )
+    return Table((points[0], points[1]), (x, y), table.frames, beta), share
+
+
+def rival_bases(table: Table) -> Pair:
+    return table.frames[1].basis, table.frames[0].basis
 
 
 def _survivable(log_weights: Array) -> Array:
     """Weights that keep the cloud diverse. They only give the next mixing a head start, so they need not be exact."""
-    log_weights = jnp.nan_to_num(log_weights, posinf=0, neginf=0)
-    log_weights *= MAX_TILT / jnp.maximum(linalg.deviation(log_weights), MAX_TILT)
-    return jnp.minimum(jax.nn.softmax(log_weights), MAX_SHARE)
+    log_weights = linalg.centred(jnp.nan_to_num(log_weights, posinf=0, neginf=0))
+    spread = jnp.sqrt(linalg.mean(log_weights**2))[:, None]
+    return jnp.exp(jnp.minimum(log_weights * (MAX_TILT / jnp.maximum(spread, MAX_TILT)), MAX_LOG_WEIGHT))

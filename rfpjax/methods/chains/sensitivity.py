@@ -16,11 +16,13 @@ from jax import Array, lax
 from rfpjax import linalg
 from rfpjax.derivatives import first_order_only
 from rfpjax.game import Game, Request
-from rfpjax.methods.base import Surrogate
-from rfpjax.methods.chains.respond import cross_slopes, jacobian
-from rfpjax.methods.chains.table import Match, Side, Table
+from rfpjax.methods.base import Pair, Surrogate
+from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
+from rfpjax.methods.chains.table import Match, Side, Table, stack
+from rfpjax.sampling.chains import Chains
 from rfpjax.solution import Solution
 
+# Draws in the pool, and the fewest copies of the chains that it may hold.
 POOL = 2048
 LEAST_SNAPSHOTS = 8
 
@@ -29,77 +31,70 @@ class _Pool(NamedTuple):
     points: Array  # (n, P)
     covariance: Array  # (d, P) maps a function's values on the pool to its covariance with the whitened point
     mean: Array  # (P,) maps them to its mean
+    coupling: Array  # (d, d) as in the response
 
 
-def _draw(side: Side, sweeps: int) -> _Pool:
-    sampler, target = side.sampler, side.target
-    frame = side.chains.frame
+def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
+    sampler, frame, density = side.match.sampler, side.frame, side.density()
     snapshots = max(POOL // sampler.count, LEAST_SNAPSHOTS)
     stride = max(sweeps // snapshots, 1)
 
-    def sweep(_: Array, state: tuple) -> tuple:
-        chains, energies, first, second = state
-        chains, energies, _broken = sampler.sweep(target, chains._replace(frame=frame), energies, tune=False)
-        cloud = frame.coordinates(chains.points)
-        return chains._replace(frame=None), energies, first + cloud.mean(1), second + linalg.dot(cloud, cloud.T)  # type: ignore[arg-type]
+    def sweep(_: Array, state: tuple[Chains, Array]) -> tuple[Chains, Array]:
+        chains, _broken = sampler.sweep(density, frame, state[0], tune=False)
+        cloud = jnp.concatenate([frame.coordinates(chains.points), jnp.ones_like(chains.points[:1])])
+        return chains, state[1] + linalg.dot(cloud, cloud.T)
 
-    def snapshot(state: tuple, _: None) -> tuple[tuple, Array]:
+    def snapshot(state: tuple[Chains, Array], _: None) -> tuple[tuple[Chains, Array], Array]:
         state = lax.fori_loop(0, stride, sweep, state)
-        return state, frame.plane.restore(state[0].points)
+        return state, state[0].points
 
-    energies = target.energies(side.chains.points) if target.slope is None else None
-    zeros = jnp.zeros((sampler.span, sampler.span), side.own.dtype)
-    start = side.chains._replace(frame=None), energies, zeros[0], zeros  # type: ignore[arg-type]
-    (_, _, first, second), clouds = lax.scan(snapshot, start, length=snapshots)
-    first = first / (snapshots * stride)
-    covariance = second / (snapshots * stride * sampler.count) - first * first[:, None]
+    start = side.chains._replace(energies=density.energies(side.chains.points))
+    zeros = jnp.zeros((sampler.span + 1, sampler.span + 1), side.own.dtype)
+    (_, sums), clouds = lax.scan(snapshot, (start, zeros), length=snapshots)
+    moments = sums / sums[-1, -1]
+    covariance = moments[:-1, :-1] - moments[:-1, -1:] * moments[-1:, :-1]
 
     points = clouds.transpose(1, 0, 2).reshape(len(side.own), -1)
-    cloud = frame.coordinates(points)
-    center = cloud.mean(1, keepdims=True)
-    _, whiten = linalg.orthonormalise(cloud - center, jnp.where(frame.live, linalg.ulp(cloud), 1).astype(cloud.dtype))
-    regression = linalg.dot(linalg.dot(whiten.T, whiten), cloud - center) / points.shape[1]
-    offset = frame.coordinates(side.own[:, None]) - center
-    return _Pool(points, linalg.dot(covariance, regression), 1 / points.shape[1] + linalg.dot(offset[:, 0], regression))
+    offsets = linalg.dot(frame.whiten, points - side.own[:, None])
+    cloud = linalg.centred(offsets)
+    _, whiten = linalg.orthonormalise(cloud, jnp.where(frame.live, linalg.ulp(cloud), 1).astype(cloud.dtype))
+    regression = linalg.dot(linalg.dot(whiten.T, whiten), cloud) / points.shape[1]
+    # The belief is the true mean, so weights that reproduce it cancel most of the sampling error.
+    mean = 1 / points.shape[1] - linalg.dot(linalg.mean(offsets), regression)
+    covariance = linalg.dot(covariance, regression)
+    return _Pool(points, covariance, mean, linalg.dot(covariance, tilts(side, points, rival_basis).T))
 
 
 def surrogate(match: Match, request: Request, solution: Solution, table: Table, sweeps: int) -> Surrogate:
-    base = lax.stop_gradient(match.game)
-    table = lax.stop_gradient(table)
-    sides = Match(base, match.samplers).sides(table)
-    pools = [_draw(side, sweeps) for side in sides]
-    couplings = [
-        linalg.dot(pool.covariance, table.beta * cross_slopes(side, rival, pool.points, side.other).T)
-        for side, rival, pool in zip(sides, sides[::-1], pools, strict=True)
-    ]
-    matrix = jacobian(couplings)
+    frozen, table = Match(lax.stop_gradient(match.game), match.sampler), lax.stop_gradient(table)
+    pools = stack(frozen.each(lambda side, basis: _draw(side, basis, sweeps), table, rival_bases(table)))
+    matrix = jacobian(pools.coupling)
     once = first_order_only(match.game, request.temperature, dtype=matrix.dtype)
     inverse = once * linalg.factorise(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
-    anchors = match.game.players
 
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
-        players = game.players
-        carried = [a.region.carry(p.region, own) for a, p, own in zip(anchors, players, (solution.x, solution.y), strict=True)]
+        def carry(points: Pair) -> Pair:
+            return match.game.X.carry(game.X, points[0]), match.game.Y.carry(game.Y, points[1])
+
+        answer, beliefs = carry((solution.x, solution.y)), carry(match.unpad(table.points))
+        clouds = jax.vmap(carry, 1, 1)(match.unpad(pools.points))
+        x_losses = game.players[0].losses(clouds[0], beliefs[1])
+        losses = jnp.stack([x_losses, game.players[1].losses(clouds[1], linalg.after(beliefs[0], x_losses))])
         beta = table.beta if asked.temperature is None else 1 / asked.temperature
-        losses = []
-        for side, player, pool in zip(sides, players, pools, strict=True):
-            points = jax.vmap(side.player.region.carry, (None, 1), 1)(player.region, pool.points)
-            losses.append(player.losses(points, sides[1 - player.seat].player.region.carry(players[1 - player.seat].region, side.other)))
-        pulls = [-linalg.dot(pool.covariance, beta * (loss - loss.mean())) for pool, loss in zip(pools, losses, strict=True)]
-        moves = jnp.split(linalg.dot(inverse, jnp.concatenate(pulls)), [len(pulls[0])])
-        x, y = (
-            point + linalg.dot(move - lax.stop_gradient(move), side.chains.frame.basis)
-            for point, move, side in zip(carried, moves, sides, strict=True)
-        )
+        pulls = -jax.vmap(linalg.dot)(pools.covariance, beta * linalg.centred(losses))
+        moves = linalg.dot(inverse, pulls.ravel()).reshape(2, -1)
+        shifts = match.unpad(jax.vmap(linalg.dot)(moves - lax.stop_gradient(moves), stack(table.frames).basis))
+        x, y = answer[0] + shifts[0], answer[1] + shifts[1]
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)
-        value = game.payoff(*carried)
+        value = game.payoff(*answer)
         if not game.payoff.code.smooth:
             # At a kink the slope at one point is not the value's slope, but its mean over the density is.
-            for player, pool, loss in zip(players, pools, losses, strict=True):
+            for player in game.players:
                 if not player.affine:
-                    excess = linalg.dot(once * pool.mean, loss) - player.loss(carried[player.seat], carried[1 - player.seat])
-                    value += -excess if player.seat else excess
+                    seat = player.seat
+                    excess = linalg.dot(once * pools.mean[seat], losses[seat]) - player.loss(beliefs[seat], beliefs[1 - seat])
+                    value += -excess if seat else excess
         return x, y, value
 
     return function

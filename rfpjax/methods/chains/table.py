@@ -1,84 +1,190 @@
-"""The state of play: each player's belief and chains, at one inverse temperature."""
+"""The state of play, and the means to run one piece of code for each player in turn.
+
+Both players' arrays are padded to one size, and a loop visits the two seats. The solver's own code is then
+compiled once, not twice, and the players' LAPACK calls can never overlap. Only the user's functions branch on the seat.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-from typing import NamedTuple
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from rfpjax import linalg
 from rfpjax.game import Game, Player
 from rfpjax.methods.base import Pair
-from rfpjax.sampling.chains import Chains, Mixing, Sampler
+from rfpjax.sampling.chains import Chains, Sampler
+from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise
-from rfpjax.sampling.walks import Target
+from rfpjax.sampling.start import Outline
+from rfpjax.sampling.walks import Target, Walk, Walkers
 from rfpjax.solution import earliest
+
+T = TypeVar("T")
 
 
 class Table(NamedTuple):
-    points: Pair  # x and y
+    points: Pair  # the beliefs x and y, padded
     chains: tuple[Chains, Chains]  # draws of ξ and η
+    frames: tuple[Frame, Frame]
     beta: Array
+
+
+def in_turn(visit: Callable[..., T], *pairs: Sequence[Any]) -> tuple[T, T]:
+    """`visit(seat, *shares)` for both seats, as one loop. Swapping the shares compiles to less than indexing them."""
+    visit = jax.jit(visit)  # so that it is traced once
+    mine, theirs = ((jnp.int32(seat), *(pair[seat] for pair in pairs)) for seat in (0, 1))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, *mine))
+    state = lax.fori_loop(0, 2, lambda _, s: (s[1], s[0], s[3], visit(*s[0])), (mine, theirs, blank, blank))
+    return state[2], state[3]
+
+
+def stack(pair: Sequence[T]) -> T:
+    """One pytree with a leading axis for the two seats. Arrays of unequal shape are padded."""
+
+    def join(*arrays: Array) -> Array:
+        shape = [max(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
+        return jnp.stack([linalg.pad(array, *shape) for array in arrays])
+
+    return jax.tree.map(join, *pair)
+
+
+class Match(NamedTuple):
+    """A game, and the sampler that both players use."""
+
+    game: Game
+    sampler: Sampler
+
+    @property
+    def size(self) -> int:
+        return max(self.game.X.layout.size, self.game.Y.layout.size)
+
+    def unpad(self, points: Pair | Array) -> Pair:
+        return points[0][: self.game.X.layout.size], points[1][: self.game.Y.layout.size]
+
+    def each(self, function: Callable[..., T], table: Table, *pairs: Any) -> tuple[T, T]:
+        """`function(side, *shares)` for the two seats, each with its own share of the `pairs`."""
+
+        def visit(seat: Array, own: Array, other: Array, chains: Chains, frame: Frame, *shares: Any) -> T:
+            return function(Side(self, seat, own, other, chains, frame, table.beta), *shares)
+
+        return in_turn(visit, table.points, table.points[::-1], table.chains, table.frames, *pairs)
+
+    def branch(self, seat: Array, function: Callable[[Player], T]) -> T:
+        x, y = self.game.players
+        return lax.cond(seat == 0, lambda: function(x), lambda: function(y))
+
+    def inside(self, seat: Array, points: Array) -> Array:
+        """(K,) The seat's membership test of padded points (n, K)."""
+        return self.branch(seat, lambda player: jax.vmap(player.region.inside, 1)(_own(player, points)))
+
+    def begin(self, key: Array) -> tuple[Table, Array, Pair]:
+        """A table at beta = 0 whose chains have yet to mix, its status, and each set's longest chord."""
+        noise = Noise.from_key(key)
+
+        def visit(seat: Array, outline: Outline) -> tuple[Array, Chains, Frame, Array, Array]:
+            chains, frame, seed = self.sampler.begin(outline, lambda p: self.inside(seat, p), noise.fork(seat))
+            return seed.center, chains, frame, seed.status, seed.reach
+
+        outlines = stack([Outline.of(player.region) for player in self.game.players])
+        seats = in_turn(visit, [jax.tree.map(operator.itemgetter(seat), outlines) for seat in (0, 1)])
+        points, chains, frames, statuses, reaches = zip(*seats, strict=True)
+        return Table(points, chains, frames, jnp.zeros((), self.game.dtype)), earliest(*statuses), reaches
+
+
+def _own(player: Player, padded: Array) -> Array:
+    return padded[: player.region.layout.size]
 
 
 class Side(NamedTuple):
-    """The table as one player sees it."""
+    """The table as the player in one seat sees it. Points go in and come out padded."""
 
-    player: Player
-    sampler: Sampler
-    chains: Chains
+    match: Match
+    seat: Array
     own: Array
     other: Array
+    chains: Chains
+    frame: Frame
     beta: Array
 
-    @property
-    def target(self) -> Target:
-        """The density ∝ exp(-beta * loss(·, other))."""
-        slope = self.player.gradient(self.own, self.other) if self.player.affine else None
-        return Target(self.player.region, lambda point: self.player.loss(point, self.other), self.beta, slope)
+    def either(self, flags: Sequence[bool], yes: Callable[[], T], no: Callable[[], T]) -> T:
+        """`yes()` if the seat's flag is set, and `no()` if not. When the flags agree, only one is compiled."""
+        if flags[0] == flags[1]:
+            return yes() if flags[0] else no()
+        return lax.cond(self.seat == flags.index(True), yes, no)
 
-    def levels(self, other: Array) -> Array:
-        """(K,) The chains' losses against `other`, up to a constant."""
-        if not self.player.affine:
-            losses = self.player.losses(self.chains.points, other)
-            return losses - losses[0]
-        # Differences of an affine loss come from its slope, free of the rounding in the loss itself.
-        slope = self.chains.frame.plane.reduce(self.player.gradient(self.own, other))
-        return jnp.sum(slope[:, None] * (self.chains.points - self.chains.frame.center[:, None]), 0)
+    def _rival(self, player: Player) -> Array:
+        return _own(self.match.game.players[1 - player.seat], self.other)
+
+    def _columns(self, method: Callable[[Player, Array, Array], Array], points: Array) -> Array:
+        def apply(player: Player) -> Array:
+            result = jax.vmap(lambda own: method(player, own, self._rival(player)), 1, -1)(_own(player, points))
+            return result if result.ndim == 1 else linalg.pad(result, len(points))
+
+        return self.match.branch(self.seat, apply)
+
+    def inside(self, points: Array) -> Array:
+        return self.match.inside(self.seat, points)
+
+    def losses(self, points: Array) -> Array:
+        """(K,) The loss of each point against the other player's belief."""
+        return self._columns(Player.loss, points)
+
+    def gradients(self, points: Array) -> Array:
+        """(n, K) Its gradient in the point."""
+        return self._columns(Player.gradient, points)
+
+    def cross_gradients(self, points: Array) -> Array:
+        """(n, K) Its gradient in the other player's belief."""
+        return self._columns(Player.cross_gradient, points)
+
+    def descent(self, gradient: Array) -> Array:
+        """A proven bound on `gradient · (own - v)` over the set, or infinity."""
+        return self.match.branch(self.seat, lambda p: p.region.descent(_own(p, gradient), _own(p, self.own)))
+
+    def density(self) -> Gibbs:
+        """The density ∝ exp(-beta * loss)."""
+        affine = self.match.game.payoff.code.affine
+        slope = self.either(affine, lambda: self.gradients(self.own[:, None])[:, 0], lambda: jnp.zeros_like(self.own))
+        return Gibbs(self, slope, self.frame.plane.reduce(slope))
 
 
-@dataclasses.dataclass(frozen=True)
-class Match:
-    """A game with a sampler for each player."""
+def _strict_loss(player: Player, other: Array, point: Array) -> Array:
+    """In a game an infinite loss is a fault, not a wall."""
+    loss = player.loss(point, other)
+    return jnp.where(loss < jnp.inf, loss, jnp.nan)
 
-    game: Game
-    samplers: tuple[Sampler, Sampler]
 
-    def sides(self, table: Table) -> tuple[Side, Side]:
-        x, y = (
-            Side(player, self.samplers[i], table.chains[i], table.points[i], table.points[1 - i], table.beta)
-            for i, player in enumerate(self.game.players)
-        )
-        return x, y
+class Gibbs(NamedTuple):
+    side: Side
+    slope: Array  # of an affine loss
+    reduced: Array  # the same along the set. Energies taken from it are free of the rounding in the loss itself
 
-    def begin(self, key: Array) -> tuple[Table, Array, Array]:
-        """A table at beta = 0 whose chains have yet to mix, its status, and each set's longest chord."""
-        noise = Noise.from_key(key)
-        chains, statuses, reaches, points = [], [], [], []
-        for player, sampler in zip(self.game.players, self.samplers, strict=True):
-            cloud, status, reach = sampler.begin(player.region, noise.fork(player.seat))
-            # The stated start may be on the boundary, where the payoff need not be finite.
-            mean = cloud.frame.plane.restore(cloud.points.mean(1, keepdims=True))[:, 0]
-            points.append(jnp.where(player.region.inside(mean), mean, cloud.points[:, 0]))
-            chains.append(cloud)
-            statuses.append(status)
-            reaches.append(reach)
-        table = Table((points[0], points[1]), (chains[0], chains[1]), jnp.zeros((), self.game.dtype))
-        return table, earliest(*statuses), jnp.stack(reaches)
+    def inside(self, points: Array) -> Array:
+        return self.side.inside(points)
 
-    def mix(self, table: Table, memory: Array | float, active: Array) -> tuple[Table, tuple[Mixing, Mixing]]:
-        x, y = self.sides(table)
-        first, first_mixing = x.sampler.mix(x.target, x.chains, memory, active)
-        second, second_mixing = y.sampler.mix(y.target, y.chains, memory, active)
-        return table._replace(chains=(first, second)), (first_mixing, second_mixing)
+    def energies(self, points: Array) -> Array:
+        side = self.side
+        affine = side.match.game.payoff.code.affine
+        return side.either(affine, lambda: linalg.dot(self.reduced, points - side.own[:, None]), lambda: side.losses(points))
+
+    def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
+        side = self.side
+
+        def apply(player: Player) -> tuple[Walkers, Array]:
+            # The steps, which are most of the work, run at the player's own size.
+            slope = _own(player, self.reduced) if player.affine else None
+            target = Target(player.region, functools.partial(_strict_loss, player, side._rival(player)), side.beta, slope)
+            own_steps = steps[: max(player.region.span, 1), : player.region.layout.size]
+            moved, outcomes = walk.sweep(target, walkers._replace(points=_own(player, walkers.points)), own_steps, noise)
+            return moved._replace(points=linalg.pad(moved.points, len(walkers.points))), linalg.pad(outcomes, len(steps))
+
+        moved, outcomes = side.match.branch(side.seat, apply)
+        affine = side.match.game.payoff.code.affine
+        energies = side.either(affine, lambda: linalg.dot(self.reduced, moved.points - side.own[:, None]), lambda: moved.energies)
+        return Walkers(moved.points, energies), outcomes

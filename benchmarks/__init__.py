@@ -1,0 +1,1 @@
+"""Benchmarks for rfpjax. Run `python -m benchmarks --help`."""

@@ -1,0 +1,1 @@
+"""Ready-made games, built on `solve`."""

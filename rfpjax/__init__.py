@@ -1,11 +1,21 @@
 """Saddle points of convex-concave games, on sets that may be known only through a membership test."""
 
-from rfpjax.methods.annealed import Annealed
-from rfpjax.methods.fictitious_play import FictitiousPlay, theorem_rounds
-from rfpjax.sampling.sample import sample
-from rfpjax.sampling.walks import HitAndRun, Metropolis
-from rfpjax.sets import Ball, Box, Ellipsoid, Intersection, Oracle, Polytope, Product, Simplex
-from rfpjax.solution import Solution, Status
-from rfpjax.solve import solve
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from rfpjax._api import *  # noqa: F403
+else:
+    # The names in `_api` load on first use, so that `rfpjax --help` does not wait for JAX.
+    def __getattr__(name: str) -> _typing.Any:
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("rfpjax._api")
+            globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)
+        if name not in globals():
+            raise AttributeError(f"module 'rfpjax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return list(__getattr__("__all__"))

@@ -52,7 +52,10 @@ def _run_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Req
         _, changes = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (jax.tree.map(gate, moving),))
     x, y, value = map(gate, changes)
     still, still_memory = jax.tree.map(_zero, (solution, memory))
-    return (solution, memory), (dataclasses.replace(still, x=x, y=y, value=value, lower=value, upper=value), still_memory)
+    return (solution, memory), (
+        dataclasses.replace(still, x=x, y=y, value=value, lower=value, upper=value),
+        still_memory,
+    )
 
 
 def _moves(tangent: Any) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.pytree import Node, default_dtype, is_traced, working_dtype
+from rfpjax.pytree import Node, is_traced
 from rfpjax.sets import ConvexSet
-from rfpjax.sets.base import require_set
 from rfpjax.solution import Status, first_status
-from rfpjax.tracing import Arguments, Program, capture
+from rfpjax.tracing import Program
 
 # The default eps, as a share of the payoff's range.
 DEFAULT_EPS = 1e-4
@@ -88,7 +86,9 @@ def positive(value: Any, name: str, dtype: np.dtype) -> Any:
     if value is None:
         return None
     number = value if is_traced(value) else np.asarray(value)
-    if jnp.ndim(number) or not (jnp.issubdtype(number.dtype, jnp.floating) or jnp.issubdtype(number.dtype, jnp.integer)):
+    if jnp.ndim(number) or not (
+        jnp.issubdtype(number.dtype, jnp.floating) or jnp.issubdtype(number.dtype, jnp.integer)
+    ):
         raise ValueError(f"{name} must be one positive number, but it is {value!r}.")
     if is_traced(number):
         return number.astype(dtype)

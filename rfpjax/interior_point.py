@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.pytree import select
 
 # The share of the way to the boundary that one step may go.
@@ -134,7 +134,9 @@ class Path(NamedTuple):
         scale = lax.rsqrt(jnp.maximum(jnp.abs(diagonal), 1))
         return (jnp.where(live & live[:, None], matrix, 0) + jnp.diag(diagonal)) * scale * scale[:, None], scale
 
-    def newton(self, point: Iterate, solve: Callable[[Array], Array], dual: Array, primal: Array, excess: Array) -> Iterate:
+    def newton(
+        self, point: Iterate, solve: Callable[[Array], Array], dual: Array, primal: Array, excess: Array
+    ) -> Iterate:
         """The move that cancels the residuals, and the `excess` of each `slack * price` over its aim."""
         facets, barred = self.facets, self.facets.barred
         price = jnp.where(barred, point.price, 1)
@@ -172,14 +174,18 @@ class Path(NamedTuple):
         length = jnp.minimum(STEP_SHARE * self.room(point, direction), 1)
         return point.moved(direction, length), length
 
-    def follow(self, first: Iterate, error: Callable[[Iterate], Array], tolerance: Array | float) -> tuple[Iterate, Array]:
+    def follow(
+        self, first: Iterate, error: Callable[[Iterate], Array], tolerance: Array | float
+    ) -> tuple[Iterate, Array]:
         """The iterate with the least `error`, and that error. It stops at `tolerance`, or when rounding takes over."""
 
         def unfinished(state: tuple[Iterate, Array, Iterate, Array, Array]) -> Array:
             point, _, _, least, steps = state
             return (least > tolerance) & (steps < MAX_STEPS) & (self.mu(point) > linalg.ulp(least) ** 1.5)
 
-        def advance(state: tuple[Iterate, Array, Iterate, Array, Array]) -> tuple[Iterate, Array, Iterate, Array, Array]:
+        def advance(
+            state: tuple[Iterate, Array, Iterate, Array, Array],
+        ) -> tuple[Iterate, Array, Iterate, Array, Array]:
             point, last, best, least, steps = state
             point, last = self.step(point, last)
             now = error(point)

@@ -125,7 +125,9 @@ class Solution:
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if is_traced(self) or not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in jax.tree.leaves(self)):
+        if is_traced(self) or not all(
+            isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in jax.tree.leaves(self)
+        ):
             return f"{name}({', '.join(f'{field}={value!r}' for field, value in vars(self).items())})"
         if np.ndim(self.status):
             return f"{name}: {_describe_batch(self)}"

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy.optimize import minimize
 
 from rfpjax.sets import Box, Oracle, Product
 
@@ -42,7 +43,9 @@ def is_plausible(covariance: Array, nominal: Array, doubt: Array) -> Array:
 
 
 def markets(
-    covariance: np.ndarray = COVARIANCE, mean_doubt: ArrayLike = MEAN_DOUBT, covariance_doubt: ArrayLike = COVARIANCE_DOUBT
+    covariance: np.ndarray = COVARIANCE,
+    mean_doubt: ArrayLike = MEAN_DOUBT,
+    covariance_doubt: ArrayLike = COVARIANCE_DOUBT,
 ) -> Product:
     """The adversary's set: shifts of the means, and symmetric matrices that pass `is_plausible`."""
     size = len(covariance)
@@ -52,3 +55,33 @@ def markets(
     plausible = Oracle(is_plausible, covariance, args=(covariance, covariance_doubt), equalities=equalities)
     reach = jnp.full(size, mean_doubt)
     return Product(Box(-reach, reach), plausible)
+
+
+def nominal_portfolio(mean: np.ndarray = MEAN, covariance: np.ndarray = COVARIANCE) -> np.ndarray:
+    """The weights that minimise `risk` if the estimates are taken at their word."""
+    size = len(mean)
+    result = minimize(
+        lambda weights: weights @ covariance @ weights - mean @ weights,
+        np.full(size, 1 / size),
+        method="SLSQP",
+        bounds=[(0, 1)] * size,
+        constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
+        tol=1e-12,
+    )
+    return result.x
+
+
+def worst_case(
+    weights: ArrayLike,
+    mean: np.ndarray = MEAN,
+    covariance: np.ndarray = COVARIANCE,
+    mean_doubt: float = MEAN_DOUBT,
+    covariance_doubt: float = COVARIANCE_DOUBT,
+) -> float:
+    """The exact largest `risk` of long-only weights, as a check on the solver.
+
+    The adversary lowers every mean and raises every covariance. That adds a multiple of σσᵀ, so it stays plausible.
+    """
+    held = np.asarray(weights, float)
+    spread = np.sqrt(np.diag(covariance)) @ held
+    return float(held @ covariance @ held + covariance_doubt * spread**2 - (mean - mean_doubt) @ held)

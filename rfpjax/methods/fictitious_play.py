@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.game import Game, Request, positive
 from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees
@@ -152,7 +152,9 @@ class FictitiousPlay(ChainMethod):
         dimension = table.frames[0].dimension + table.frames[1].dimension
         cap = DEFAULT_MAX_ROUNDS if self.early_stop else LARGEST_COUNT
         count = jnp.ceil(jnp.minimum(_rounds(jnp, epsilon, dimension, 0.5), cap)).astype(jnp.int32)
-        state = _State(table, referee, state.t, width, count if self.rounds is None else jnp.int32(min(self.rounds, LARGEST_COUNT)))
+        state = _State(
+            table, referee, state.t, width, count if self.rounds is None else jnp.int32(min(self.rounds, LARGEST_COUNT))
+        )
 
         played, t = self._play(match, state, epsilon, jnp.where(referee.running & ~referee.confirming, state.total, 0))
         return state._replace(table=_keep_inside(match, played, table), t=t)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.sampling import frame as frames
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise
@@ -85,7 +85,9 @@ class Sampler(NamedTuple):
     max_sweeps: int  # in one call of `mix`
 
     @staticmethod
-    def choose(regions: Sequence[ConvexSet], walk: Walk, count: int | None = None, max_steps: int | None = None) -> Sampler:
+    def choose(
+        regions: Sequence[ConvexSet], walk: Walk, count: int | None = None, max_steps: int | None = None
+    ) -> Sampler:
         """A sampler that serves any of the sets."""
         size, span = max(region.layout.size for region in regions), max(1, *(region.span for region in regions))
         least = LEAST_CHAINS if jax.default_backend() == "cpu" else LEAST_CHAINS_ON_ACCELERATOR
@@ -107,7 +109,9 @@ class Sampler(NamedTuple):
     def sweep(self, density: Density, frame: Frame, chains: Chains, tune: bool = True) -> tuple[Chains, Array]:
         """One sweep. Also gives the number of proposals whose energy was a fault."""
         steps = frame.axes * jnp.exp(linalg.dot(frame.leads, chains.log_sizes))[:, None]
-        walkers, outcomes = density.sweep(self.walk, Walkers(chains.points, chains.energies), steps, chains.noise.fork(0))
+        walkers, outcomes = density.sweep(
+            self.walk, Walkers(chains.points, chains.energies), steps, chains.noise.fork(0)
+        )
         shares = linalg.mean(jnp.concatenate([outcomes == ACCEPTED, outcomes == BROKEN]).astype(steps.dtype))
         surplus = linalg.dot(shares[: self.span] - self.walk.acceptance, frame.leads)
         log_sizes = jnp.clip(chains.log_sizes + TUNING_GAIN * surplus, *LOG_SIZES) if tune else chains.log_sizes
@@ -144,7 +148,9 @@ class Sampler(NamedTuple):
         runaway = ~end.mixed & ~(jnp.abs(frame.basis).max() <= RUNAWAY * reach)
         return end.chains, frame, Mixing(end.mixed, end.sweeps, ~(frame.blur <= MAX_BLUR), broken, runaway)
 
-    def _leg(self, density: Density, frame: Frame, before: _Progress, memory: Array | float, active: Array) -> _Progress:
+    def _leg(
+        self, density: Density, frame: Frame, before: _Progress, memory: Array | float, active: Array
+    ) -> _Progress:
         """Sweep in one frame, until the chains have forgotten the leg's start or the frame is out of date."""
         chains = self.restore(density, frame, before.chains)
         # The energy is watched as one more coordinate: it is the one whose mean makes the bound.
@@ -192,7 +198,11 @@ def resample(chains: Chains, weights: Array) -> Chains:
     """Systematic resampling: each chain is copied as near to `K * weight` times as whole numbers allow."""
     count = len(weights)
     index = jnp.arange(count)
-    total = linalg.dot((index[:, None] >= index).astype(weights.dtype), weights) if count <= DENSE_RESAMPLING else jnp.cumsum(weights)
+    total = (
+        linalg.dot((index[:, None] >= index).astype(weights.dtype), weights)
+        if count <= DENSE_RESAMPLING
+        else jnp.cumsum(weights)
+    )
     marks = (index.astype(weights.dtype) + chains.noise.fork(0).uniform((), weights.dtype)) * (total[-1] / count)
     picks = jnp.searchsorted(total, marks, method="compare_all" if count <= DENSE_RESAMPLING else "scan")
     return chains._replace(points=jnp.take(chains.points, picks, 1, mode="clip"), noise=chains.noise.fork(1))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.linalg import Echelon
 
 # A regression coefficient within this many standard errors of zero is sampling noise, and leaves the axes.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.pytree import PyTree, is_traced, select
 from rfpjax.sampling.chains import Chains, Sampler, resample
 from rfpjax.sampling.frame import Frame
@@ -107,7 +107,9 @@ def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Ar
 
     def stage(state: _Stage) -> _Stage:
         memory = jnp.where(state.beta >= 1, DRAW_MEMORY, STAGE_MEMORY).astype(state.beta.dtype)
-        chains, frame, mixing = sampler.mix(target(state.beta), state.frame, state.chains, memory, unfinished(state), seed.reach)
+        chains, frame, mixing = sampler.mix(
+            target(state.beta), state.frame, state.chains, memory, unfinished(state), seed.reach
+        )
         finite = jnp.isfinite(chains.energies)
         excess = jnp.where(finite, chains.energies - jnp.min(chains.energies, where=finite, initial=jnp.inf), 0)
         beta = jnp.minimum(state.beta + COOLING / linalg.rms(linalg.centred(excess)), 1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.linalg import Echelon
 from rfpjax.sampling.frame import pick
 from rfpjax.sampling.noise import Noise

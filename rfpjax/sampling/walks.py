@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
 
@@ -122,18 +122,27 @@ class HitAndRun(Walk):
                 clipped = (chord[0] > low) & (chord[1] < high)
                 low, high = jnp.maximum(low, chord[0]), jnp.minimum(high, chord[1])
 
-            def shrink(state: tuple[Walkers, Array, Array, Array], u: Array) -> tuple[tuple[Walkers, Array, Array, Array], Array]:
+            def shrink(
+                state: tuple[Walkers, Array, Array, Array], u: Array
+            ) -> tuple[tuple[Walkers, Array, Array, Array], Array]:
                 found, done, low, high = state
                 t = low + u * (high - low)
                 tried, outcome = _try(target, start, step, t, allowance)
                 found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, tried)
-                return (found, done | (outcome == ACCEPTED), jnp.where(t < 0, t, low), jnp.where(t < 0, high, t)), outcome
+                return (
+                    found,
+                    done | (outcome == ACCEPTED),
+                    jnp.where(t < 0, t, low),
+                    jnp.where(t < 0, high, t),
+                ), outcome
 
             (found, *_), outcomes = lax.scan(shrink, (start, jnp.zeros(count, bool), low, high), variates[2:])
             # A window that already holds the whole chord gains nothing by growing, so it does not count as a hit.
             return found, jnp.where(clipped & (outcomes[0] == ACCEPTED), REJECTED, outcomes[0])
 
-        return lax.scan(move, walkers, (steps, noise.uniform((len(steps), 2 + self.tests_per_step, count), steps.dtype)))
+        return lax.scan(
+            move, walkers, (steps, noise.uniform((len(steps), 2 + self.tests_per_step, count), steps.dtype))
+        )
 
 
 WALKS = {"metropolis": Metropolis(), "hit_and_run": HitAndRun()}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.interior_point import Facets
 from rfpjax.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, ravel, working_dtype
 from rfpjax.solution import RUNNING

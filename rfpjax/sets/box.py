@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.interior_point import Facets
 from rfpjax.pytree import Layout, PyTree, as_float, default_dtype
 from rfpjax.sets.base import ConvexSet, linear_chord, pin, require

@@ -43,9 +43,13 @@ def survey(constraints: Constraints, dtype: np.dtype) -> tuple[Survey, int]:
     used[live] = kept | ~tight
     at_lower, at_upper = (equal & live)[:size], (equal & live)[size : 2 * size]
     start = np.where(at_lower, given.lower, np.where(at_upper, given.upper, point * scale))
-    floor, ceiling = (start, start) if reach is None else tighten(np, given, start - reach * scale, start + reach * scale)
+    floor, ceiling = (
+        (start, start) if reach is None else tighten(np, given, start - reach * scale, start + reach * scale)
+    )
     fault = np.array(Status.UNBOUNDED if reach is None else RUNNING, np.int32)
-    return Survey(start, equal[2 * size :], used[2 * size :], at_lower, at_upper, floor, ceiling, fault), int(kept.sum())
+    return Survey(start, equal[2 * size :], used[2 * size :], at_lower, at_upper, floor, ceiling, fault), int(
+        kept.sum()
+    )
 
 
 def _deepest(
@@ -61,7 +65,9 @@ def _deepest(
         table = np.column_stack([rows, ~tight])
         result = _minimise(-np.eye(size + 1)[-1], table, targets, ~tight, kept, [(None, None)] * size + [(None, 1)])
         if result.status != 0:
-            raise ValueError(f"The Polytope's constraints are too badly scaled to analyse. HiGHS says: {result.message}")
+            raise ValueError(
+                f"The Polytope's constraints are too badly scaled to analyse. HiGHS says: {result.message}"
+            )
         point, depth = result.x[:-1], result.x[-1]
         terms = np.abs(rows) @ np.abs(point) + np.abs(targets)
         if np.any(np.abs(rows @ point - targets)[tight] > EQUALITY_TOLERANCE * terms[tight] + LP_TOLERANCE):

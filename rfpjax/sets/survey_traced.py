@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.interior_point import Facets, Iterate, Path
 from rfpjax.sets.survey import FLAT_ULPS, Constraints, Survey, tighten, units
 from rfpjax.solution import Status, first_status
@@ -73,7 +73,9 @@ def _feasible(facets: Facets, origin: Array) -> tuple[Array, Array]:
         return jnp.max(jnp.abs(path.residuals(point)[1]) / jnp.maximum(rounding(point.z), linalg.tiny(origin)))
 
     first = Iterate(facets.start, slack, jnp.where(facets.barred, 1 / slack, 0))
-    point, _ = path.follow(first, lambda p: jnp.where(jnp.all(p.z == 0) & (path.mu(p) == 1), jnp.inf, infeasibility(p)), 2)
+    point, _ = path.follow(
+        first, lambda p: jnp.where(jnp.all(p.z == 0) & (path.mu(p) == 1), jnp.inf, infeasibility(p)), 2
+    )
     return point.z, facets.barred & (facets.slack(point.z) <= FLAT_RATIO * 2 * rounding(point.z))
 
 
@@ -101,4 +103,6 @@ def _reach(facets: Facets) -> Array:
     binding = jnp.concatenate([loose, tight])
     inverse = linalg.factorise(linalg.dot(binding.T, binding))(loose.T)
     reach = jnp.abs(linalg.dot(inverse, slack)) + 2 * total(point) * jnp.abs(inverse).max(1)
-    return jnp.where((least <= SIZE_TOLERANCE) | ~facets.barred.any(), jnp.nan_to_num(reach, nan=jnp.inf, posinf=jnp.inf), jnp.inf)
+    return jnp.where(
+        (least <= SIZE_TOLERANCE) | ~facets.barred.any(), jnp.nan_to_num(reach, nan=jnp.inf, posinf=jnp.inf), jnp.inf
+    )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.tracing.captured import Identity, digest
 
 CONSTANT, AFFINE, CURVED = 0, 1, 2
@@ -119,7 +119,11 @@ def drop_constants(jaxpr: Any, points: int) -> Any:
     for equation in reversed(jaxpr.eqns):
         operation = equation.primitive.name
         varying = [atom for atom in equation.invars if degree_of(atom, known) != CONSTANT]
-        scales = operation in ("mul", "div") and len(varying) == 1 and (operation == "mul" or varying[0] is equation.invars[0])
+        scales = (
+            operation in ("mul", "div")
+            and len(varying) == 1
+            and (operation == "mul" or varying[0] is equation.invars[0])
+        )
         if varying and equation.outvars[0] in summed and (scales or operation in SUMS):
             summed.update(atom for atom in varying if readers[atom] == 1)
             if operation in ("add", "sub") and all(atom.aval.shape == () for atom in equation.invars):

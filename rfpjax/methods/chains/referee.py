@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.game import Request
 from rfpjax.methods.base import Answer, Pair, conclude, goal
 from rfpjax.methods.chains import bounds
@@ -67,7 +67,9 @@ def begin(match: Match, request: Request, records: int) -> tuple[Table, Referee]
     return table, Referee(earliest(request.fault(), status), zero, best, history, extremes, scouts, reaches, no, zero)
 
 
-def check(match: Match, request: Request, table: Table, referee: Referee, may_stop: Array) -> tuple[Table, Referee, Check]:
+def check(
+    match: Match, request: Request, table: Table, referee: Referee, may_stop: Array
+) -> tuple[Table, Referee, Check]:
     """Mix, read the gap, and rule on it. Unless `may_stop`, a small gap does not end play."""
     first = referee.checks == 0
     memory = jnp.where(referee.confirming | first, CONFIRMING_MEMORY, MEMORY).astype(table.beta.dtype)
@@ -79,7 +81,9 @@ def check(match: Match, request: Request, table: Table, referee: Referee, may_st
         reading = bounds.read(side._replace(chains=chains, frame=frame), density, scouts, referee.payoff_range)
         return chains._replace(tests=chains.tests + match.sampler.count + SCOUTS), frame, mixing, scouts, reading
 
-    chains, frames, mixings, scouts, readings = zip(*match.each(visit, table, referee.scouts, referee.reaches), strict=True)
+    chains, frames, mixings, scouts, readings = zip(
+        *match.each(visit, table, referee.scouts, referee.reaches), strict=True
+    )
     mixing, both = stack(mixings), stack(readings)
     table, points = table._replace(chains=chains, frames=frames), match.unpad(table.points)
     # The scouts meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.
@@ -119,13 +123,19 @@ def check(match: Match, request: Request, table: Table, referee: Referee, may_st
         referee.status, fault, first_status((done, Status.CONVERGED)), jnp.where(confirming, RUNNING, stuck)
     )
     referee = referee._replace(status=status, best=best, confirming=confirming, confirmed=confirmed)
-    return table, referee, Check(answer, aim, both.spread.max(), jnp.maximum(roughness, jnp.maximum(frames[0].blur, frames[1].blur)))
+    return (
+        table,
+        referee,
+        Check(answer, aim, both.spread.max(), jnp.maximum(roughness, jnp.maximum(frames[0].blur, frames[1].blur))),
+    )
 
 
 def call_time(referee: Referee, out_of_time: Array, reason: Array | int = Status.MAX_ITERATIONS.value) -> Referee:
     """End play for the method's own reason, unless an estimate waits to be confirmed."""
     ending = first_status((referee.confirmed > 0, Status.CONVERGED), (True, reason))
-    return referee._replace(status=jnp.where(referee.running & out_of_time & ~referee.confirming, ending, referee.status))
+    return referee._replace(
+        status=jnp.where(referee.running & out_of_time & ~referee.confirming, ending, referee.status)
+    )
 
 
 def finish(request: Request, table: Table, referee: Referee, rounds: Array) -> Solution:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.methods.base import Pair
 from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.sampling.chains import resample
@@ -73,7 +73,11 @@ def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
         trials, inside = stack(match.each(lambda side, move: attempt(side, move, shares), now, moves))
         chosen = linalg.first_max(inside[0] & inside[1]) & inside[0] & inside[1]
         share = jnp.where(chosen, shares, 0).sum()
-        return jnp.where(share > 0, jnp.where(chosen, trials, 0).sum(2), state[0]), both.log_weights - share * falls, share
+        return (
+            jnp.where(share > 0, jnp.where(chosen, trials, 0).sum(2), state[0]),
+            both.log_weights - share * falls,
+            share,
+        )
 
     start = stack(table.points), jnp.zeros((2, match.sampler.count), beta.dtype), beta
     points, log_weights, share = lax.fori_loop(0, NEWTON_STEPS, newton, start)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.derivatives import first_order_only
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Pair, Surrogate
@@ -93,7 +93,9 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
             for player in game.players:
                 if not player.affine:
                     seat = player.seat
-                    excess = linalg.dot(once * pools.mean[seat], losses[seat]) - player.loss(beliefs[seat], beliefs[1 - seat])
+                    excess = linalg.dot(once * pools.mean[seat], losses[seat]) - player.loss(
+                        beliefs[seat], beliefs[1 - seat]
+                    )
                     value += -excess if seat else excess
         return x, y, value
 

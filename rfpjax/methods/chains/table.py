@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+import rfpjax.linalg as linalg
 from rfpjax.game import Game, Player
 from rfpjax.methods.base import Pair
 from rfpjax.sampling.chains import Chains, Sampler
@@ -171,7 +171,9 @@ class Gibbs(NamedTuple):
     def energies(self, points: Array) -> Array:
         side = self.side
         affine = side.match.game.payoff.code.affine
-        return side.either(affine, lambda: linalg.dot(self.reduced, points - side.own[:, None]), lambda: side.losses(points))
+        return side.either(
+            affine, lambda: linalg.dot(self.reduced, points - side.own[:, None]), lambda: side.losses(points)
+        )
 
     def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
         side = self.side
@@ -179,12 +181,20 @@ class Gibbs(NamedTuple):
         def apply(player: Player) -> tuple[Walkers, Array]:
             # The steps, which are most of the work, run at the player's own size.
             slope = _own(player, self.reduced) if player.affine else None
-            target = Target(player.region, functools.partial(_strict_loss, player, side._rival(player)), side.beta, slope)
+            target = Target(
+                player.region, functools.partial(_strict_loss, player, side._rival(player)), side.beta, slope
+            )
             own_steps = steps[: max(player.region.span, 1), : player.region.layout.size]
-            moved, outcomes = walk.sweep(target, walkers._replace(points=_own(player, walkers.points)), own_steps, noise)
-            return moved._replace(points=linalg.pad(moved.points, len(walkers.points))), linalg.pad(outcomes, len(steps))
+            moved, outcomes = walk.sweep(
+                target, walkers._replace(points=_own(player, walkers.points)), own_steps, noise
+            )
+            return moved._replace(points=linalg.pad(moved.points, len(walkers.points))), linalg.pad(
+                outcomes, len(steps)
+            )
 
         moved, outcomes = side.match.branch(side.seat, apply)
         affine = side.match.game.payoff.code.affine
-        energies = side.either(affine, lambda: linalg.dot(self.reduced, moved.points - side.own[:, None]), lambda: moved.energies)
+        energies = side.either(
+            affine, lambda: linalg.dot(self.reduced, moved.points - side.own[:, None]), lambda: moved.energies
+        )
         return Walkers(moved.points, energies), outcomes

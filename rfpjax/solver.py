@@ -11,7 +11,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax import derivatives
+import rfpjax.derivatives as derivatives
 from rfpjax.game import Game, Request, positive
 from rfpjax.methods.annealed import Annealed
 from rfpjax.methods.base import Method

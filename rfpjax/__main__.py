@@ -1,0 +1,5 @@
+import sys
+
+from rfpjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import rfpjax as rfp
+from benchmarks.oracle_games import hidden
+
+WALKS = pytest.mark.parametrize("walk", [rfp.Metropolis(), rfp.HitAndRun()], ids=lambda walk: type(walk).__name__)
+DRAWS = 20_000
+
+
+def assert_follows(draws, law):
+    """Independent draws pass a distance of 2/√n once in 1,500 tries. A little correlation is allowed for."""
+    assert stats.kstest(np.asarray(draws, float), law.cdf).statistic < 2.3 / len(draws) ** 0.5
+
+
+@WALKS
+def test_truncated_exponential(walk):
+    rates = np.array([0.5, 3.0, 1000.0])
+    draws = rfp.sample(lambda x: -x @ rates, rfp.Box(np.zeros(3), 2), DRAWS, key=jax.random.key(1), walk=walk)
+    assert draws.shape == (DRAWS, 3)
+    for column, rate in zip(draws.T, rates, strict=True):
+        assert_follows(column, stats.truncexpon(2 * rate, scale=1 / rate))
+
+
+@WALKS
+def test_dirichlet_and_truncated_gaussian(walk):
+    """One product holds both: a hidden simplex, which has no chord, and a box, which has one."""
+    alpha, mean, scale = np.array([1.0, 2.0, 5.0, 30.0]), np.array([0.0, 3.0]), np.array([0.5, 1.0])
+
+    def log_density(point):
+        return (alpha - 1) @ jnp.log(point[0]) - jnp.sum(((point[1] - mean) / scale) ** 2) / 2
+
+    region = rfp.Product(hidden("simplex", 4), rfp.Box(-np.ones(2), 1))
+    shares, normals = rfp.sample(log_density, region, DRAWS, key=jax.random.key(2), walk=walk)
+    np.testing.assert_allclose(shares.sum(1), 1, atol=1e-6)
+    for column, a in zip(shares.T, alpha, strict=True):
+        assert_follows(column, stats.beta(a, alpha.sum() - a))
+    for column, m, s in zip(normals.T, mean, scale, strict=True):
+        assert_follows(column, stats.truncnorm((-1 - m) / s, (1 - m) / s, m, s))
+
+
+def test_draws_cover_uneven_axes():
+    region = rfp.Polytope(A_eq=[[1, 1, 1, 0]], b_eq=[1], lower=[0.1, 0.3, 0.1, 30], upper=[0.6, 0.7, 0.7, 700])
+    draws = rfp.sample(None, region, DRAWS, walk="hit_and_run")
+    assert_follows(draws[:, 3], stats.uniform(30, 670))
+    assert jax.vmap(region.contains)(draws).all()
+
+
+def test_a_pytree_point_in_an_intersection():
+    start = {"scale": jnp.array(0.5), "grid": jnp.full((2, 2), 0.1)}
+    ball = rfp.Oracle(lambda p: jnp.sum(p["grid"] ** 2) <= 1, start)
+    slab = rfp.Oracle(lambda p: (p["scale"] >= 0) & (p["scale"] <= 1e6) & (p["grid"] >= 0).all(), start)
+    draws = rfp.sample(None, rfp.Intersection(ball, slab, interior=start), DRAWS)
+    assert draws["grid"].shape == (DRAWS, 2, 2) and draws["grid"].min() >= 0
+    assert_follows(draws["scale"], stats.uniform(0, 1e6))
+    assert_follows(jnp.sum(draws["grid"] ** 2, (1, 2)) ** 2, stats.uniform())
+
+
+def test_a_zero_density_is_a_wall_and_a_fault_is_an_error():
+    def draw(beyond, size=1.0, radius=2.0):
+        region = rfp.Oracle(lambda x, size: jnp.abs(x) <= size, 0.0, args=(size,), radius=radius)
+        return rfp.sample(lambda x, beyond: jnp.where(x > 0.25, 0.0, beyond), region, 4000, args=(beyond,))
+
+    assert_follows(draw(-np.inf), stats.uniform(0.25, 0.75))
+    with pytest.raises(ValueError, match="NaN"):
+        draw(np.nan)
+    with pytest.raises(ValueError, match="UNBOUNDED"):
+        draw(0.0, size=10.0)
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.grad(lambda beyond: draw(beyond).sum())(1.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"n": 0}, "n must"), ({"n": 2.5}, "n must"), ({"walk": "gibbs"}, "walk")]
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        rfp.sample(None, rfp.Simplex(3), **{"n": 5} | options)

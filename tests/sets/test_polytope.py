@@ -1,0 +1,117 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+import rfpjax as rfp
+from rfpjax import Status
+from rfpjax.solution import RUNNING
+
+# Each case: the constraints, and the set's dimension.
+CASES = {
+    "equality as two inequalities": ({"A": [[1, -1], [-1, 1], [1, 0], [-1, 0]], "b": [0, 0, 5, 0]}, 1),
+    "hidden equality": ({"A": [[-1, -1, 0]], "b": [-20], "lower": 0, "upper": 10}, 1),
+    "hidden by rounding": ({"A": [[-1, -1, 0]], "b": [-0.3], "lower": 0, "upper": [0.1, 0.2, 1]}, 1),
+    "infinite row": ({"A": [[1, 1], [1, 0]], "b": [np.inf, 0.5], "lower": 0, "upper": 1}, 2),
+    "no rows": ({"A": np.zeros((0, 2)), "b": np.zeros(0), "lower": 0, "upper": 1}, 2),
+    "zero row": ({"A": [[0, 0]], "b": [0], "lower": 0, "upper": 1}, 2),
+    "single point": ({"A": [[1, 1]], "b": [0], "lower": [0, 0]}, 0),
+    "dependent equalities": ({"A_eq": [[1, 1, 1], [0.3, 0.3, 0.3]], "b_eq": [1, 0.3], "lower": 0}, 2),
+    "uneven axes": ({"A": [[1e6, 1e-3]], "b": [1], "lower": 0}, 2),
+    "tiny": ({"A": [[1, 1]], "b": [1e-9], "lower": 0}, 2),
+    "far away": ({"A": [[1, 1], [-1, 0], [0, -1]], "b": [20001, -1e4, -1e4]}, 2),
+}
+
+
+def as_floats(constraints):
+    return {name: np.asarray(value, np.float32) for name, value in constraints.items()}
+
+
+def traced(constraints):
+    return jax.jit(lambda arrays: rfp.Polytope(**arrays))(as_floats(constraints))
+
+
+def dimension(polytope):
+    rows = np.asarray(polytope.prepare(np.dtype("float32")).equalities()[0])
+    return rows.shape[1] - np.linalg.matrix_rank(rows)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_finds_the_interior_and_the_hidden_equalities(name):
+    constraints, expected = CASES[name]
+    polytope = rfp.Polytope(**constraints)
+    assert dimension(polytope) == polytope.span == expected
+    assert polytope.contains(polytope.interior) and polytope.fault() == RUNNING
+
+
+@pytest.mark.parametrize(
+    "name", ["equality as two inequalities", "hidden equality", "dependent equalities", "uneven axes"]
+)
+def test_it_finds_them_from_traced_arrays(name):
+    constraints, expected = CASES[name]
+    polytope = traced(constraints)
+    assert dimension(polytope) == expected
+    assert polytope.contains(polytope.interior) and polytope.fault() == RUNNING
+
+
+def test_traced_faults_become_statuses():
+    rows = CASES["equality as two inequalities"][0]["A"]
+    build = jax.jit(lambda b: rfp.Polytope(rows, b).fault())
+    assert build(jnp.array([1.0, 1, 5, 0])) == RUNNING
+    assert build(jnp.array([-1.0, 0, 5, 0])) == Status.START_OUTSIDE
+    assert build(jnp.array([1.0, 1, np.inf, 0])) == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        ({"A": [[1], [-1]], "b": [0, -1]}, "empty"),
+        ({"A": [[1], [-1]], "b": [1e-9, -2e-9]}, "empty"),
+        ({"A": [[0]], "b": [-1]}, "empty"),
+        ({"A": [[1]], "b": [-np.inf]}, "empty"),
+        ({"A_eq": [[1, 1], [2, 2]], "b_eq": [1, 3]}, "empty"),
+        ({"lower": [1, 0], "upper": [0, 1]}, "empty"),
+        ({"A": [[1, 1]], "b": [1]}, "unbounded"),
+        ({"A": [[1, -1], [-1, 1]], "b": [1, 1], "lower": 0}, "unbounded"),
+        ({"A": [[1, 1]]}, "together"),
+        ({"A": [[1, 1]], "b": [1, 2]}, "shape"),
+        ({"A": [[1, 1]], "b": [1], "lower": [0, 0, 0]}, "disagree"),
+        ({"A": [[1, np.nan]], "b": [1]}, "NaN"),
+        ({"lower": 0, "upper": 1}, "how many entries"),
+    ],
+)
+def test_bad_polytopes_name_their_fault(constraints, message):
+    with pytest.raises(ValueError, match=message):
+        rfp.solve(lambda x, y: 0.0, rfp.Polytope(**constraints), rfp.Simplex(2))
+
+
+descent = jax.jit(lambda polytope, slope: polytope.descent(slope, polytope.start))
+
+
+@given(st.integers(0, 10**6))
+def test_its_bound_on_a_linear_function_agrees_with_highs(seed):
+    rng = np.random.default_rng(seed)
+    axes = 10 ** rng.uniform(-3, 3, 4)
+    A = np.float32(np.vstack([rng.normal(size=(6, 4)), -np.eye(4), np.ones(4)]) / axes)
+    b, slope = np.float32(rng.uniform(0.1, 2, 11)), np.float32(rng.normal(size=4) / axes)
+    polytope = rfp.Polytope(A, b)
+    exact = slope @ np.asarray(polytope.interior) - linprog(slope * axes, A * axes, b, bounds=(None, None)).fun
+    assert exact - 1e-5 <= descent(polytope, slope) <= exact + 1e-4
+
+
+def test_the_chains_solve_on_flat_polytopes_and_single_points():
+    """x is on the segment from (0, 0) to (5, 5), or is (10, 10, t), or is (0, 0)."""
+    parts = [
+        rfp.Polytope(**CASES[name][0]) for name in ("equality as two inequalities", "hidden equality", "single point")
+    ]
+
+    def payoff(x, y):
+        return jnp.sum((x[0] - jnp.array([1.0, 3.0])) ** 2) + x[1].sum() + (x[2] + 1) @ y
+
+    solution = rfp.solve(payoff, rfp.Product(*parts), rfp.Ball([3.0, 4.0], 0), eps=1e-2)
+    assert solution.converged and solution.lower <= 2 + 20 + 7 <= solution.upper
+    assert solution.x[0][0] == solution.x[0][1]
+    assert solution.x[1][:2].tolist() == [10, 10] and solution.x[2].tolist() == [0, 0] and solution.y.tolist() == [3, 4]

@@ -1,5 +1,7 @@
 """Everything that `import rfpjax` offers."""
 
+from rfpjax.batch import solve_batch
+from rfpjax.fitting import fit
 from rfpjax.methods.annealed import Annealed
 from rfpjax.methods.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.sampling.sample import sample
@@ -23,7 +25,9 @@ __all__ = [
     "Simplex",
     "Solution",
     "Status",
+    "fit",
     "sample",
     "solve",
+    "solve_batch",
     "theorem_rounds",
 ]

@@ -29,6 +29,10 @@ class Game(Node):
         return self.payoff.code.jaxpr.outvars[0].aval.dtype
 
     @property
+    def calls_lapack(self) -> bool:
+        return self.payoff.code.calls_lapack or self.X.calls_lapack or self.Y.calls_lapack
+
+    @property
     def players(self) -> tuple[Player, Player]:
         return Player(self.payoff, self.X, 0), Player(self.payoff, self.Y, 1)
 
@@ -81,17 +85,17 @@ class Request(NamedTuple):
         return first_status(*((~((number > 0) & (number < jnp.inf)), Status.BAD_ARGUMENT) for number in numbers))
 
 
-def positive(value: Any, name: str, dtype: np.dtype) -> Any:
-    """An optional positive number in `dtype`. A traced one is checked when it runs."""
+def positive(value: Any, name: str, dtype: np.dtype, count: int | None = None) -> Any:
+    """An optional positive number in `dtype`, or one for each of `count` games. A traced one is checked when it runs."""
     if value is None:
         return None
     number = value if is_traced(value) else np.asarray(value)
-    if jnp.ndim(number) or not (
-        jnp.issubdtype(number.dtype, jnp.floating) or jnp.issubdtype(number.dtype, jnp.integer)
-    ):
-        raise ValueError(f"{name} must be one positive number, but it is {value!r}.")
+    real = jnp.issubdtype(number.dtype, jnp.floating) or jnp.issubdtype(number.dtype, jnp.integer)
+    if not real or number.shape not in ((), (count,)):
+        each = "" if count is None else f", or one for each of the {count} games"
+        raise ValueError(f"{name} must be one positive number{each}, but it is {value!r}.")
     if is_traced(number):
         return number.astype(dtype)
-    if not 0 < number < np.inf:
+    if not np.all((number > 0) & (number < np.inf)):
         raise ValueError(f"{name} must be positive and finite, but it is {value!r}. Leave it out for the default.")
-    return np.clip(float(number), float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)).astype(dtype)
+    return np.clip(number.astype(float), float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)).astype(dtype)

@@ -15,8 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-# Up to this many multiplications, in sums of this length, a fused loop beats a call into a matrix library.
-FUSED_PRODUCT, FUSED_LENGTH = 4096, 32
+# A sum of up to this many terms is written out, so that it fuses with its neighbours.
+UNROLLED_SUM = 5
+# Up to this many entries, a batch of Gram matrices is ten times faster as a reduction than as products.
+SMALL_GRAM = 100
 # An entry this many ulps of the numbers that it was computed from is rounding error, not data.
 FLUSH_ULPS = 32
 # Above this order a blocked factorisation wins, even when a batch has to call it one matrix at a time.
@@ -35,11 +37,17 @@ def tiny(array: Array) -> float:
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices, at full precision on every back end."""
-    if a.shape[-1] > FUSED_LENGTH or a.size * b.size > FUSED_PRODUCT * a.shape[-1]:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    if b.ndim == 1:
-        return (a * b).sum(-1)
-    return (a[..., None] * b).sum(-2)
+    if 0 < a.shape[-1] <= UNROLLED_SUM:
+        terms = (a[..., i] * b[i] if b.ndim == 1 else a[..., i, None] * b[i] for i in range(a.shape[-1]))
+        return functools.reduce(jnp.add, terms)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def gram(a: Array, b: Array) -> Array:
+    """`a @ b.T` for wide matrices, with no transposed copy."""
+    if len(a) * len(b) <= SMALL_GRAM:
+        return (a[:, None] * b).sum(-1)
+    return jnp.einsum("ik,jk->ij", a, b, precision=lax.Precision.HIGHEST)
 
 
 def mean(values: Array) -> Array:

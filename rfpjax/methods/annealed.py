@@ -27,6 +27,8 @@ COOLING = 0.8
 MAX_GROWTH = 3.0
 # The last cooling aims at this share of eps, and a round always cools by at least the second share.
 OVERSHOOT, MIN_COOLING = 0.85, 0.05
+# A player waits if it needs this many times the other's sweeps, until its regret is WORTH times the other's.
+STRUGGLE, WORTH = 5, 8
 # Play ends after this many rounds with no better gap.
 PATIENCE = 30
 # With rounding this near its limit, a stall is put down to the dtype.
@@ -95,17 +97,23 @@ def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
     cooled, reach = respond(match, table, beta)
     table = select(referee.running & ~referee.confirming, cooled, table)
     state = state._replace(table=table, referee=referee, reach=reach, stalled=stalled)
-    return state if request.temperature is None else _hold(match, state, check, beta >= 1 / request.temperature)
+    return state if request.temperature is None else _hold(match, state, check, beta[0] >= 1 / request.temperature)
 
 
 def _cool(beta: Array, check: Check, referee: Referee, reach: Array, smoothing: bool) -> Array:
-    """The next beta. It waits while the beliefs lag behind the chains, and does not run far past eps."""
-    ceiling = jnp.where(beta > 0, MAX_GROWTH * beta, 4 / jnp.maximum(referee.payoff_range, linalg.tiny(beta)))
-    step = jnp.minimum(COOLING / check.spread, ceiling) * jnp.maximum(reach, 0.1)
-    if smoothing:
-        return beta + step
-    needed = beta * jnp.maximum(check.answer.gap / (OVERSHOOT * check.goal) - 1, MIN_COOLING)
-    return beta + jnp.where((beta > 0) & (needed < step) & (referee.confirmed == 0), needed, step)
+    """The next betas. They wait while the beliefs lag behind the chains, and do not run far past eps."""
+    first = jnp.minimum(COOLING / check.spreads.max(), 4 / jnp.maximum(referee.payoff_range, linalg.tiny(beta)))
+    growth = jnp.minimum(COOLING / jnp.max(beta * check.spreads), MAX_GROWTH) * jnp.maximum(reach, 0.1)
+    if not smoothing:
+        needed = jnp.maximum(check.answer.gap / (OVERSHOOT * check.goal) - 1, MIN_COOLING)
+        growth = jnp.where((needed < growth) & (referee.confirmed == 0), needed, growth)
+        # Where one player's chains struggle, as on a boundary that rounding blurs, the other closes the gap first.
+        regrets = check.answer.regrets
+        struggling = (check.sweeps > STRUGGLE * jnp.maximum(check.sweeps[::-1], STRUGGLE)) & (
+            regrets < WORTH * regrets[::-1]
+        )
+        growth = jnp.where(struggling, 0, growth)
+    return jnp.where(beta > 0, beta * (1 + growth), first)
 
 
 def _hold(match: Match, state: _State, check: Check, arrived: Array) -> _State:

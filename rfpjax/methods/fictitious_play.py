@@ -114,7 +114,7 @@ class FictitiousPlay(ChainMethod):
         """Algorithm 1, from round `state.t` up to round `last` or for one block."""
 
         def beta(t: Array) -> Array:
-            return jnp.asarray(self.schedule(t.astype(epsilon.dtype), epsilon) / state.width, epsilon.dtype)
+            return jnp.full(2, self.schedule(t.astype(epsilon.dtype), epsilon) / state.width, epsilon.dtype)
 
         def play_round(table: Table, t: Array) -> tuple[Table, None]:
             # ξ has density ∝ exp(-εt F(ξ, y)/2ρ), and η has density ∝ exp(+εt F(x, η)/2ρ).

@@ -33,8 +33,8 @@ LEG_SWEEPS = 32
 POWER_STEPS = 3
 # A step size changes by at most e to this power in a sweep.
 TUNING_GAIN = 1.5
-# Logarithms of the least and greatest step, in standard deviations. Beyond them the frame is at fault, not the step.
-LOG_SIZES = (-6, 3)
+# The longest step, in standard deviations of the cloud.
+LONGEST_STEP = 20.0
 # With floats spaced wider than this share of the cloud's thinnest direction, the walk is no longer continuous.
 MAX_BLUR = 0.25
 # A cloud that has outgrown its first chords by this factor, and cannot settle, is in an unbounded set.
@@ -114,7 +114,10 @@ class Sampler(NamedTuple):
         )
         shares = linalg.mean(jnp.concatenate([outcomes == ACCEPTED, outcomes == BROKEN]).astype(steps.dtype))
         surplus = linalg.dot(shares[: self.span] - self.walk.acceptance, frame.leads)
-        log_sizes = jnp.clip(chains.log_sizes + TUNING_GAIN * surplus, *LOG_SIZES) if tune else chains.log_sizes
+        # A rounded convex body has chords of about 1/√d. If shorter steps fail too, the cause is rounding in the
+        # membership test, and shrinking them would only stall the walk.
+        limits = -math.log(1 + self.span**0.5), math.log(LONGEST_STEP)
+        log_sizes = jnp.clip(chains.log_sizes + TUNING_GAIN * surplus, *limits) if tune else chains.log_sizes
         tests = chains.tests + frame.dimension * (self.count * self.walk.tests_per_step)
         return Chains(*walkers, log_sizes, chains.noise.fork(1), tests), shares[self.span :].sum() * self.count
 
@@ -161,7 +164,7 @@ class Sampler(NamedTuple):
             energy = jnp.nan_to_num((chains.energies - level) / scale, posinf=0, neginf=0)
             return jnp.concatenate([frame.coordinates(chains.points), energy[None]])
 
-        origin = watched(chains).T / self.count
+        origin = watched(chains) / self.count
         last = jnp.minimum(before.sweeps + jnp.maximum(before.sweeps, LEG_SWEEPS), self.max_sweeps)
 
         def unfinished(leg: _Leg) -> Array:
@@ -170,7 +173,7 @@ class Sampler(NamedTuple):
         def advance(leg: _Leg) -> _Leg:
             moved, broken = self.sweep(density, frame, leg.progress.chains)
             now = watched(moved)
-            shared = linalg.dot(now, origin)
+            shared = linalg.gram(now, origin)
             block = shared[:-1, :-1]
             slowest, top = _top_eigenpair((block + block.T) / 2, leg.slowest)
             forgot = (jnp.trace(block) <= memory * frame.dimension) & (top <= memory + SLOWEST_ALLOWANCE)

@@ -107,8 +107,9 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 def _like(leaf: np.ndarray, model: Array) -> Array:
     """`leaf` on the device. A float takes the model's dtype, and stays weak if the model is."""
-    array = jnp.asarray(leaf, model.dtype if leaf.dtype.kind == "f" else None)
-    return lax.full_like(model, array, shape=leaf.shape) if leaf.dtype.kind == "f" and model.weak_type else array
+    if leaf.dtype.kind != "f":
+        return jnp.asarray(leaf)
+    return lax.convert_element_type(leaf, float if model.weak_type else model.dtype)
 
 
 def _assemble(given: dict[str, Array], dtype: np.dtype | None) -> Constraints:

@@ -103,6 +103,6 @@ def _reach(facets: Facets) -> Array:
     binding = jnp.concatenate([loose, tight])
     inverse = linalg.factorise(linalg.dot(binding.T, binding))(loose.T)
     reach = jnp.abs(linalg.dot(inverse, slack)) + 2 * total(point) * jnp.abs(inverse).max(1)
-    return jnp.where(
-        (least <= SIZE_TOLERANCE) | ~facets.barred.any(), jnp.nan_to_num(reach, nan=jnp.inf, posinf=jnp.inf), jnp.inf
-    )
+    # On an unbounded polytope the LP runs off to where only the regularisation holds it.
+    bounded = ((least <= SIZE_TOLERANCE) & (total(point) < 1 / linalg.ulp(least))) | ~facets.barred.any()
+    return jnp.where(bounded & ~jnp.isnan(reach), reach, jnp.inf)

@@ -53,7 +53,8 @@ class Check(NamedTuple):
 
     answer: Answer
     goal: Array
-    spread: Array  # the larger standard deviation of the two players' losses
+    spreads: Array  # (2,) the standard deviation of each player's loss
+    sweeps: Array  # (2,) that each player took to mix
     grain: Array  # how near rounding is to ending play, from 0 to about 1
 
 
@@ -126,7 +127,9 @@ def check(
     return (
         table,
         referee,
-        Check(answer, aim, both.spread.max(), jnp.maximum(roughness, jnp.maximum(frames[0].blur, frames[1].blur))),
+        Check(
+            answer, aim, both.spread, mixing.sweeps, jnp.maximum(roughness, jnp.maximum(frames[0].blur, frames[1].blur))
+        ),
     )
 
 

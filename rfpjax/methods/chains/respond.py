@@ -52,12 +52,12 @@ def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
         points = side.chains.points
         energies = side.density().energies(points)
         before = side.chains.energies
-        log_weights = table.beta * (before - before[0]) - beta * (energies - energies[0])
+        log_weights = table.beta[side.seat] * (before - before[0]) - side.beta * (energies - energies[0])
         weights = jax.nn.softmax(log_weights)
         offsets = linalg.dot(side.frame.whiten, points - side.own[:, None])
         residual = linalg.dot(offsets, weights)
         slopes = tilts(side._replace(other=linalg.after(side.other, energies)), points, rival_basis)
-        return _Linearised(log_weights, residual, slopes, linalg.dot((offsets - residual[:, None]) * weights, slopes.T))
+        return _Linearised(log_weights, residual, slopes, linalg.gram((offsets - residual[:, None]) * weights, slopes))
 
     def attempt(side: Side, move: Array, shares: Array) -> tuple[Array, Array]:
         trials = side.frame.plane.restore(side.own[:, None] + linalg.dot(move, side.frame.basis)[:, None] * shares)
@@ -68,7 +68,7 @@ def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
         both = stack(match.each(linearise, now, rival_bases(table)))
         moves = linalg.factorise(jacobian(both.coupling))(both.residual.ravel())
         moves = jnp.nan_to_num(moves, posinf=0, neginf=0).reshape(2, -1)
-        falls = jnp.sum(moves[::-1, :, None] * both.tilts, 1)
+        falls = jax.vmap(linalg.dot)(moves[::-1], both.tilts)
         shares = jnp.array(BACKTRACKS, beta.dtype) * (TRUST / jnp.maximum(jnp.sqrt(linalg.mean(falls**2).max()), TRUST))
         trials, inside = stack(match.each(lambda side, move: attempt(side, move, shares), now, moves))
         chosen = linalg.first_max(inside[0] & inside[1]) & inside[0] & inside[1]
@@ -79,7 +79,7 @@ def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
             share,
         )
 
-    start = stack(table.points), jnp.zeros((2, match.sampler.count), beta.dtype), beta
+    start = stack(table.points), jnp.zeros((2, match.sampler.count), beta.dtype), beta[0]
     points, log_weights, share = lax.fori_loop(0, NEWTON_STEPS, newton, start)
     x, y = (
         resample(chains._replace(tests=chains.tests + NEWTON_STEPS * len(BACKTRACKS)), weights)

@@ -42,7 +42,7 @@ def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
     def sweep(_: Array, state: tuple[Chains, Array]) -> tuple[Chains, Array]:
         chains, _broken = sampler.sweep(density, frame, state[0], tune=False)
         cloud = jnp.concatenate([frame.coordinates(chains.points), jnp.ones_like(chains.points[:1])])
-        return chains, state[1] + linalg.dot(cloud, cloud.T)
+        return chains, state[1] + linalg.gram(cloud, cloud)
 
     def snapshot(state: tuple[Chains, Array], _: None) -> tuple[tuple[Chains, Array], Array]:
         state = lax.fori_loop(0, stride, sweep, state)
@@ -62,7 +62,7 @@ def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
     # The belief is the true mean, so weights that reproduce it cancel most of the sampling error.
     mean = 1 / points.shape[1] - linalg.dot(linalg.mean(offsets), regression)
     covariance = linalg.dot(covariance, regression)
-    return _Pool(points, covariance, mean, linalg.dot(covariance, tilts(side, points, rival_basis).T))
+    return _Pool(points, covariance, mean, linalg.gram(covariance, tilts(side, points, rival_basis)))
 
 
 def surrogate(match: Match, request: Request, solution: Solution, table: Table, sweeps: int) -> Surrogate:
@@ -80,7 +80,7 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
         clouds = jax.vmap(carry, 1, 1)(match.unpad(pools.points))
         x_losses = game.players[0].losses(clouds[0], beliefs[1])
         losses = jnp.stack([x_losses, game.players[1].losses(clouds[1], linalg.after(beliefs[0], x_losses))])
-        beta = table.beta if asked.temperature is None else 1 / asked.temperature
+        beta = table.beta[:, None] if asked.temperature is None else 1 / asked.temperature
         pulls = -jax.vmap(linalg.dot)(pools.covariance, beta * linalg.centred(losses))
         moves = linalg.dot(inverse, pulls.ravel()).reshape(2, -1)
         shifts = match.unpad(jax.vmap(linalg.dot)(moves - lax.stop_gradient(moves), stack(table.frames).basis))

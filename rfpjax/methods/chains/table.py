@@ -32,7 +32,7 @@ class Table(NamedTuple):
     points: Pair  # the beliefs x and y, padded
     chains: tuple[Chains, Chains]  # draws of ξ and η
     frames: tuple[Frame, Frame]
-    beta: Array
+    beta: Array  # (2,) each player's inverse temperature
 
 
 def in_turn(visit: Callable[..., T], *pairs: Sequence[Any]) -> tuple[T, T]:
@@ -71,7 +71,7 @@ class Match(NamedTuple):
         """`function(side, *shares)` for the two seats, each with its own share of the `pairs`."""
 
         def visit(seat: Array, own: Array, other: Array, chains: Chains, frame: Frame, *shares: Any) -> T:
-            return function(Side(self, seat, own, other, chains, frame, table.beta), *shares)
+            return function(Side(self, seat, own, other, chains, frame, table.beta[seat]), *shares)
 
         return in_turn(visit, table.points, table.points[::-1], table.chains, table.frames, *pairs)
 
@@ -94,7 +94,7 @@ class Match(NamedTuple):
         outlines = stack([Outline.of(player.region) for player in self.game.players])
         seats = in_turn(visit, [jax.tree.map(operator.itemgetter(seat), outlines) for seat in (0, 1)])
         points, chains, frames, statuses, reaches = zip(*seats, strict=True)
-        return Table(points, chains, frames, jnp.zeros((), self.game.dtype)), earliest(*statuses), reaches
+        return Table(points, chains, frames, jnp.zeros(2, self.game.dtype)), earliest(*statuses), reaches
 
 
 def _own(player: Player, padded: Array) -> Array:

@@ -1,0 +1,78 @@
+"""`solve` for a batch of games."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from rfpjax import solver
+from rfpjax.dispatch import Task, batch_request, request_axes, spread
+from rfpjax.methods.base import Method
+from rfpjax.sampling.noise import as_key
+from rfpjax.sets import ConvexSet
+from rfpjax.solution import Solution
+from rfpjax.tracing import Arguments
+
+
+def solve_batch(
+    payoff: Callable[..., Any],
+    X: ConvexSet,
+    Y: ConvexSet,
+    *,
+    args: Any,
+    eps: ArrayLike | None = None,
+    key: Array | int | None = None,
+    method: Method | None = None,
+    temperature: ArrayLike | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """`solve` for each game of a batch. Every array in `args` has a leading game axis, and so does every result.
+
+    Args:
+        payoff, X, Y, method: As for `solve`, and shared by all games. So is a scalar in `args`.
+        eps, temperature: One number, or one for each game.
+        key: One key, which every game then uses, or one for each game.
+        chunk_size: The most games that a device takes at a time. The default follows the game's size and the back
+            end. A CPU rounds it up to a block of a few megabytes, which makes its answers the same to the last bit.
+        devices: The default is all of them. Under `jax.distributed`, each process passes the whole batch and gets
+            the whole result.
+        progress: Whether to show a progress bar. The default is to show one on a terminal.
+    """
+    arguments = Arguments(args)
+    count = _count(arguments)
+    own = [np.ndim(array) > 0 for array in arguments.arrays]
+    first = [_placeholder(array) if mine else array for array, mine in zip(arguments.arrays, own, strict=True)]
+    one_game = arguments.replace(arrays=first).unpack()
+    method, game, _ = solver.pose(
+        payoff, X, Y, one_game, None, as_key(None), method, None if temperature is None else 1
+    )
+    request = batch_request(eps, temperature, key, count, game.dtype)
+    # The program's data ends with the arguments, after what the payoff's closure holds.
+    shared = len(game.payoff.data) - len(own)
+    game = game.replace(payoff=game.payoff.replace(data=[*game.payoff.data[:shared], *arguments.arrays]))
+    axes = jax.tree.map(lambda _: False, game)
+    axes = axes.replace(payoff=axes.payoff.replace(data=[False] * shared + own))
+    task = Task(solver.run, method, method.footprint(game), not game.calls_lapack)
+    return spread(task, (game, request), (axes, request_axes(request)), count, chunk_size, devices, progress)
+
+
+def _count(arguments: Arguments) -> int:
+    sizes = {np.shape(array)[0] for array in arguments.arrays if np.ndim(array)}
+    if len(sizes) != 1:
+        shapes = [np.shape(array) for array in arguments.arrays]
+        raise ValueError(
+            f"Every array in args needs the same leading game axis, but their shapes are {shapes}. "
+            "Put an array that all games share in the payoff's closure."
+        )
+    return sizes.pop()
+
+
+def _placeholder(array: Any) -> np.ndarray:
+    return np.zeros(array.shape[1:], array.dtype)

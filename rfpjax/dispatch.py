@@ -1,0 +1,192 @@
+"""Runs many games: cut into blocks that fit the cache or the memory, and spread over every core and device."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import math
+import operator
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+from rfpjax.game import Request, positive
+from rfpjax.pytree import PyTree, is_traced
+from rfpjax.sampling.noise import as_key
+
+# Numbers in use by the games that run side by side. A CPU wants them in its cache, and an accelerator wants many.
+BLOCK_ON_CPU, BLOCK_ON_ACCELERATOR = 2**18, 2**27
+# Blocks in one call of a long batch. Results come back to the host, and progress shows, between calls.
+BLOCKS_PER_CALL = 8
+# XLA spreads a block's small kernels badly over a CPU's cores. Whole calls side by side are three times faster.
+CALLS_PER_CORE = 2
+GAMES = PartitionSpec("games")
+
+
+def batch_request(eps: Any, temperature: Any, key: Any, count: int, dtype: np.dtype) -> Request:
+    """A request in which each field is one value, or one for each game."""
+    request = Request(
+        positive(eps, "eps", dtype, count), positive(temperature, "temperature", dtype, count), as_key(key)
+    )
+    if request.key.shape not in ((), (count,)):
+        raise ValueError(f"key must be one key, or one for each of the {count} games, not {request.key.shape}.")
+    return request
+
+
+def request_axes(request: Request) -> Request:
+    return jax.tree.map(lambda leaf: leaf.ndim > 0, request)
+
+
+class Task(NamedTuple):
+    """`function(static, *inputs)` solves one game."""
+
+    function: Callable[..., Any]
+    static: Any
+    footprint: int  # numbers that one game keeps in use
+    concurrent: bool = True  # false if two calls at once could deadlock in LAPACK
+
+
+class _Plan(NamedTuple):
+    task: Task
+    structure: Any
+    batched: tuple[bool, ...]
+    block: int
+    mesh: Mesh | None
+
+
+def spread(
+    task: Task,
+    inputs: tuple[Any, ...],
+    axes: tuple[Any, ...],
+    count: int,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> PyTree:
+    """Run a task on `count` games. `axes` mirrors `inputs`, and is true where a leaf has the game axis."""
+    if chunk_size is not None and (not hasattr(chunk_size, "__index__") or chunk_size < 1):
+        raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
+    devices = list(jax.devices() if devices is None else devices)
+    if not devices:
+        raise ValueError("devices is empty. Leave it out to use all of them.")
+    on_cpu = devices[0].platform == "cpu"
+    block = 2 ** max(int(math.log2((BLOCK_ON_CPU if on_cpu else BLOCK_ON_ACCELERATOR) / task.footprint)), 0)
+    # Another block size compiles to other rounding, which a random walk amplifies. So a CPU keeps to one size.
+    if not on_cpu:
+        block = min(operator.index(chunk_size or block), max(math.ceil(count / len(devices)), 1))
+    leaves, structure = jax.tree.flatten(inputs)
+    mesh = None if devices == jax.devices()[:1] else Mesh(np.array(devices), ("games",))
+    plan = _Plan(task, structure, tuple(jax.tree.leaves(axes)), block, mesh)
+    if count == 0:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_run_block, plan), leaves))
+    width = block * len(devices)
+    # Under a caller's `jit` even a sum of constants is traced, and the whole batch must be one computation.
+    if is_traced(leaves, jnp.add(0, 0)):
+        results = _run(plan, _chunk(plan, leaves, 0, width * math.ceil(count / width)))
+        return jax.tree.map(lambda result: result[:count], results)
+    # A short batch goes a block at a time, so that little of the work is padding.
+    blocks = BLOCKS_PER_CALL if on_cpu and count >= BLOCKS_PER_CALL**2 * width else 1
+    size = width * (blocks if chunk_size is None else math.ceil(min(chunk_size, count) / block))
+    workers = CALLS_PER_CORE * (os.cpu_count() or 1) if on_cpu and mesh is None and task.concurrent else 1
+    return _gather(_stream(plan, leaves, count, size, workers), count, progress)
+
+
+def _chunk(plan: _Plan, leaves: list[Any], start: int, size: int) -> list[Any]:
+    return [_rows(leaf, start, size) if batched else leaf for leaf, batched in zip(leaves, plan.batched, strict=True)]
+
+
+def _rows(array: Any, start: int, size: int) -> Any:
+    """`size` rows from `start`. The last game fills in past the end, as it costs no more rounds than a real one."""
+    if start + size <= len(array):
+        return array[start : start + size]
+    return array[np.minimum(np.arange(start, start + size), len(array) - 1)]
+
+
+def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int) -> Iterator[PyTree]:
+    """The results of calls of one shape, in order, on the host."""
+    mesh, x64 = plan.mesh, jnp.result_type(float) == np.float64
+
+    def call(start: int) -> PyTree:
+        with jax.enable_x64(x64):  # The caller's setting does not reach another thread.
+            chunk = _chunk(plan, leaves, start, size)
+            if mesh is not None:
+                chunk = [_place(leaf, mesh, batched) for leaf, batched in zip(chunk, plan.batched, strict=True)]
+            part = _run(plan, chunk)
+            if mesh is not None and len(mesh.local_devices) < mesh.size:
+                return multihost_utils.process_allgather(part, tiled=True)
+            return jax.device_get(part)
+
+    starts = range(0, count, size)
+    if workers == 1 or len(starts) == 1:
+        yield from map(call, starts)
+        return
+    # Compile once, here, and not in every thread.
+    with jax.enable_x64(x64):
+        _run.lower(plan, _chunk(plan, leaves, 0, size)).compile()
+    with ThreadPoolExecutor(workers) as pool:
+        pending: collections.deque[Future[PyTree]] = collections.deque()
+        for start in starts:
+            pending.append(pool.submit(call, start))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def _gather(parts: Iterator[PyTree], count: int, progress: bool | None) -> PyTree:
+    fields: list[np.ndarray] = []
+    hidden = (None if progress is None else not progress) if jax.process_index() == 0 else True
+    with tqdm(total=count, unit="game", disable=hidden, delay=0 if progress else 1, leave=bool(progress)) as bar:
+        start = 0
+        for part in parts:
+            pieces, structure = jax.tree.flatten(part)
+            fields = fields or [np.empty((count, *piece.shape[1:]), piece.dtype) for piece in pieces]
+            taken = min(len(pieces[0]), count - start)
+            for index, piece in enumerate(pieces):
+                fields[index][start : start + taken] = piece[:taken]
+            start += taken
+            bar.update(taken)
+    # One field at a time, so that the results are never held twice.
+    return jax.tree.unflatten(structure, [jnp.asarray(fields.pop(0)) for _ in range(len(fields))])
+
+
+def _place(leaf: Any, mesh: Mesh, batched: bool) -> Array:
+    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(
+            _place(jax.random.key_data(leaf), mesh, batched), impl=jax.random.key_impl(leaf)
+        )
+    sharding = NamedSharding(mesh, GAMES if batched else PartitionSpec())
+    if sharding.is_fully_addressable:
+        return jax.device_put(leaf, sharding)
+    host = np.asarray(leaf, jnp.result_type(leaf))
+    return jax.make_array_from_callback(host.shape, sharding, host.__getitem__)
+
+
+def _run_block(plan: _Plan, leaves: list[Any]) -> PyTree:
+    def one(*values: Any) -> PyTree:
+        return plan.task.function(plan.task.static, *jax.tree.unflatten(plan.structure, values))
+
+    return jax.vmap(one, [0 if batched else None for batched in plan.batched])(*leaves)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(plan: _Plan, leaves: list[Any]) -> PyTree:
+    """Solve a whole number of blocks on each device."""
+
+    def on_device(leaves: list[Any]) -> PyTree:
+        blocks = {i: leaf.reshape(-1, plan.block, *leaf.shape[1:]) for i, leaf in enumerate(leaves) if plan.batched[i]}
+        results = lax.map(lambda block: _run_block(plan, [block.get(i, leaf) for i, leaf in enumerate(leaves)]), blocks)
+        return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:]), results)
+
+    if plan.mesh is None:
+        return on_device(leaves)
+    specs = [GAMES if batched else PartitionSpec() for batched in plan.batched]
+    return jax.shard_map(on_device, mesh=plan.mesh, in_specs=(specs,), out_specs=GAMES, check_vma=False)(leaves)

@@ -1,0 +1,39 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rfpjax as rfp
+
+BOX = rfp.Box(-2 * np.ones(2), 2)
+
+
+def payoff(x, y, params, context):
+    return x @ x / 2 + params["coupling"] * x @ y - y @ y / 2 + (params["bias"] + context) @ x
+
+
+def test_it_recovers_hidden_parameters_despite_a_broken_game():
+    coupling, bias = 0.7, np.array([0.4, -0.3])
+    contexts = np.random.default_rng(0).normal(size=(6, 2)) / 2
+    x = -(bias + contexts) / (1 + coupling**2)
+    contexts[0] = np.nan
+    guess = {"coupling": 0.2, "bias": np.zeros(2)}
+    result = rfp.fit(payoff, BOX, BOX, guess, x=x, y=coupling * x, args=(contexts,), steps=80)
+    np.testing.assert_allclose([result.params["coupling"], *result.params["bias"]], [coupling, *bias], atol=0.02)
+    assert result.losses[-1] < result.losses[0] / 100
+    np.testing.assert_allclose(result.converged, 5 / 6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "observed play"),
+        ({"x": np.zeros((4, 3))}, "shape"),
+        ({"x": np.zeros((4, 2)), "y": np.zeros((5, 2))}, "same leading"),
+        ({"x": np.zeros((4, 2)), "args": (np.zeros((5, 2)),)}, "same leading"),
+        ({"x": np.full(2, np.nan)}, "finite"),
+        ({"x": np.zeros(2), "steps": 0}, "steps"),
+    ],
+)
+def test_bad_observations_raise(options, message):
+    with pytest.raises(ValueError, match=message):
+        rfp.fit(payoff, BOX, BOX, {"coupling": 0.0, "bias": jnp.zeros(2)}, **options)

@@ -2,6 +2,7 @@
 
 import importlib as _importlib
 import typing as _typing
+from importlib.util import find_spec as _find_spec
 
 __version__ = "0.1.0"
 
@@ -10,6 +11,8 @@ if _typing.TYPE_CHECKING:
 else:
     # The names in `_api` load on first use, so that `rfpjax --help` does not wait for JAX.
     def __getattr__(name: str) -> _typing.Any:
+        if name.isidentifier() and not name.startswith("_") and _find_spec(f"rfpjax.{name}"):
+            return _importlib.import_module(f"rfpjax.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("rfpjax._api")
             globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)

@@ -11,7 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax import solver
-from rfpjax.dispatch import Task, batch_request, request_axes, spread
+from rfpjax.bilinear import Bilinear
+from rfpjax.dispatch import Task, spread
+from rfpjax.game import Request
 from rfpjax.methods.base import Method
 from rfpjax.sampling.noise import as_key
 from rfpjax.sets import ConvexSet
@@ -24,7 +26,7 @@ def solve_batch(
     X: ConvexSet,
     Y: ConvexSet,
     *,
-    args: Any,
+    args: Any = (),
     eps: ArrayLike | None = None,
     key: Array | int | None = None,
     method: Method | None = None,
@@ -37,6 +39,7 @@ def solve_batch(
 
     Args:
         payoff, X, Y, method: As for `solve`, and shared by all games. So is a scalar in `args`.
+            A `Bilinear` takes no `args`: its own arrays carry the game axis.
         eps, temperature: One number, or one for each game.
         key: One key, which every game then uses, or one for each game.
         chunk_size: The most games that a device takes at a time. The default follows the game's size and the back
@@ -45,28 +48,32 @@ def solve_batch(
             the whole result.
         progress: Whether to show a progress bar. The default is to show one on a terminal.
     """
-    arguments = Arguments(args)
-    count = _count(arguments)
-    own = [np.ndim(array) > 0 for array in arguments.arrays]
+    if isinstance(payoff, Bilinear):
+        arguments = Arguments(payoff.arrays())
+        own = [array.ndim > rank for array, rank in zip(arguments.arrays, (2, 1, 1), strict=True)]
+    else:
+        arguments = Arguments(args)
+        own = [np.ndim(array) > 0 for array in arguments.arrays]
+    count = _count([array.shape for array, mine in zip(arguments.arrays, own, strict=True) if mine])
     first = [_placeholder(array) if mine else array for array, mine in zip(arguments.arrays, own, strict=True)]
-    one_game = arguments.replace(arrays=first).unpack()
-    method, game, _ = solver.pose(
-        payoff, X, Y, one_game, None, as_key(None), method, None if temperature is None else 1
-    )
-    request = batch_request(eps, temperature, key, count, game.dtype)
+    if isinstance(payoff, Bilinear):
+        payoff = payoff.replace(**dict(zip("Abc", first, strict=True)))
+    else:
+        args = arguments.replace(arrays=first).unpack()
+    method, game, _ = solver.pose(payoff, X, Y, args, None, as_key(None), method, None if temperature is None else 1)
+    request = Request.of(eps, temperature, as_key(key), game.dtype, count)
     # The program's data ends with the arguments, after what the payoff's closure holds.
     shared = len(game.payoff.data) - len(own)
     game = game.replace(payoff=game.payoff.replace(data=[*game.payoff.data[:shared], *arguments.arrays]))
     axes = jax.tree.map(lambda _: False, game)
     axes = axes.replace(payoff=axes.payoff.replace(data=[False] * shared + own))
     task = Task(solver.run, method, method.footprint(game), not game.calls_lapack)
-    return spread(task, (game, request), (axes, request_axes(request)), count, chunk_size, devices, progress)
+    return spread(task, (game, request), (axes, request.axes), count, chunk_size, devices, progress)
 
 
-def _count(arguments: Arguments) -> int:
-    sizes = {np.shape(array)[0] for array in arguments.arrays if np.ndim(array)}
+def _count(shapes: list[tuple[int, ...]]) -> int:
+    sizes = {shape[0] for shape in shapes}
     if len(sizes) != 1:
-        shapes = [np.shape(array) for array in arguments.arrays]
         raise ValueError(
             f"Every array in args needs the same leading game axis, but their shapes are {shapes}. "
             "Put an array that all games share in the payoff's closure."

@@ -43,12 +43,13 @@ def _run_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Req
     def gate(tangent: Array) -> Array:
         return jnp.where(sound, tangent, 0)
 
-    with jax.default_matmul_precision("highest"):
+    # Reverse mode then does the surrogate's set-up in the backward pass, where what is not needed is dropped.
+    @jax.checkpoint
+    def of_moving(values: dict[int, Array]) -> tuple[Array, Array, Array]:
         function = method.surrogate(*primals, solution, memory)
+        return function(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-        def of_moving(values: dict[int, Array]) -> tuple[Array, Array, Array]:
-            return function(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
+    with jax.default_matmul_precision("highest"):
         _, changes = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (jax.tree.map(gate, moving),))
     x, y, value = map(gate, changes)
     still, still_memory = jax.tree.map(_zero, (solution, memory))

@@ -19,9 +19,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from rfpjax.game import Request, positive
 from rfpjax.pytree import PyTree, is_traced
-from rfpjax.sampling.noise import as_key
 
 # Numbers in use by the games that run side by side. A CPU wants them in its cache, and an accelerator wants many.
 BLOCK_ON_CPU, BLOCK_ON_ACCELERATOR = 2**18, 2**27
@@ -30,20 +28,6 @@ BLOCKS_PER_CALL = 8
 # XLA spreads a block's small kernels badly over a CPU's cores. Whole calls side by side are three times faster.
 CALLS_PER_CORE = 2
 GAMES = PartitionSpec("games")
-
-
-def batch_request(eps: Any, temperature: Any, key: Any, count: int, dtype: np.dtype) -> Request:
-    """A request in which each field is one value, or one for each game."""
-    request = Request(
-        positive(eps, "eps", dtype, count), positive(temperature, "temperature", dtype, count), as_key(key)
-    )
-    if request.key.shape not in ((), (count,)):
-        raise ValueError(f"key must be one key, or one for each of the {count} games, not {request.key.shape}.")
-    return request
-
-
-def request_axes(request: Request) -> Request:
-    return jax.tree.map(lambda leaf: leaf.ndim > 0, request)
 
 
 class Task(NamedTuple):
@@ -81,7 +65,9 @@ def spread(
     on_cpu = devices[0].platform == "cpu"
     block = 2 ** max(int(math.log2((BLOCK_ON_CPU if on_cpu else BLOCK_ON_ACCELERATOR) / task.footprint)), 0)
     # Another block size compiles to other rounding, which a random walk amplifies. So a CPU keeps to one size.
-    if not on_cpu:
+    # Under a caller's `jit` even a sum of constants is traced, and the whole batch must be one computation.
+    traced = is_traced(inputs, jnp.add(0, 0))
+    if traced or not on_cpu:
         block = min(operator.index(chunk_size or block), max(math.ceil(count / len(devices)), 1))
     leaves, structure = jax.tree.flatten(inputs)
     mesh = None if devices == jax.devices()[:1] else Mesh(np.array(devices), ("games",))
@@ -89,15 +75,24 @@ def spread(
     if count == 0:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_run_block, plan), leaves))
     width = block * len(devices)
-    # Under a caller's `jit` even a sum of constants is traced, and the whole batch must be one computation.
-    if is_traced(leaves, jnp.add(0, 0)):
+    if traced:
         results = _run(plan, _chunk(plan, leaves, 0, width * math.ceil(count / width)))
         return jax.tree.map(lambda result: result[:count], results)
+    if on_cpu:  # On a CPU a NumPy view costs nothing, and is much quicker to slice.
+        leaves = [_on_host(leaf) if batched else leaf for leaf, batched in zip(leaves, plan.batched, strict=True)]
     # A short batch goes a block at a time, so that little of the work is padding.
     blocks = BLOCKS_PER_CALL if on_cpu and count >= BLOCKS_PER_CALL**2 * width else 1
     size = width * (blocks if chunk_size is None else math.ceil(min(chunk_size, count) / block))
     workers = CALLS_PER_CORE * (os.cpu_count() or 1) if on_cpu and mesh is None and task.concurrent else 1
     return _gather(_stream(plan, leaves, count, size, workers), count, progress)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _on_host(leaf: Any) -> Any:
+    return leaf if _is_key(leaf) else np.asarray(leaf)
 
 
 def _chunk(plan: _Plan, leaves: list[Any], start: int, size: int) -> list[Any]:
@@ -159,7 +154,7 @@ def _gather(parts: Iterator[PyTree], count: int, progress: bool | None) -> PyTre
 
 
 def _place(leaf: Any, mesh: Mesh, batched: bool) -> Array:
-    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if _is_key(leaf):
         return jax.random.wrap_key_data(
             _place(jax.random.key_data(leaf), mesh, batched), impl=jax.random.key_impl(leaf)
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,35 @@ from rfpjax.tracing import Program
 
 # The default eps, as a share of the payoff's range.
 DEFAULT_EPS = 1e-4
+# How the payoff was given: as any function of x and y, as a `Bilinear`, or as a function of a matrix's indices.
+Form = Literal["function", "bilinear", "entries"]
 
 
 class Game(Node):
     """min over x in X, max over y in Y of `payoff(x, y)`, on flat vectors of one dtype."""
 
-    def __init__(self, payoff: Program, X: ConvexSet, Y: ConvexSet) -> None:
-        self.payoff, self.X, self.Y = payoff, X, Y
+    static = ("form",)
+
+    def __init__(self, payoff: Program, X: ConvexSet, Y: ConvexSet, form: Form = "function") -> None:
+        self.payoff, self.X, self.Y, self.form = payoff, X, Y, form
 
     @property
     def dtype(self) -> np.dtype:
-        return self.payoff.code.jaxpr.outvars[0].aval.dtype
+        return self.payoff.code.dtype
+
+    def coefficients(self) -> tuple[Array, Array, Array]:
+        """(A, b, c) with payoff = xᵀAy + bᵀx + cᵀy + a constant, for a payoff that is affine in x and in y."""
+        if self.form == "bilinear":
+            A, b, c = (jnp.asarray(array, self.dtype) for array in self.payoff.data)
+            return A, b, c
+        x, y = (jnp.zeros(region.layout.size, self.dtype) for region in (self.X, self.Y))
+        A = jax.jacfwd(lambda y: self.payoff.gradient(0, x, y))(y)
+        return A, self.payoff.gradient(0, x, y), self.payoff.gradient(1, x, y)
+
+    def constant(self) -> Array:
+        """The constant that `coefficients` leaves out."""
+        x, y = (jnp.zeros(region.layout.size, self.dtype) for region in (self.X, self.Y))
+        return self.payoff(x, y) if self.form == "function" else jnp.zeros((), self.dtype)
 
     @property
     def calls_lapack(self) -> bool:
@@ -76,6 +94,18 @@ class Request(NamedTuple):
     temperature: Array | None
     key: Array
 
+    @staticmethod
+    def of(eps: Any, temperature: Any, key: Array, dtype: np.dtype, count: int | None = None) -> Request:
+        """A checked request. With `count`, each field may also hold one value for each game."""
+        if key.shape not in ((), (count,)):
+            raise ValueError(f"key must be one key, or one for each of the {count} games, not {key.shape}.")
+        return Request(positive(eps, "eps", dtype, count), positive(temperature, "temperature", dtype, count), key)
+
+    @property
+    def axes(self) -> Request:
+        """Which fields have a game axis."""
+        return jax.tree.map(lambda leaf: leaf.ndim > 0, self)
+
     def tolerance(self, payoff_range: Array) -> Array:
         """The gap to reach."""
         return DEFAULT_EPS * payoff_range if self.eps is None else self.eps
@@ -86,7 +116,7 @@ class Request(NamedTuple):
 
 
 def positive(value: Any, name: str, dtype: np.dtype, count: int | None = None) -> Any:
-    """An optional positive number in `dtype`, or one for each of `count` games. A traced one is checked when it runs."""
+    """An optional positive number in `dtype`, or one for each of `count` games. A traced one is checked later."""
     if value is None:
         return None
     number = value if is_traced(value) else np.asarray(value)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.pytree import select
 
 # The share of the way to the boundary that one step may go.
@@ -59,7 +59,7 @@ class Facets(NamedTuple):
     def normalised(self, scale: Array) -> Facets:
         """The polytope in coordinates `(z - start) / scale`, with rows whose largest entry is 1."""
         rows = jnp.where(self.free & self.used[:, None], self.rows * scale, 0)
-        length = jnp.abs(rows).max(1, initial=0)
+        length = lax.stop_gradient(jnp.abs(rows).max(1, initial=0))
         used = self.used & (length > 0)
         length = jnp.where(used, length, 1)
         targets = jnp.where(used, self.targets - linalg.dot(self.rows, self.start), 0) / length

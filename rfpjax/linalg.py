@@ -195,6 +195,16 @@ def factorise(matrix: Array) -> Callable[[Array], Array]:
     return solve
 
 
+def solve(matrix: Array, right: Array) -> Array:
+    """`matrix⁻¹ right`, with derivatives in both modes. Nothing is factorised unless the result is used."""
+    return lax.custom_linear_solve(
+        lambda vector: dot(matrix, vector),
+        right,
+        lambda _, b: factorise(matrix)(b),
+        lambda _, b: factorise(matrix.T)(b),
+    )
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor of matrices (..., n, n), NaN where one is not positive definite. Unrolled: keep n small."""
     size = matrix.shape[-1]

@@ -55,19 +55,30 @@ def is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def as_float(value: Any, name: str) -> Array:
-    """`value` as a real array. Integers become weak floats, which take the dtype of the other inputs."""
-    with jax.ensure_compile_time_eval():
+def as_numbers(value: Any, name: str) -> Any:
+    """`value` as a real array, left where it is: a large NumPy array is not copied to the device."""
+    try:
+        array: Any = value if isinstance(value, jax.Array) else (jnp if is_traced(value) else np).asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype == object:
         try:
-            if not isinstance(value, jax.Array | float) and not is_traced(value):
-                value = np.asarray(value)
-                if value.dtype.kind in "iu" and np.abs(value).max(initial=0) > np.iinfo(np.int32).max:
-                    value = value.astype(float)
-            array = jnp.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-        if jnp.iscomplexobj(array):
-            raise ValueError(f"{name} must be real, but its dtype is {array.dtype}.")
+            array = array.astype(float)  # Fractions and decimals.
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a rectangular array of numbers, but it is {value!r:.80}.") from None
+    if not is_float(array) and array.dtype.kind not in "biu":
+        raise ValueError(f"{name} must be an array of real numbers, but its dtype is {array.dtype}.")
+    # JAX would wrap an integer that does not fit 32 bits.
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size and array.itemsize > 4:
+        limits = np.iinfo(np.int32)
+        return array if limits.min <= array.min() and array.max() <= limits.max else array.astype(float)
+    return array
+
+
+def as_float(value: Any, name: str) -> Array:
+    """`value` as a float array. Integers and Python floats stay weak, and take the dtype of the other inputs."""
+    with jax.ensure_compile_time_eval():
+        array = jnp.asarray(value if type(value) is float else as_numbers(value, name))
         return array if is_float(array) else array * 1.0
 
 

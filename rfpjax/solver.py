@@ -11,14 +11,16 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-import rfpjax.derivatives as derivatives
-from rfpjax.game import Game, Request, positive
+from rfpjax import bilinear, derivatives
+from rfpjax.game import Form, Game, Request
 from rfpjax.methods.annealed import Annealed
+from rfpjax.methods.barrier import Barrier
 from rfpjax.methods.base import Method
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import prepare
 from rfpjax.solution import Solution
+from rfpjax.tracing import Arguments
 
 
 def solve(
@@ -70,11 +72,16 @@ def pose(
     temperature: ArrayLike | None,
 ) -> tuple[Method, Game, Request]:
     """Check a call, and turn it into arrays and static code."""
-    program, regions = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
-    game = Game(program, *regions)
-    request = Request(positive(eps, "eps", game.dtype), positive(temperature, "temperature", game.dtype), key)
+    form: Form = "function"
+    if isinstance(payoff, bilinear.Bilinear):
+        if Arguments(args).others:
+            raise ValueError("A Bilinear payoff takes no args. Put the arrays in rfp.Bilinear(A, b, c).")
+        form, payoff, args = "bilinear", bilinear.evaluate, payoff.arrays()
+    program, (X, Y) = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
+    game = Game(program, X, Y, form)
+    request = Request.of(eps, temperature, key, game.dtype)
     if method is None:
-        method = Annealed()
+        method = Barrier() if form == "bilinear" and X.lists_facets and Y.lists_facets else Annealed()
     require_method(method)
     method.check(game, request)
     return method, game, request

@@ -1,4 +1,4 @@
-"""Solves one batch in a process of its own, and saves the result: `batch_worker.py OUTPUT [PORT RANK]`."""
+"""Solves one batch in a process of its own, and saves the result: its arguments are OUTPUT [PORT RANK]."""
 
 import sys
 

@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ import pytest
 
 import rfpjax as rfp
 from tests import batch_worker as worker
+
+ROOT = Path(__file__).parents[1]
 
 
 def true_gaps(solution, A, b):
@@ -43,7 +46,9 @@ def test_an_answer_depends_on_its_own_data_and_key_alone(reference, capsys):
 def run_workers(tmp_path, argument_lists, **environment):
     outputs = [tmp_path / f"{rank}.npz" for rank in range(len(argument_lists))]
     processes = [
-        subprocess.Popen([sys.executable, worker.__file__, output, *arguments], env=os.environ | environment)
+        subprocess.Popen(
+            [sys.executable, "-m", worker.__name__, output, *arguments], cwd=ROOT, env=os.environ | environment
+        )
         for output, arguments in zip(outputs, argument_lists, strict=True)
     ]
     try:

@@ -5,21 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import linprog, root
+from scipy.optimize import root
 
 import rfpjax as rfp
+from benchmarks.matrix_games import by_linprog
 from benchmarks.oracle_games import hidden
-
-
-def differences(function, point, step=1e-5):
-    """The Jacobian by central differences, in float64."""
-    point = np.asarray(point, float)
-    moves = step * np.eye(point.size).reshape(-1, *point.shape)
-    return np.stack([(function(point + move) - function(point - move)) / (2 * step) for move in moves], -1)
-
-
-def error(found, exact):
-    return np.linalg.norm(np.reshape(found, exact.shape) - exact) / np.linalg.norm(exact)
+from tests.calculus import differences, error
 
 
 def outputs(solution):
@@ -27,14 +18,8 @@ def outputs(solution):
 
 
 def exact_matrix_game(A):
-    def best(M):
-        rows, columns = M.shape
-        bounds = [(0, None)] * rows + [(None, None)]
-        total = [np.r_[np.ones(rows), 0]]
-        return linprog(np.eye(rows + 1)[-1], np.c_[M.T, -np.ones(columns)], np.zeros(columns), total, [1], bounds).x
-
-    x, y = best(A), best(-A.T)
-    return np.r_[x[-1], x[:-1], y[:-1]]
+    value, x, y = by_linprog(-A)
+    return np.r_[-value, x, y]
 
 
 def test_bilinear_games_in_reverse_mode():
@@ -85,7 +70,9 @@ def test_a_bilinear_game_on_balls_with_moving_radii():
 
         def mismatch(z):
             x, y = np.split(z, 2)
-            return z - np.r_[theta[:2] - theta[2] * unit(COUPLING @ y + [2, 1]), theta[3] * unit(x @ COUPLING + [1, -2])]
+            return (
+                z - np.r_[theta[:2] - theta[2] * unit(COUPLING @ y + [2, 1]), theta[3] * unit(x @ COUPLING + [1, -2])]
+            )
 
         x, y = np.split(root(mismatch, np.zeros(4), tol=1e-13).x, 2)
         return np.r_[x @ COUPLING @ y + x @ [2, 1] + y @ [1, -2], x, y]
@@ -156,7 +143,9 @@ def test_nestings_agree_with_a_loop():
 
 def test_a_second_derivative_is_right_for_the_value_and_nan_for_a_strategy():
     def slopes(theta):
-        return jnp.stack([jax.grad(lambda t, name=name: getattr(scalar_game(t), name))(theta) for name in ("value", "x")])
+        return jnp.stack(
+            [jax.grad(lambda t, name=name: getattr(scalar_game(t), name))(theta) for name in ("value", "x")]
+        )
 
     value, strategy = jax.jit(jax.jacfwd(slopes))(0.4)
     assert value == pytest.approx(-0.5, rel=0.05) and np.isnan(strategy)
@@ -198,7 +187,9 @@ def test_a_derivative_that_does_not_exist_raises(build, transform):
 def test_reverse_mode_keeps_no_more_for_more_rounds():
     def kept(rounds):
         def x(theta):
-            return rfp.solve(lambda x, y: theta * x * y, *[rfp.Box(-1.0, 1)] * 2, method=rfp.Annealed(max_rounds=rounds)).x
+            return rfp.solve(
+                lambda x, y: theta * x * y, *[rfp.Box(-1.0, 1)] * 2, method=rfp.Annealed(max_rounds=rounds)
+            ).x
 
         return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda t: jax.vjp(x, t)[1], 1.0)))
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Pair, require_counts
 from rfpjax.methods.chains import referee as referees

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.game import Game, Request
 from rfpjax.solution import History, Solution, Status, earliest, first_status
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.game import Game, Request, positive
 from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.sampling import frame as frames
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise

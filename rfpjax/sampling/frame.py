@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.linalg import Echelon
 
 # A regression coefficient within this many standard errors of zero is sampling noise, and leaves the axes.

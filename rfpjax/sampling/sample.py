@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.pytree import PyTree, is_traced, select
 from rfpjax.sampling.chains import Chains, Sampler, resample
 from rfpjax.sampling.frame import Frame

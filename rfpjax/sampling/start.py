@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.linalg import Echelon
 from rfpjax.sampling.frame import pick
 from rfpjax.sampling.noise import Noise

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.interior_point import Facets
 from rfpjax.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, ravel, working_dtype
 from rfpjax.solution import RUNNING
@@ -99,6 +99,11 @@ class ConvexSet(Node):
 
     @property
     def lists_facets(self) -> bool:
+        return False
+
+    @property
+    def is_simplex(self) -> bool:
+        """Whether the points are exactly the probability vectors."""
         return False
 
     def facets(self) -> Facets:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.interior_point import Facets
 from rfpjax.pytree import Layout, PyTree, as_float, default_dtype
 from rfpjax.sets.base import ConvexSet, linear_chord, pin, require
@@ -127,7 +127,7 @@ class Simplex(ConvexSet):
         least = gradient.min()
         return linalg.dot(gradient - least, point) + least * (point.sum() - 1)
 
-    supports = lists_facets = True
+    supports = lists_facets = is_simplex = True
 
     def facets(self) -> Facets:
         zeros, one_row = jnp.zeros(self.n, self.dtype), jnp.ones(1, bool)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.pytree import PyTree, as_float
 from rfpjax.sets.base import ConvexSet, pin, require
 from rfpjax.solution import Status, first_status

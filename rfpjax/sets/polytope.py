@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-import rfpjax.interior_point as interior_point
+from rfpjax import interior_point
 from rfpjax.interior_point import Facets
 from rfpjax.pytree import as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.sets import survey_host, survey_traced

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.interior_point import Facets, Iterate, Path
 from rfpjax.sets.survey import FLAT_ULPS, Constraints, Survey, tighten, units
 from rfpjax.solution import Status, first_status

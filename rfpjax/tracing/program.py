@@ -74,6 +74,10 @@ class Code:
     def __hash__(self) -> int:
         return self._hash
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.jaxpr.outvars[0].aval.dtype
+
     @functools.cached_property
     def affine(self) -> tuple[bool, ...]:
         """For each point, whether the result is certainly affine in it while the others are fixed."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.game import Game
 from rfpjax.methods.chains.table import Gibbs, Side
 
@@ -131,13 +131,13 @@ def _prove(side: Side, gains: Array, tolerance: Array) -> Array:
     # How far each plane is below the loss at the belief, and at the next chain.
     at_own = gains + jnp.sum(slopes * (points - side.own[:, None]), 0)
     at_next = gains - jnp.roll(gains, 1) + jnp.sum(slopes * (points - jnp.roll(points, 1, 1)), 0)
-    weights = _balance(linalg.dot(side.frame.axes, slopes))
+    weights = balance(linalg.dot(side.frame.axes, slopes))
     bound = linalg.dot(at_own, weights) + side.descent(linalg.dot(slopes, weights))
     # A custom rule or a stop_gradient can make "gradients" that are not tangent. Then nothing is proven.
     return jnp.where(jnp.all(jnp.minimum(at_own, at_next) >= -tolerance), bound, jnp.inf)
 
 
-def _balance(slopes: Array) -> Array:
+def balance(slopes: Array) -> Array:
     """Weights (K,) under which the slopes (d, K) average to zero wherever their true mean is zero.
 
     Sampling error in such a direction would be multiplied by the whole width of the set.

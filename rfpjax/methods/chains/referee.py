@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.game import Request
 from rfpjax.methods.base import Answer, Pair, conclude, goal
 from rfpjax.methods.chains import bounds

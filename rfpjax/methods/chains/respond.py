@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.methods.base import Pair
 from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.sampling.chains import resample

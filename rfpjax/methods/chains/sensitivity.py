@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.derivatives import first_order_only
-from rfpjax.game import Game, Request
+from rfpjax.game import Game, Player, Request
 from rfpjax.methods.base import Pair, Surrogate
+from rfpjax.methods.chains.bounds import balance
 from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
 from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.sampling.chains import Chains
@@ -30,7 +31,6 @@ LEAST_SNAPSHOTS = 8
 class _Pool(NamedTuple):
     points: Array  # (n, P)
     covariance: Array  # (d, P) maps a function's values on the pool to its covariance with the whitened point
-    mean: Array  # (P,) maps them to its mean
     coupling: Array  # (d, d) as in the response
 
 
@@ -55,14 +55,11 @@ def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
     covariance = moments[:-1, :-1] - moments[:-1, -1:] * moments[-1:, :-1]
 
     points = clouds.transpose(1, 0, 2).reshape(len(side.own), -1)
-    offsets = linalg.dot(frame.whiten, points - side.own[:, None])
-    cloud = linalg.centred(offsets)
+    cloud = linalg.centred(frame.coordinates(points))
     _, whiten = linalg.orthonormalise(cloud, jnp.where(frame.live, linalg.ulp(cloud), 1).astype(cloud.dtype))
     regression = linalg.dot(linalg.dot(whiten.T, whiten), cloud) / points.shape[1]
-    # The belief is the true mean, so weights that reproduce it cancel most of the sampling error.
-    mean = 1 / points.shape[1] - linalg.dot(linalg.mean(offsets), regression)
     covariance = linalg.dot(covariance, regression)
-    return _Pool(points, covariance, mean, linalg.gram(covariance, tilts(side, points, rival_basis)))
+    return _Pool(points, covariance, linalg.gram(covariance, tilts(side, points, rival_basis)))
 
 
 def surrogate(match: Match, request: Request, solution: Solution, table: Table, sweeps: int) -> Surrogate:
@@ -71,6 +68,7 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
     matrix = jacobian(pools.coupling)
     once = first_order_only(match.game, request.temperature, dtype=matrix.dtype)
     inverse = once * linalg.factorise(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
+    weights = frozen.each(lambda s: balance(linalg.dot(s.frame.axes, s.gradients(s.chains.points))), table)
 
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
         def carry(points: Pair) -> Pair:
@@ -89,14 +87,21 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
             return x, y, game.payoff(x, y)
         value = game.payoff(*answer)
         if not game.payoff.code.smooth:
-            # At a kink the slope at one point is not the value's slope, but its mean over the density is.
+            chains = jax.vmap(carry, 1, 1)(match.unpad((table.chains[0].points, table.chains[1].points)))
             for player in game.players:
                 if not player.affine:
                     seat = player.seat
-                    excess = linalg.dot(once * pools.mean[seat], losses[seat]) - player.loss(
-                        beliefs[seat], beliefs[1 - seat]
-                    )
+                    excess = _kink(player, chains[seat], once * weights[seat], beliefs[seat], beliefs[1 - seat])
                     value += -excess if seat else excess
         return x, y, value
 
     return function
+
+
+def _kink(player: Player, points: Array, weights: Array, own: Array, other: Array) -> Array:
+    """How far the chains' mean tangent plane is from the loss at the belief.
+
+    On a kink, the slope in θ at any one point is not the value's slope. That of the balanced mean of planes is.
+    """
+    planes = jax.vmap(lambda p: player.loss(p, other) + linalg.dot(player.gradient(p, other), own - p), 1)(points)
+    return linalg.dot(weights, planes - player.loss(own, other))

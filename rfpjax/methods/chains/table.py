@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-import rfpjax.linalg as linalg
+from rfpjax import linalg
 from rfpjax.game import Game, Player
 from rfpjax.methods.base import Pair
 from rfpjax.sampling.chains import Chains, Sampler

@@ -1,0 +1,1 @@
+"""Newton's method on two simplices, where the structure makes a step one small Cholesky factorisation."""

@@ -1,0 +1,169 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import root
+from scipy.special import softmax
+
+import rfpjax as rfp
+from benchmarks.matrix_games import FAMILIES, by_linprog, draw, true_gaps
+from rfpjax import Status
+from tests.calculus import differences, error
+
+DEGENERATE = [[0, -1, 1, 1], [1, 0, -1, -1], [-1, 1, 0, -1], [-1, 1, 1, 0]]
+DUPLICATES = [[-100, 0, 0, -100], [0, 0, 0, -100], [-100, 0, 0, 0], [0, 0, 0, -50]]
+
+
+@pytest.mark.parametrize(
+    ("A", "value"),
+    [
+        (DEGENERATE, 0),
+        (DUPLICATES, -100 / 3),
+        (np.zeros((4, 4)), 0),
+        (np.full((4, 4), 7, np.uint8), 7),
+        (np.eye(4, dtype=bool), 0.25),
+        (np.eye(4) * 3e38 - 1e38, -2.5e37),
+        (np.eye(4) * 1e-30, 2.5e-31),
+        (np.eye(4) + 1e6, 1e6 + 0.25),
+        (np.eye(4, dtype=np.int64) * 2**40, 2**38),
+        ([[5]], 5),
+        ([[3, -2, 4]], -2),
+    ],
+)
+def test_hard_matrices(A, value):
+    solution = rfp.solve_matrix(A)
+    assert solution.converged and solution.certified and solution.lower <= value <= solution.upper
+    A = np.asarray(A, float)
+    assert true_gaps(A, solution.row, solution.column) <= 1e-4 * np.ptp(A)
+
+
+def test_one_huge_entry_costs_no_precision():
+    pure = rfp.solve_matrix([[-1, -1, -1], [0, 0, 0], [-1, -1, -10000]], eps=1e-3)
+    assert pure.converged and pure.value == 0 and pure.row.tolist() == [0, 1, 0]
+    mixed = rfp.solve_matrix([[1, -1, 2], [-1, 2, 2], [-1, -1, -10000]], eps=1e-3)
+    assert mixed.converged and mixed.lower <= 0.2 <= mixed.upper and mixed.row[2] == 0
+
+
+@given(st.sampled_from(FAMILIES), st.sampled_from([(4, 4), (7, 3), (26, 40)]), st.integers(0, 10**6))
+def test_it_agrees_with_highs(family, shape, seed):
+    (A,) = draw(family, 1, *shape, seed)
+    solution, (value, _, _) = rfp.solve_matrix(A), by_linprog(A)
+    slack = 1e-7 * np.abs(A).max()
+    assert solution.converged and solution.lower - slack <= value <= solution.upper + slack
+    assert true_gaps(A, solution.row, solution.column) <= solution.gap <= 1.001e-4 * np.ptp(A)
+
+
+@pytest.mark.parametrize(("dtype", "share"), [(np.float32, 1e-4), (np.float64, 1e-9)])
+def test_no_game_of_a_batch_is_lost(dtype, share):
+    A = np.stack([draw(family, 2000, 10, 10, dtype=dtype) for family in FAMILIES])
+    eps = share * np.maximum(np.ptp(A, axis=(2, 3)), 1e-6)
+    with jax.enable_x64(dtype == np.float64):
+        solutions = rfp.solve_matrix(A, eps=eps)
+        assert solutions.row.shape == (len(FAMILIES), 2000, 10) and solutions.row.dtype == dtype
+        assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= eps)
+
+
+def test_unused_strategies_are_zero_and_labels_stay():
+    names = ["rock", "paper", "scissors", "well"]
+    A = np.array([[0, -1, 1, -1], [1, 0, -1, 1], [-1, 1, 0, -1], [1, -1, 1, 0]])
+    solution = rfp.solve_matrix(pandas.DataFrame(A, names, names))
+    assert solution.row["rock"] == solution.column["rock"] == 0
+    assert solution.row["well"] == pytest.approx(1 / 3, abs=1e-3)
+    assert "well: 0.333" in str(solution) and "rock" not in str(solution)
+
+
+def test_a_bad_game_gets_its_status():
+    assert rfp.solve_matrix(np.diag([1, 2, 3, np.nan])).status == Status.NON_FINITE
+    assert rfp.solve_matrix(np.diag([1, 2, 3, np.inf])).status == Status.NON_FINITE
+    (A,) = draw("uniform", 1, 3, 3, seed=5)
+    limited = rfp.solve_matrix(A + 3 * np.eye(3), eps=1e-12)
+    assert limited.status == Status.PRECISION_LIMIT and limited.gap < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("A", "options", "message"),
+    [
+        ([1, 2], {}, "matrix"),
+        (np.zeros((0, 3)), {}, "at least one row"),
+        ([[1, 2], [3]], {}, "rectangular"),
+        ([["a"]], {}, "numbers"),
+        (pandas.DataFrame({"name": ["a"], "score": [1]}), {}, "set_index"),
+        (lambda i, j: i - j, {}, "shape="),
+        (lambda i, j: i - j, {"shape": (2, 2), "method": rfp.Barrier()}, "GrigoriadisKhachiyan"),
+        ([[1]], {"method": rfp.GrigoriadisKhachiyan(), "temperature": 1}, "Barrier"),
+    ],
+)
+def test_bad_input_raises(A, options, message):
+    with pytest.raises(ValueError, match=message):
+        rfp.solve_matrix(A, **options)
+
+
+def outputs(A, temperature=None):
+    solution = rfp.solve_matrix(A, temperature=temperature)
+    return jnp.concatenate([solution.value[None], solution.row, solution.column])
+
+
+def test_gradients_match_differences_and_stay_finite_when_degenerate():
+    jacobian = jax.jit(jax.vmap(jax.jacrev(outputs)))
+    games = draw("uniform", 6, 4, 4) + np.eye(4)
+    found = jacobian(np.concatenate([games, [DEGENERATE, DUPLICATES, np.zeros((4, 4)), np.full((4, 4), np.nan)]]))
+    for A, slopes in zip(games, found, strict=False):
+        exact = differences(lambda A: np.hstack(by_linprog(A)), A)
+        assert error(slopes[0], exact[0]) < 0.01 and error(slopes, exact) < 0.01
+    assert np.isfinite(found).all() and not found[-1].any()
+
+
+def logit_equilibrium(A, temperature):
+    logits = np.zeros(sum(A.shape))
+
+    def play(logits):
+        return softmax(logits[: len(A)]), softmax(logits[len(A) :])
+
+    for heat in np.geomspace(2, temperature, 40):
+        logits = root(lambda z, heat=heat: z - np.r_[A @ play(z)[1], -play(z)[0] @ A] / heat, logits, tol=1e-13).x
+    row, column = play(logits)
+    return np.r_[row @ A @ column, row, column]
+
+
+def test_temperature_gives_the_logit_equilibrium_and_its_derivative():
+    def smoothed(theta):
+        result = outputs(theta[:-1].reshape(4, 3), theta[-1])
+        return result, result
+
+    jacobian = jax.jit(jax.jacfwd(smoothed, has_aux=True))
+    for seed, temperature in enumerate((5.0, 0.3, 0.02)):
+        theta = np.r_[draw("uniform", 1, 4, 3, seed).ravel(), temperature]
+        slopes, found = jacobian(theta)
+        np.testing.assert_allclose(found, logit_equilibrium(theta[:-1].reshape(4, 3), temperature), atol=2e-5)
+        assert error(slopes, differences(lambda t: logit_equilibrium(t[:-1].reshape(4, 3), t[-1]), theta)) < 0.01
+
+
+def test_the_logit_equilibrium_is_found_at_any_temperature():
+    A = np.concatenate([draw(family, 200, 6, 8) for family in FAMILIES[:5]])
+    temperature = np.resize(np.geomspace(1e-3, 10, 7), len(A)) * np.maximum(np.ptp(A, axis=(1, 2)), 1)
+    solutions = rfp.solve_matrix(A, temperature=temperature)
+    row, column = np.asarray(solutions.row, float), np.asarray(solutions.column, float)
+    assert solutions.converged.all()
+    np.testing.assert_allclose(row, softmax(np.einsum("gij,gj->gi", A, column) / temperature[:, None], 1), atol=2e-3)
+    np.testing.assert_allclose(column, softmax(-np.einsum("gi,gij->gj", row, A) / temperature[:, None], 1), atol=2e-3)
+
+
+def test_a_vertex_has_a_gradient_only_with_temperature():
+    def weights(scores, temperature=None):
+        return rfp.solve_matrix(scores[:, None], temperature=temperature).row
+
+    scores = jnp.array([0.1, 0.2, -0.1])
+    assert not jax.jacfwd(weights)(scores).any()
+    expected = jax.jacfwd(lambda s: jax.nn.softmax(s / 0.1))(scores)
+    np.testing.assert_allclose(jax.jacfwd(weights)(scores, 0.1), expected, atol=1e-4)
+
+
+def test_nested_batches_agree_with_a_loop():
+    A = draw("uniform", 6, 4, 4).reshape(2, 3, 4, 4)
+    nested = jax.vmap(jax.vmap(rfp.solve_matrix))(A)
+    loop = [rfp.solve_matrix(game) for game in A.reshape(6, 4, 4)]
+    np.testing.assert_allclose(nested.row.reshape(6, 4), [solution.row for solution in loop], atol=1e-4)
+    np.testing.assert_array_equal(nested.history.round[..., -1], nested.iterations)

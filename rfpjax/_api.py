@@ -3,14 +3,17 @@
 from rfpjax.batch import solve_batch
 from rfpjax.bilinear import Bilinear
 from rfpjax.fitting import fit
+from rfpjax.games.cover.api import submodular_cover
 from rfpjax.games.matrix import solve_matrix
+from rfpjax.games.popular.api import popular_matching, popular_roommates
 from rfpjax.methods.annealed import Annealed
 from rfpjax.methods.barrier import Barrier
+from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from rfpjax.sampling.sample import sample
 from rfpjax.sampling.walks import HitAndRun, Metropolis
-from rfpjax.sets import Ball, Box, Ellipsoid, Intersection, Oracle, Polytope, Product, Simplex
+from rfpjax.sets import Ball, Box, Ellipsoid, Hull, Intersection, Oracle, Polytope, Product, Simplex
 from rfpjax.solution import Solution, Status
 from rfpjax.solver import solve
 
@@ -20,10 +23,12 @@ __all__ = [
     "Barrier",
     "Bilinear",
     "Box",
+    "DoubleOracle",
     "Ellipsoid",
     "FictitiousPlay",
     "GrigoriadisKhachiyan",
     "HitAndRun",
+    "Hull",
     "Intersection",
     "Metropolis",
     "Oracle",
@@ -33,9 +38,12 @@ __all__ = [
     "Solution",
     "Status",
     "fit",
+    "popular_matching",
+    "popular_roommates",
     "sample",
     "solve",
     "solve_batch",
     "solve_matrix",
+    "submodular_cover",
     "theorem_rounds",
 ]

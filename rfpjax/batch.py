@@ -67,7 +67,7 @@ def solve_batch(
     game = game.replace(payoff=game.payoff.replace(data=[*game.payoff.data[:shared], *arguments.arrays]))
     axes = jax.tree.map(lambda _: False, game)
     axes = axes.replace(payoff=axes.payoff.replace(data=[False] * shared + own))
-    task = Task(solver.run, method, method.footprint(game), not game.calls_lapack)
+    task = Task(solver.run, method, method.footprint(game), method.chaotic, not game.calls_lapack)
     return spread(task, (game, request), (axes, request.axes), count, chunk_size, devices, progress)
 
 

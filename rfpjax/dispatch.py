@@ -36,6 +36,7 @@ class Task(NamedTuple):
     function: Callable[..., Any]
     static: Any
     footprint: int  # numbers that one game keeps in use
+    chaotic: bool  # a random walk, which turns a change in rounding into another answer within eps
     concurrent: bool = True  # false if two calls at once could deadlock in LAPACK
 
 
@@ -64,7 +65,6 @@ def spread(
         raise ValueError("devices is empty. Leave it out to use all of them.")
     on_cpu = devices[0].platform == "cpu"
     block = 2 ** max(int(math.log2((BLOCK_ON_CPU if on_cpu else BLOCK_ON_ACCELERATOR) / task.footprint)), 0)
-    # Another block size compiles to other rounding, which a random walk amplifies. So a CPU keeps to one size.
     # Under a caller's `jit` even a sum of constants is traced, and the whole batch must be one computation.
     traced = is_traced(inputs, jnp.add(0, 0))
     if traced or not on_cpu:
@@ -83,6 +83,8 @@ def spread(
     # A short batch goes a block at a time, so that little of the work is padding.
     blocks = BLOCKS_PER_CALL if on_cpu and count >= BLOCKS_PER_CALL**2 * width else 1
     size = width * (blocks if chunk_size is None else math.ceil(min(chunk_size, count) / block))
+    if on_cpu and task.chaotic:  # Another shape compiles to other rounding, so a CPU keeps to one.
+        size = width
     workers = CALLS_PER_CORE * (os.cpu_count() or 1) if on_cpu and mesh is None and task.concurrent else 1
     return _gather(_stream(plan, leaves, count, size, workers), count, progress)
 
@@ -109,13 +111,15 @@ def _rows(array: Any, start: int, size: int) -> Any:
 def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int) -> Iterator[PyTree]:
     """The results of calls of one shape, in order, on the host."""
     mesh, x64 = plan.mesh, jnp.result_type(float) == np.float64
+    by_shard = mesh is not None and plan.task.chaotic and mesh.devices.flat[0].platform == "cpu"
+
+    def inputs(start: int) -> list[Any]:
+        chunk = _chunk(plan, leaves, start, size)
+        return chunk if mesh is None else [_place(*pair, mesh) for pair in zip(chunk, plan.batched, strict=True)]
 
     def call(start: int) -> PyTree:
         with jax.enable_x64(x64):  # The caller's setting does not reach another thread.
-            chunk = _chunk(plan, leaves, start, size)
-            if mesh is not None:
-                chunk = [_place(leaf, mesh, batched) for leaf, batched in zip(chunk, plan.batched, strict=True)]
-            part = _run(plan, chunk)
+            part = (_run_by_shard if by_shard else _run)(plan, inputs(start))
             if mesh is not None and len(mesh.local_devices) < mesh.size:
                 return multihost_utils.process_allgather(part, tiled=True)
             return jax.device_get(part)
@@ -126,7 +130,7 @@ def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int)
         return
     # Compile once, here, and not in every thread.
     with jax.enable_x64(x64):
-        _run.lower(plan, _chunk(plan, leaves, 0, size)).compile()
+        _run.lower(plan, inputs(0)).compile()
     with ThreadPoolExecutor(workers) as pool:
         pending: collections.deque[Future[PyTree]] = collections.deque()
         for start in starts:
@@ -153,16 +157,31 @@ def _gather(parts: Iterator[PyTree], count: int, progress: bool | None) -> PyTre
     return jax.tree.unflatten(structure, [jnp.asarray(fields.pop(0)) for _ in range(len(fields))])
 
 
-def _place(leaf: Any, mesh: Mesh, batched: bool) -> Array:
+def _place(leaf: Any, batched: bool, mesh: Mesh) -> Array:
     if _is_key(leaf):
         return jax.random.wrap_key_data(
-            _place(jax.random.key_data(leaf), mesh, batched), impl=jax.random.key_impl(leaf)
+            _place(jax.random.key_data(leaf), batched, mesh), impl=jax.random.key_impl(leaf)
         )
     sharding = NamedSharding(mesh, GAMES if batched else PartitionSpec())
     if sharding.is_fully_addressable:
         return jax.device_put(leaf, sharding)
     host = np.asarray(leaf, jnp.result_type(leaf))
     return jax.make_array_from_callback(host.shape, sharding, host.__getitem__)
+
+
+def _run_by_shard(plan: _Plan, leaves: list[Any]) -> PyTree:
+    """Give each shard the program of a single device. A partitioned program would round differently."""
+    assert plan.mesh is not None
+    sharding, count = NamedSharding(plan.mesh, GAMES), plan.mesh.size
+    shards = zip(*(leaf.addressable_shards for leaf in leaves), strict=True)
+    parts = [_run(plan._replace(mesh=None), [shard.data for shard in own]) for own in shards]
+
+    def join(*pieces: Array) -> Array:
+        return jax.make_array_from_single_device_arrays(
+            (count * len(pieces[0]), *pieces[0].shape[1:]), sharding, pieces
+        )
+
+    return jax.tree.map(join, *parts)
 
 
 def _run_block(plan: _Plan, leaves: list[Any]) -> PyTree:

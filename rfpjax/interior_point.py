@@ -63,8 +63,12 @@ class Facets(NamedTuple):
         used = self.used & (length > 0)
         length = jnp.where(used, length, 1)
         targets = jnp.where(used, self.targets - linalg.dot(self.rows, self.start), 0) / length
-        ends = ((end - self.start) / scale for end in (self.lower, self.upper, self.floor, self.ceiling))
-        return Facets(rows / length[:, None], targets, self.equal, used, *ends, jnp.zeros_like(scale))
+        lower, upper, floor, ceiling = (
+            (end - self.start) / scale for end in (self.lower, self.upper, self.floor, self.ceiling)
+        )
+        return Facets(
+            rows / length[:, None], targets, self.equal, used, lower, upper, floor, ceiling, jnp.zeros_like(scale)
+        )
 
     @property
     def widths(self) -> Array:

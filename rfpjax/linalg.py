@@ -156,8 +156,8 @@ def orthonormalise(rows: Array, floor: Array) -> tuple[Array, Array]:
         state = rest - shares * rest[i], inverse - shares * inverse[i]
         return state, (jnp.where(jnp.arange(size) == i, length, column), inverse[i] / length)
 
-    _, (columns, inverse) = lax.scan(project, (rows, jnp.eye(size, dtype=rows.dtype)), jnp.arange(size))
-    return columns.T, inverse
+    stacks = lax.scan(project, (rows, jnp.eye(size, dtype=rows.dtype)), jnp.arange(size))[1]
+    return stacks[0].T, stacks[1]
 
 
 def invert_lower(matrix: Array) -> Array:
@@ -186,7 +186,7 @@ def factorise(matrix: Array) -> Callable[[Array], Array]:
         row = table[i] / column[i]
         return jnp.where((index == i)[:, None], row, table - column[:, None] * row)
 
-    _, (columns, pivots) = lax.scan(eliminate, matrix, index)
+    columns, pivots = lax.scan(eliminate, matrix, index)[1]
 
     def solve(right: Array) -> Array:
         table = lax.fori_loop(0, len(index), lambda i, t: apply(t, i, columns[i]), right.reshape(len(index), -1))

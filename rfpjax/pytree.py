@@ -82,6 +82,15 @@ def as_float(value: Any, name: str) -> Array:
         return array if is_float(array) else array * 1.0
 
 
+def on_host(value: Any, name: str) -> np.ndarray:
+    """`value` as a float64 NumPy array, for code that does not run under JAX's transformations."""
+    if is_traced(value):
+        raise ValueError(f"{name} must have known values: this function cannot run under jit, vmap or grad.")
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    return np.asarray(as_numbers(value, name), float)
+
+
 def working_dtype(*trees: PyTree) -> np.dtype | None:
     """The float dtype that the inputs agree on, at least float32. None if none of them states one."""
     stated = [leaf.dtype for leaf in jax.tree.leaves(trees) if is_float(leaf) and not getattr(leaf, "weak_type", False)]

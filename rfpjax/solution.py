@@ -132,10 +132,11 @@ class Solution:
         if np.ndim(self.status):
             return f"{name}: {_describe_batch(self)}"
         status = Status(int(self.status))
+        kind = "proven" if self.certified else "estimated"
         lines = [
             f"{name}: {status.name} after {int(self.iterations)} rounds. {status.advice}",
             f"  value  {float(self.value):.7g} in [{float(self.lower):.7g}, {float(self.upper):.7g}]",
-            f"  gap    {float(self.gap):.2g} ({'proven' if self.certified else 'estimated'}), eps {float(self.eps):.2g}",
+            f"  gap    {float(self.gap):.2g} ({kind}), eps {float(self.eps):.2g}",
         ]
         return "\n".join(lines + [f"  {label:<6} {_brief(point)}" for label, point in self._strategies().items()])
 

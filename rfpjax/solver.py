@@ -16,6 +16,7 @@ from rfpjax.game import Form, Game, Request
 from rfpjax.methods.annealed import Annealed
 from rfpjax.methods.barrier import Barrier
 from rfpjax.methods.base import Method
+from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import prepare
@@ -43,7 +44,8 @@ def solve(
         args: Further arguments of `payoff`. New values of the same shapes do not compile again.
         eps: The duality gap to reach, in the payoff's units. The default is 1e-4 of the payoff's range.
         key: A JAX key or an integer seed. The default is a fixed key.
-        method: The default is `Barrier()` for a `Bilinear` payoff on polytopes, and `Annealed()` otherwise.
+        method: The default is `Barrier()` for a `Bilinear` payoff on polytopes, `DoubleOracle()` on a `Hull`, and
+            `Annealed()` otherwise.
         temperature: Gives the smoothed equilibrium at this temperature, in place of a saddle point within `eps`.
 
     Returns:
@@ -58,7 +60,8 @@ def solve(
     >>> bool(solution.converged), round(float(solution.value), 2)
     (True, -1.0)
     """
-    return run(*pose(payoff, X, Y, args, eps, as_one_key(key), method, temperature))
+    method, game, request = pose(payoff, X, Y, args, eps, as_one_key(key), method, temperature)
+    return _shaped(game, method.run(game, request)[0]) if method.on_host else run(method, game, request)
 
 
 def pose(
@@ -76,11 +79,14 @@ def pose(
     if isinstance(payoff, bilinear.Bilinear):
         if Arguments(args).others:
             raise ValueError("A Bilinear payoff takes no args. Put the arrays in rfp.Bilinear(A, b, c).")
-        form, payoff, args = "bilinear", bilinear.evaluate, payoff.arrays()
+        args = payoff.arrays()
+        form, payoff = "bilinear", bilinear.evaluate
     program, (X, Y) = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
     game = Game(program, X, Y, form)
     request = Request.of(eps, temperature, key, game.dtype)
-    if method is None:
+    if method is None and not (X.tests_membership and Y.tests_membership):
+        method = DoubleOracle()
+    elif method is None:
         method = Barrier() if form == "bilinear" and X.lists_facets and Y.lists_facets else Annealed()
     require_method(method)
     method.check(game, request)
@@ -94,5 +100,8 @@ def require_method(method: Any) -> None:
 
 @functools.partial(jax.jit, static_argnums=0)
 def run(method: Method, game: Game, request: Request) -> Solution:
-    solution, _ = derivatives.run(method, game, request)
+    return _shaped(game, derivatives.run(method, game, request)[0])
+
+
+def _shaped(game: Game, solution: Solution) -> Solution:
     return dataclasses.replace(solution, x=game.X.layout.unravel(solution.x), y=game.Y.layout.unravel(solution.y))

@@ -80,5 +80,6 @@ def test_results_take_the_inputs_dtype(x64):
 
 
 def test_importing_changes_no_jax_setting():
-    code = "import jax; old = dict(jax.config.values); from rfpjax import *; solve; assert old.items() <= jax.config.values.items()"
+    code = "import jax; old = dict(jax.config.values); from rfpjax import *; solve"
+    code += "; assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-c", code], timeout=100).returncode == 0

@@ -108,13 +108,17 @@ def solve_matrix(
     X, Y = (Simplex(size) for size in blank.shape)
     options = (None, as_key(None), None if temperature is None else 1) if batch else (eps, as_one_key(key), temperature)
     method, game, request = solver.pose(Bilinear(blank), X, Y, (), *options[:2], method, options[2])
+    if method.on_host:
+        raise ValueError("A stored matrix needs no best responses. Leave method out, to use rfp.Barrier().")
     game = game.replace(payoff=game.payoff.replace(data=[None, *game.payoff.data[1:]]))
     if not batch:
         return dataclasses.replace(_solve_rows(method, matrix, game, request), labels=labels)
     request = Request.of(flat(eps), flat(temperature), flat(as_key(key)), game.dtype, count)
     inputs = matrix.reshape(count, *blank.shape), game, request
     axes = True, jax.tree.map(lambda _: False, game), request.axes
-    solutions = spread(Task(_solve_rows, method, method.footprint(game)), inputs, axes, count, progress=progress)
+    solutions = spread(
+        Task(_solve_rows, method, method.footprint(game), method.chaotic), inputs, axes, count, progress=progress
+    )
     return solutions if len(batch) == 1 else jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solutions)
 
 
@@ -136,7 +140,12 @@ def _solve_rows(method: Method, A: Array, game: Game, request: Request) -> Matri
 
 def _for_rows(solution: Solution) -> MatrixSolution:
     history = History(solution.history.round, 0 - solution.history.upper, 0 - solution.history.lower)
-    turned = {"value": 0 - solution.value, "lower": 0 - solution.upper, "upper": 0 - solution.lower, "history": history}
+    turned: dict[str, Any] = {
+        "value": 0 - solution.value,
+        "lower": 0 - solution.upper,
+        "upper": 0 - solution.lower,
+        "history": history,
+    }
     return MatrixSolution(**vars(solution) | turned)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from rfpjax.sets import Box, Oracle, Product
 
@@ -60,12 +60,12 @@ def markets(
 def nominal_portfolio(mean: np.ndarray = MEAN, covariance: np.ndarray = COVARIANCE) -> np.ndarray:
     """The weights that minimise `risk` if the estimates are taken at their word."""
     size = len(mean)
-    result = minimize(
+    result = minimize(  # type: ignore[call-overload]
         lambda weights: weights @ covariance @ weights - mean @ weights,
         np.full(size, 1 / size),
         method="SLSQP",
         bounds=[(0, 1)] * size,
-        constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
+        constraints=LinearConstraint(np.ones(size), 1, 1),
         tol=1e-12,
     )
     return result.x

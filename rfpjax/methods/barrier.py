@@ -164,9 +164,7 @@ def _run(game: Game, request: Request) -> tuple[Solution, Iterate]:
         return problem.regrets(point).sum() / (0.9 * aim)
 
     def unfinished(state: _State) -> Array:
-        alive = path.mu(state.point) > jnp.minimum(
-            linalg.ulp(size) ** 1.75, least_mu / 2 if request.temperature is not None else 1
-        )
+        alive = path.mu(state.point) > (linalg.ulp(size) ** 1.75 if request.temperature is None else 0)
         return (state.error > 1) & (state.steps < MAX_STEPS) & alive & (fault == RUNNING)
 
     def advance(state: _State) -> _State:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +25,9 @@ VOIDING = (Status.NON_FINITE, Status.START_OUTSIDE, Status.UNBOUNDED, Status.NOT
 
 class Method:
     """A way to solve a game. It is hashable, and holds only static options."""
+
+    on_host: ClassVar[bool] = False  # it runs in NumPy, and cannot be traced
+    chaotic: ClassVar[bool] = False  # it draws at random, so a change in rounding can change its path
 
     def check(self, game: Game, request: Request) -> None:
         """Raise ValueError if the method cannot take this game."""

@@ -100,7 +100,7 @@ class FictitiousPlay(ChainMethod):
 
     def match(self, game: Game) -> Match:
         sampler = super().match(game).sampler
-        return Match(game, sampler._replace(count=max(sampler.count, self.draws)))
+        return Match(game, sampler._replace(chains=max(sampler.chains, self.draws)))
 
     def run(self, game: Game, request: Request) -> tuple[Solution, Table]:
         match = self.match(game)
@@ -129,7 +129,7 @@ class FictitiousPlay(ChainMethod):
     def _draw(self, side: Side, t: Array) -> tuple[Array, Chains]:
         """Advance the warm chains, and read the ones whose turn it is."""
         sampler, density = side.match.sampler, side.density()
-        turns = sampler.count // self.draws
+        turns = sampler.chains // self.draws
         chains = side.chains._replace(energies=density.energies(side.chains.points))
         sweeps = math.ceil(SWEEPS_BETWEEN_DRAWS / turns)
         chains = lax.fori_loop(0, sweeps, lambda _, chains: sampler.sweep(density, side.frame, chains)[0], chains)

@@ -49,6 +49,7 @@ class GrigoriadisKhachiyan(Method):
     """
 
     max_rounds: int = 1_000_000
+    chaotic = True
 
     def __post_init__(self) -> None:
         require_counts(self, "max_rounds")

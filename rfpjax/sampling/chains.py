@@ -16,7 +16,7 @@ from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise
 from rfpjax.sampling.start import Outline, Seed, seed
 from rfpjax.sampling.walks import ACCEPTED, BROKEN, Density, Walk, Walkers
-from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import ConvexSet, require_membership
 
 # A covariance needs several chains for each dimension, and a mean needs a few dozen whatever the dimension.
 CHAINS_PER_DIMENSION, LEAST_CHAINS = 8, 64
@@ -80,7 +80,7 @@ class Sampler(NamedTuple):
     """The static choices for an ensemble."""
 
     walk: Walk
-    count: int
+    chains: int
     span: int
     max_sweeps: int  # in one call of `mix`
 
@@ -89,6 +89,8 @@ class Sampler(NamedTuple):
         regions: Sequence[ConvexSet], walk: Walk, count: int | None = None, max_steps: int | None = None
     ) -> Sampler:
         """A sampler that serves any of the sets."""
+        for region in regions:
+            require_membership(region, "A random walk")
         size, span = max(region.layout.size for region in regions), max(1, *(region.span for region in regions))
         least = LEAST_CHAINS if jax.default_backend() == "cpu" else LEAST_CHAINS_ON_ACCELERATOR
         if count is None:
@@ -99,11 +101,11 @@ class Sampler(NamedTuple):
 
     def begin(self, outline: Outline, inside: Callable[[Array], Array], noise: Noise) -> tuple[Chains, Frame, Seed]:
         """Chains near the set's start, and a blank frame. The first `mix` spreads them out."""
-        first = seed(outline, inside, self.span, self.count, noise.fork(0))
+        first = seed(outline, inside, self.span, self.chains, noise.fork(0))
         zeros = jnp.zeros_like(outline.start)
         rows = jnp.zeros((self.span, len(zeros)), zeros.dtype)
         blank = Frame(zeros, rows, rows, rows, rows, first.plane, outline.real, zeros[0])
-        sizes, energies = zeros + math.log(self.walk.first_size), jnp.zeros(self.count, zeros.dtype)
+        sizes, energies = zeros + math.log(self.walk.first_size), jnp.zeros(self.chains, zeros.dtype)
         return Chains(first.points, energies, sizes, noise.fork(1), zeros[0] + first.tests), blank, first
 
     def sweep(self, density: Density, frame: Frame, chains: Chains, tune: bool = True) -> tuple[Chains, Array]:
@@ -118,15 +120,15 @@ class Sampler(NamedTuple):
         # membership test, and shrinking them would only stall the walk.
         limits = -math.log(1 + self.span**0.5), math.log(LONGEST_STEP)
         log_sizes = jnp.clip(chains.log_sizes + TUNING_GAIN * surplus, *limits) if tune else chains.log_sizes
-        tests = chains.tests + frame.dimension * (self.count * self.walk.tests_per_step)
-        return Chains(*walkers, log_sizes, chains.noise.fork(1), tests), shares[self.span :].sum() * self.count
+        tests = chains.tests + frame.dimension * (self.chains * self.walk.tests_per_step)
+        return Chains(*walkers, log_sizes, chains.noise.fork(1), tests), shares[self.span :].sum() * self.chains
 
     def restore(self, density: Density, frame: Frame, chains: Chains) -> Chains:
         """Put the chains back on the equalities, off which rounding moves them, and renew their energies."""
         points, tests = chains.points, chains.tests
         if len(frame.plane.rows):
             restored = frame.plane.restore(points)
-            points, tests = jnp.where(density.inside(restored), restored, points), tests + self.count
+            points, tests = jnp.where(density.inside(restored), restored, points), tests + self.chains
         return chains._replace(points=points, energies=density.energies(points), tests=tests)
 
     def mix(
@@ -147,7 +149,7 @@ class Sampler(NamedTuple):
 
         start = _Progress(chains, jnp.int32(0), jnp.zeros_like(chains.tests), jnp.bool_(False))
         end, frame = lax.while_loop(unfinished, leg, (start, frame))
-        broken = end.broken > BROKEN_SHARE * self.count * frame.dimension * end.sweeps + 1.5
+        broken = end.broken > BROKEN_SHARE * self.chains * frame.dimension * end.sweeps + 1.5
         runaway = ~end.mixed & ~(jnp.abs(frame.basis).max() <= RUNAWAY * reach)
         return end.chains, frame, Mixing(end.mixed, end.sweeps, ~(frame.blur <= MAX_BLUR), broken, runaway)
 
@@ -164,7 +166,7 @@ class Sampler(NamedTuple):
             energy = jnp.nan_to_num((chains.energies - level) / scale, posinf=0, neginf=0)
             return jnp.concatenate([frame.coordinates(chains.points), energy[None]])
 
-        origin = watched(chains) / self.count
+        origin = watched(chains) / self.chains
         last = jnp.minimum(before.sweeps + jnp.maximum(before.sweeps, LEG_SWEEPS), self.max_sweeps)
 
         def unfinished(leg: _Leg) -> Array:

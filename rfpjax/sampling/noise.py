@@ -53,7 +53,7 @@ def as_key(key: Any) -> Array:
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             return jnp.asarray(key)
         if key.dtype == np.uint32 and key.ndim:
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)
     raise ValueError(f"key must come from jax.random.key or be an integer seed, but it is {key!r}.")

@@ -68,7 +68,7 @@ def sample(
         raise ValueError(f"n must be a positive Python integer, not {n!r}.")
     program, (region,) = prepare(_level if log_density is None else log_density, "log_density", {"X": X}, args)
     sampler = Sampler.choose([region], as_walk(walk))
-    sampler = sampler._replace(count=max(sampler.count, min(32 * math.ceil(n / 32), MOST_CHAINS)))
+    sampler = sampler._replace(chains=max(sampler.chains, min(32 * math.ceil(n / 32), MOST_CHAINS)))
     points, status = _sample(sampler, operator.index(n), program, region, as_one_key(key))
     if not is_traced(status) and status != RUNNING:
         fault = Status(int(status))
@@ -135,7 +135,7 @@ def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Ar
         chains = sampler.restore(density, end.frame, chains)
         return chains, chains.points.T
 
-    _, clouds = lax.scan(snapshot, end.chains, length=math.ceil(n / sampler.count))
+    _, clouds = lax.scan(snapshot, end.chains, length=math.ceil(n / sampler.chains))
     return clouds.reshape(-1, region.layout.size)[:n], end.status
 
 

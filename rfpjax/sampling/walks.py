@@ -94,7 +94,7 @@ class Metropolis(Walk):
     def sweep(self, target: Target, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
         side, level = (noise.fork(i).uniform((len(steps), walkers.points.shape[1]), steps.dtype) for i in (0, 1))
         # A very short step is accepted but goes nowhere, so lengths stay within half of the tuned size.
-        t = 2 * side - jnp.where(side < 0.5, 1.5, 0.5)
+        t = 2 * side - 0.5 - (side < 0.5).astype(side.dtype)
         return lax.scan(lambda state, move: _try(target, state, *move), walkers, (steps, t, -jnp.log(level)))
 
 

@@ -4,7 +4,8 @@ from rfpjax.sets.base import ConvexSet
 from rfpjax.sets.box import Box, Simplex
 from rfpjax.sets.compound import Intersection, Product
 from rfpjax.sets.ellipsoid import Ball, Ellipsoid
+from rfpjax.sets.hull import Hull
 from rfpjax.sets.oracle import Oracle
 from rfpjax.sets.polytope import Polytope
 
-__all__ = ["Ball", "Box", "ConvexSet", "Ellipsoid", "Intersection", "Oracle", "Polytope", "Product", "Simplex"]
+__all__ = ["Ball", "Box", "ConvexSet", "Ellipsoid", "Hull", "Intersection", "Oracle", "Polytope", "Product", "Simplex"]

@@ -12,6 +12,7 @@ from jax import Array
 
 from rfpjax import linalg
 from rfpjax.interior_point import Facets
+from rfpjax.lp import LinearProgram
 from rfpjax.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, ravel, working_dtype
 from rfpjax.solution import RUNNING
 
@@ -29,6 +30,7 @@ class ConvexSet(Node):
 
     def contains(self, point: PyTree) -> Array:
         """Whether `point` is in the set. Equalities are met up to rounding."""
+        require_membership(self, "contains")
         dtype = working_dtype(self, point) or default_dtype()
         region = self.prepare(dtype)
         flat = ravel(jnp.asarray(point) if isinstance(self.interior, jax.Array) else point).astype(dtype)
@@ -59,6 +61,21 @@ class ConvexSet(Node):
     @property
     def calls_lapack(self) -> bool:
         return False
+
+    @property
+    def tests_membership(self) -> bool:
+        return True
+
+    def vertex(self, weights: np.ndarray) -> np.ndarray:
+        """On the host: one of finitely many points, which maximises `weights · v` over the set."""
+        if not self.lists_facets:
+            raise ValueError("DoubleOracle needs a Hull, Simplex, Box, Polytope or Product of them on each side.")
+        facets = Facets(*map(np.asarray, self.facets()))
+        targets = np.where(facets.used, facets.targets, np.inf)
+        program = LinearProgram(-weights / (np.abs(weights).max() or 1), facets.lower, facets.upper)
+        return (
+            program.add_rows(facets.rows, np.where(facets.used & facets.equal, targets, -np.inf), targets).solve().point
+        )
 
     def inside(self, point: Array) -> Array:
         """The membership test, for a point that meets the equalities."""
@@ -134,6 +151,13 @@ def require(test: Callable[..., Any], message: str, *arrays: Array) -> None:
     """Raise unless `test` holds everywhere on the arrays. Traced arrays are left to the set's `fault`."""
     if not is_traced(arrays) and not np.all(test(*map(np.asarray, arrays))):
         raise ValueError(message)
+
+
+def require_membership(region: ConvexSet, user: str) -> None:
+    if not region.tests_membership:
+        raise ValueError(
+            f"{user} needs a membership test, which a Hull lacks. Solve games on it with rfp.DoubleOracle()."
+        )
 
 
 def require_set(value: Any, name: str) -> None:

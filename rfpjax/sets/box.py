@@ -38,7 +38,7 @@ class Box(ConvexSet):
             require(np.isfinite, "The Box is unbounded: give finite bounds.", bound)
 
     @property
-    def interior(self) -> Array:  # type: ignore[override]
+    def interior(self) -> Array:
         return jnp.clip(jnp.nan_to_num(self.lower / 2 + self.upper / 2, posinf=0, neginf=0), self.lower, self.upper)
 
     @property
@@ -76,6 +76,9 @@ class Box(ConvexSet):
         no_rows = jnp.zeros(0, bool)
         return Facets(*ConvexSet.equalities(self), no_rows, no_rows, *self._ends(), *self._ends(), self.start)
 
+    def vertex(self, weights: np.ndarray) -> np.ndarray:
+        return np.where(weights > 0, *(np.asarray(end, float).ravel() for end in (self.upper, self.lower)))
+
     def carry(self, moved: Box, point: Array) -> Array:
         lower, upper = self._ends()
         share = jnp.where(upper > lower, (point - lower) / jnp.where(upper > lower, upper - lower, 1), 0.5)
@@ -103,7 +106,7 @@ class Simplex(ConvexSet):
         return self.replace(dtype=dtype)
 
     @property
-    def interior(self) -> Array:  # type: ignore[override]
+    def interior(self) -> Array:
         return jnp.full(self.n, 1 / self.n, self.dtype or default_dtype())
 
     @property
@@ -132,6 +135,9 @@ class Simplex(ConvexSet):
     def facets(self) -> Facets:
         zeros, one_row = jnp.zeros(self.n, self.dtype), jnp.ones(1, bool)
         return Facets(*self.equalities(), one_row, one_row, zeros, zeros + jnp.inf, zeros, zeros + 1, self.start)
+
+    def vertex(self, weights: np.ndarray) -> np.ndarray:
+        return (np.arange(self.n) == weights.argmax()).astype(float)
 
     def carry(self, moved: Any, point: Array) -> Array:
         return point

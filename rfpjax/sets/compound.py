@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 
 from rfpjax.interior_point import Facets
 from rfpjax.pytree import Layout, PyTree, cast
-from rfpjax.sets.base import ConvexSet, require_set
+from rfpjax.sets.base import ConvexSet, require_membership, require_set
 from rfpjax.sets.oracle import as_point, require_start
 from rfpjax.solution import RUNNING, Status, earliest
 
@@ -41,6 +41,10 @@ class _Compound(ConvexSet):
     def calls_lapack(self) -> bool:
         return any(part.calls_lapack for part in self.sets)
 
+    @property
+    def tests_membership(self) -> bool:
+        return all(part.tests_membership for part in self.sets)
+
     def inside(self, point: Array) -> Array:
         return functools.reduce(jnp.logical_and, self._each("inside", point))
 
@@ -62,7 +66,7 @@ class Product(_Compound):
         return self.replace(sets=tuple(part.prepare(dtype) for part in self.sets))
 
     @property
-    def interior(self) -> PyTree:  # type: ignore[override]
+    def interior(self) -> PyTree:
         return tuple(part.interior for part in self.sets)
 
     @property
@@ -101,6 +105,10 @@ class Product(_Compound):
     def facets(self) -> Facets:
         return Facets.product(*self._each("facets"))
 
+    def vertex(self, weights: np.ndarray) -> np.ndarray:
+        shares = np.split(weights, np.cumsum([part.layout.size for part in self.sets[:-1]], dtype=int))
+        return np.concatenate([part.vertex(share) for part, share in zip(self.sets, shares, strict=True)])
+
     def fault(self) -> Array:
         return earliest(*self._each("fault"))
 
@@ -120,6 +128,7 @@ class Intersection(_Compound):
 
     def __init__(self, *sets: ConvexSet, interior: PyTree) -> None:
         self._adopt(sets)
+        require_membership(self, "An Intersection")
         self.interior = as_point(interior, "Intersection's interior")
         for part in sets:
             if part.layout.shapes != self.layout.shapes:

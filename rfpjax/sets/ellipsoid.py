@@ -32,7 +32,7 @@ class _Round(ConvexSet):
         raise NotImplementedError
 
     @property
-    def interior(self) -> Array:  # type: ignore[override]
+    def interior(self) -> Array:
         return self.center
 
     def inside(self, point: Array) -> Array:

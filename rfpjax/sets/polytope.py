@@ -54,7 +54,7 @@ class Polytope(ConvexSet):
                 self.survey = jax.tree.map(lambda leaf: _like(leaf, self.constraints.rows), survey)
 
     @property
-    def interior(self) -> Array:  # type: ignore[override]
+    def interior(self) -> Array:
         return self.survey.start
 
     @property

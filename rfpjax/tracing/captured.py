@@ -6,6 +6,7 @@ converged. A trace is therefore reused only while this snapshot is the same.
 
 from __future__ import annotations
 
+import argparse
 import functools
 import hashlib
 import sys
@@ -52,7 +53,7 @@ def snapshot(root: object) -> Snapshot | None:
         if isinstance(value, jax.core.Tracer) or len(found) > MAX_OBJECTS:
             return None
         if value is None or isinstance(value, bool | int | float | complex | str | bytes):
-            found[path] = type(value), repr(value)
+            found[path] = type(value).__name__, repr(value)
         elif isinstance(value, np.ndarray | np.generic):
             found[path] = digest(value)
         elif isinstance(value, jax.Array):
@@ -105,11 +106,17 @@ def _parts(value: Any) -> Iterator[tuple[Hashable, Any]]:
         yield "func", value.__func__
     elif isinstance(value, property):
         yield "getter", value.fget
-    elif isinstance(value, types.SimpleNamespace) or not _trusted(type(value)) or type(value).__name__ == "Namespace":
-        if not hasattr(type(value), "__array__"):
-            yield "class", type(value)
-            yield from getattr(value, "__dict__", {}).items()
-            yield from ((name, getattr(value, name, None)) for name in getattr(type(value), "__slots__", ()))
+    elif _is_record(value):
+        yield "class", type(value)
+        yield from getattr(value, "__dict__", {}).items()
+        yield from ((name, getattr(value, name, None)) for name in getattr(type(value), "__slots__", ()))
+
+
+def _is_record(value: Any) -> bool:
+    """Whether the object's attributes are the user's own state."""
+    if isinstance(value, types.SimpleNamespace | argparse.Namespace):
+        return True
+    return not _trusted(type(value)) and not hasattr(type(value), "__array__")
 
 
 def _trusted(owner: Any) -> bool:

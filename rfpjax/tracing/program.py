@@ -139,7 +139,7 @@ def as_scalar(name: str, result: Any, dtype: np.dtype) -> Array:
             f"{name} must return a scalar, but its result has shape {jnp.shape(result)}. "
             "Sum or index it. For many problems at once, use jax.vmap or rfp.solve_batch."
         )
-    if jnp.iscomplexobj(result) or jnp.result_type(result) == bool:
+    if jnp.iscomplexobj(result) or jnp.result_type(result).kind == "b":
         raise ValueError(f"{name} must return a real scalar, but its result has dtype {jnp.result_type(result)}.")
     return jnp.asarray(result, dtype)
 

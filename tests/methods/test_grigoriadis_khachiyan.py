@@ -28,7 +28,7 @@ def test_a_matrix_given_as_a_function():
     solution = rfp.solve_matrix(entry, shape=(700, 900), eps=0.05, key=3)
     A = np.asarray(entry(jnp.arange(700)[:, None], jnp.arange(900)))
     assert solution.converged and true_gaps(A, solution.row, solution.column) <= 0.05
-    assert solution.value == pytest.approx(solution.row @ A @ solution.column, abs=1e-4)
+    assert solution.value == pytest.approx(float(solution.row @ A @ solution.column), abs=1e-4)
 
 
 def test_the_round_limit_and_a_nan_get_their_statuses():

@@ -121,7 +121,7 @@ def _curved(side: Side, everyone: Array, halfway: Array, across: Array, inside: 
 def _flat(side: Side, seen: Array) -> Array:
     """Without the set's help, only a loss that is level at the belief and everywhere else proves anything."""
     slope = side.frame.plane.reduce(side.gradients(side.own[:, None])[:, 0])
-    return jnp.where(jnp.all(jnp.concatenate([slope, seen - seen[0]]) == 0), 0, jnp.inf).astype(seen.dtype)
+    return jnp.where(jnp.all(jnp.concatenate([slope, seen - seen[0]]) == 0), 0, jnp.asarray(jnp.inf, seen.dtype))
 
 
 def _prove(side: Side, gains: Array, tolerance: Array) -> Array:

@@ -22,6 +22,7 @@ class ChainMethod(Method):
     chains: int | None = None
     max_steps: int | None = None
     derivative_sweeps: int = 1024
+    chaotic = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "walk", as_walk(self.walk))
@@ -32,7 +33,7 @@ class ChainMethod(Method):
 
     def footprint(self, game: Game) -> int:
         match = self.match(game)
-        return WORKING_COPIES * 2 * match.sampler.count * match.size
+        return WORKING_COPIES * 2 * match.sampler.chains * match.size
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Table) -> Surrogate:
         return sensitivity.surrogate(self.match(game), request, solution, memory, self.derivative_sweeps)

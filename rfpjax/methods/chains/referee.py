@@ -13,7 +13,7 @@ from rfpjax import linalg
 from rfpjax.game import Request
 from rfpjax.methods.base import Answer, Pair, conclude, goal
 from rfpjax.methods.chains import bounds
-from rfpjax.methods.chains.table import Match, Side, Table, stack
+from rfpjax.methods.chains.table import Match, Side, Table, by_field, stack
 from rfpjax.pytree import select
 from rfpjax.sampling.chains import Chains, Mixing
 from rfpjax.sampling.frame import Frame
@@ -73,18 +73,16 @@ def check(
 ) -> tuple[Table, Referee, Check]:
     """Mix, read the gap, and rule on it. Unless `may_stop`, a small gap does not end play."""
     first = referee.checks == 0
-    memory = jnp.where(referee.confirming | first, CONFIRMING_MEMORY, MEMORY).astype(table.beta.dtype)
+    memory = jnp.where(referee.confirming | first, CONFIRMING_MEMORY, jnp.asarray(MEMORY, table.beta.dtype))
 
     def visit(side: Side, scouts: Array, reach: Array) -> tuple[Chains, Frame, Mixing, Array, bounds.Reading]:
         density = side.density()
         chains, frame, mixing = match.sampler.mix(density, side.frame, side.chains, memory, referee.running, reach)
         scouts = jnp.where(first, chains.points[:, :SCOUTS], scouts)
         reading = bounds.read(side._replace(chains=chains, frame=frame), density, scouts, referee.payoff_range)
-        return chains._replace(tests=chains.tests + match.sampler.count + SCOUTS), frame, mixing, scouts, reading
+        return chains._replace(tests=chains.tests + match.sampler.chains + SCOUTS), frame, mixing, scouts, reading
 
-    chains, frames, mixings, scouts, readings = zip(
-        *match.each(visit, table, referee.scouts, referee.reaches), strict=True
-    )
+    chains, frames, mixings, scouts, readings = by_field(match.each(visit, table, referee.scouts, referee.reaches))
     mixing, both = stack(mixings), stack(readings)
     table, points = table._replace(chains=chains, frames=frames), match.unpad(table.points)
     # The scouts meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.

@@ -79,7 +79,7 @@ def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
             share,
         )
 
-    start = stack(table.points), jnp.zeros((2, match.sampler.count), beta.dtype), beta[0]
+    start = stack(table.points), jnp.zeros((2, match.sampler.chains), beta.dtype), beta[0]
     points, log_weights, share = lax.fori_loop(0, NEWTON_STEPS, newton, start)
     x, y = (
         resample(chains._replace(tests=chains.tests + NEWTON_STEPS * len(BACKTRACKS)), weights)

@@ -36,7 +36,7 @@ class _Pool(NamedTuple):
 
 def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
     sampler, frame, density = side.match.sampler, side.frame, side.density()
-    snapshots = max(POOL // sampler.count, LEAST_SNAPSHOTS)
+    snapshots = max(POOL // sampler.chains, LEAST_SNAPSHOTS)
     stride = max(sweeps // snapshots, 1)
 
     def sweep(_: Array, state: tuple[Chains, Array]) -> tuple[Chains, Array]:
@@ -56,7 +56,7 @@ def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
 
     points = clouds.transpose(1, 0, 2).reshape(len(side.own), -1)
     cloud = linalg.centred(frame.coordinates(points))
-    _, whiten = linalg.orthonormalise(cloud, jnp.where(frame.live, linalg.ulp(cloud), 1).astype(cloud.dtype))
+    _, whiten = linalg.orthonormalise(cloud, jnp.where(frame.live, linalg.ulp(cloud), jnp.ones((), cloud.dtype)))
     regression = linalg.dot(linalg.dot(whiten.T, whiten), cloud) / points.shape[1]
     covariance = linalg.dot(covariance, regression)
     return _Pool(points, covariance, linalg.gram(covariance, tilts(side, points, rival_basis)))

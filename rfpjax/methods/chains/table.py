@@ -44,6 +44,11 @@ def in_turn(visit: Callable[..., T], *pairs: Sequence[Any]) -> tuple[T, T]:
     return state[2], state[3]
 
 
+def by_field(pair: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """A pair of tuples as a list of pairs."""
+    return list(zip(*pair, strict=True))
+
+
 def stack(pair: Sequence[T]) -> T:
     """One pytree with a leading axis for the two seats. Arrays of unequal shape are padded."""
 
@@ -93,7 +98,7 @@ class Match(NamedTuple):
 
         outlines = stack([Outline.of(player.region) for player in self.game.players])
         seats = in_turn(visit, [jax.tree.map(operator.itemgetter(seat), outlines) for seat in (0, 1)])
-        points, chains, frames, statuses, reaches = zip(*seats, strict=True)
+        points, chains, frames, statuses, reaches = by_field(seats)
         return Table(points, chains, frames, jnp.zeros(2, self.game.dtype)), earliest(*statuses), reaches
 
 

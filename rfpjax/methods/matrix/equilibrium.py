@@ -97,6 +97,11 @@ def _step(A: Array, now: _Iterate, last: Array, gap: Array) -> tuple[_Iterate, A
     return _Iterate(x / total(x), y / total(y), s, t), length
 
 
+def _purify(x: Array, slack: Array, old_x: Array, old_slack: Array) -> Array:
+    """Zero the strategies that are smaller than their slack, or that shrank faster (Tapia's indicator)."""
+    return jnp.where((x < slack) | (x * old_slack < slack * old_x), 0, x)
+
+
 def _pure(A: Array, flat: Array) -> Play:
     """Each player's safest pure strategy. It settles a game with a pure saddle point exactly."""
 
@@ -132,8 +137,7 @@ def solve(A: Array, tolerance: Array) -> Outcome:
     def advance(state: _State) -> _State:
         old, outcome = state.iterate, state.outcome
         new, length = _step(A, old, state.last, state.gap)
-        # A strategy is on its way out if it shrank faster than its slack (Tapia's indicator).
-        x, y = jnp.where(new.x * old.s < new.s * old.x, 0, new.x), jnp.where(new.y * old.t < new.t * old.y, 0, new.y)
+        x, y = _purify(new.x, new.s, old.x, old.s), _purify(new.y, new.t, old.y, old.t)
         clean = judge(A, x, y, 0 * x + flat, 0 * y + flat)
         raw = judge(A, new.x, new.y, new.s / new.x + flat, new.t / new.y + flat)
         best = select(state.active & (clean.gap < outcome.play.gap), clean, outcome.play)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -53,7 +54,7 @@ def solve(A: Array, temperature: Array) -> Outcome:
         size = jnp.sqrt(total(play.x * x_move**2) + total(play.y * y_move**2))
         # No step may lift an unlikely strategy far above the average at once.
         pairs = (state.log_x, x_move), (state.log_y, y_move)
-        rise = jnp.maximum(*((move / (1 + jnp.maximum(-log - jnp.log(len(log)), 0))).max(0) for log, move in pairs))
+        rise = jnp.maximum(*((move / (1 + jnp.maximum(-log - math.log(len(log)), 0))).max(0) for log, move in pairs))
         length = 1 / jnp.maximum(jnp.maximum(size, rise), 1)
         log_x, log_y = (jax.nn.log_softmax(log + length * move, 0) for log, move in pairs)
 

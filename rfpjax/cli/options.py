@@ -1,0 +1,76 @@
+"""The command's flags. This imports nothing heavy, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import argparse
+
+from rfpjax import __version__
+
+TABLE_OPTIONS = ("labels", "delimiter", "decimal", "encoding", "sheet", "array", "index")
+EXIT_CODES = "Exit codes: 0 converged, 1 not converged, 2 bad input."
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**31:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**31 - 1}")
+    return int(text)
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="rfpjax", description="Saddle points of convex-concave games.", epilog=EXIT_CODES
+    )
+    main.add_argument("--version", action="version", version=f"rfpjax {__version__}")
+    commands = main.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, eps: str, file: str | None = None) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=EXIT_CODES
+        )
+        if file:
+            own.add_argument("file", metavar="FILE", help=file)
+        own.add_argument("--version", action="version", version=f"rfpjax {__version__}")
+        own.add_argument("--eps", type=float, help=eps)
+        own.add_argument("--seed", type=_seed, default=0, help="the random seed (default: 0)")
+        own.add_argument("--json", action="store_true", help="print JSON in place of text")
+        own.add_argument("--output", metavar="FILE", help="also write the result to a .json, .csv or .txt file")
+        own.add_argument("--plot", metavar="FILE", help="draw the result to a .png, .svg or .pdf file")
+        return own
+
+    command("demo", "find a robust Markowitz portfolio from a membership test", "the gap to reach (default: 1e-3)")
+    matrix = command(
+        "matrix",
+        "solve a zero-sum matrix game, in which the row player maximises",
+        "the gap to reach (default: 1e-9 of the payoffs' range)",
+        "CSV, TSV or spaced text, .xlsx, .npy, .npz or Gambit .nfg",
+    )
+    matrix.add_argument("--minimize", action="store_true", help="the entries are costs, which the row player minimises")
+    match = command(
+        "match",
+        "find a popular lottery over matchings",
+        "the margin to reach (default: 1e-4)",
+        "PrefLib, or a table with a row for each agent: lower ranks are better, and a blank is unacceptable",
+    )
+    match.add_argument("--scores", action="store_true", help="higher is better, and 0 is unacceptable")
+    match.add_argument("--accept-zero", action="store_true", help="with --scores, read 0 as an ordinary score")
+    kind = match.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--capacities", metavar="PLACES", help="one number, a list such as 2,1,3, or a file of name,places"
+    )
+    kind.add_argument("--roommates", action="store_true", help="the agents rank each other")
+    match.add_argument("--draw", action="store_true", help="draw one assignment from the lottery, by --seed")
+    cover = command(
+        "cover", "bound and round a set cover", "the gap to reach (default: 1e-4 of the cost)", "OR-Library format"
+    )
+    cover.add_argument("--encoding", help="the text encoding, such as cp1250")
+
+    for own in (matrix, match):
+        group = own.add_argument_group("reading the file", "Needed only where the file is ambiguous.")
+        group.add_argument("--labels", choices=("none", "rows", "columns", "both"), help="which of them have names")
+        group.add_argument("--delimiter", help="one character, `tab` or `space`")
+        group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+        group.add_argument("--encoding", help="the text encoding, such as cp1250")
+        group.add_argument("--sheet", help="the sheet of a workbook")
+        group.add_argument("--array", help="the array of an .npz file")
+        group.add_argument("--index", type=int, help="one table of a stack in an array file, counting from 0")
+    return main

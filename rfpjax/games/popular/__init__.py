@@ -1,0 +1,1 @@
+"""Popular mixed matchings: lotteries over matchings that no matching beats in a vote, in expectation."""

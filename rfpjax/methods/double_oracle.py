@@ -1,0 +1,233 @@
+"""Double oracle: solve the game on the strategies found so far, then add each player's best response."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rfpjax.game import DEFAULT_EPS, Game, Request
+from rfpjax.lp import LinearProgram
+from rfpjax.methods.base import Method, require_counts
+from rfpjax.pytree import is_traced
+from rfpjax.solution import History, Solution, Status
+
+Lottery = list[tuple[float, np.ndarray]]
+Vector = Callable[[np.ndarray], np.ndarray]
+
+# A probability under this is rounding in the LP.
+LEAST_PROBABILITY = 1e-10
+# A best response may be worse than a known strategy by this share of the terms, as one in float32 can be.
+RESPONSE_TOLERANCE = 1e-5
+# Each round also answers the average of the recent optima, with this weight on the past. That halves the rounds.
+MEMORY = 0.8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class LotterySolution(Solution):
+    """A `Solution` with the lotteries whose means are x and y, as lists of (probability, pure strategy)."""
+
+    x_lottery: Lottery
+    y_lottery: Lottery
+
+
+class Play(NamedTuple):
+    x_lottery: Lottery
+    y_lottery: Lottery
+    value: float
+    lower: float
+    upper: float
+
+
+class Outcome(NamedTuple):
+    play: Play
+    status: Status
+    eps: float
+    history: list[tuple[float, float]]
+    responses: int
+
+
+class Opponent(NamedTuple):
+    """One player, for a payoff that is affine in each point."""
+
+    vertex: Vector  # a pure strategy that maximises a linear function
+    size: int
+    # Against this player's point, the payoff is `slope(point) · other + offset(point)`.
+    slope: Vector
+    offset: Callable[[np.ndarray], float]
+
+
+def mean(lottery: Lottery) -> np.ndarray:
+    return np.array([probability for probability, _ in lottery]) @ np.array([member for _, member in lottery])
+
+
+def as_lottery(weights: np.ndarray, members: Any) -> Lottery:
+    """The members that have weight, likeliest first."""
+    kept = [i for i in np.argsort(-weights, kind="stable") if weights[i] > LEAST_PROBABILITY]
+    total = weights[kept].sum()
+    return [(float(weights[i] / total), members[i]) for i in kept]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DoubleOracle(Method):
+    """For a bilinear payoff on a `Hull`. It gives proven bounds, and a lottery over pure strategies for each player.
+
+    It runs on the host in float64, so it cannot be used under `jit`, `vmap` or `grad`.
+
+    Args:
+        max_rounds: The most rounds before the status is `MAX_ITERATIONS`.
+    """
+
+    max_rounds: int = 5000
+    on_host = True
+
+    def __post_init__(self) -> None:
+        require_counts(self, "max_rounds")
+
+    def check(self, game: Game, request: Request) -> None:
+        if not all(game.payoff.code.affine):
+            raise ValueError(
+                "A Hull, and DoubleOracle, need a payoff that is affine in x and in y, such as rfp.Bilinear."
+            )
+        if request.temperature is not None:
+            raise ValueError(
+                "DoubleOracle has no temperature. Describe the sets as a Polytope or an Oracle to use one."
+            )
+        if is_traced(game, request, jnp.add(0, 0)):
+            raise ValueError("DoubleOracle calls best responses on the host, so it cannot run under jit, vmap or grad.")
+
+    def footprint(self, game: Game) -> int:
+        raise ValueError("DoubleOracle solves one game at a time. Call rfp.solve in a loop.")
+
+    def run(self, game: Game, request: Request) -> tuple[Solution, None]:
+        A, b, c = (
+            np.asarray(part, float) for part in (game.payoff.data if game.form == "bilinear" else game.coefficients())
+        )
+        constant = float(game.constant())
+        x = Opponent(game.X.vertex, len(b), lambda x: x @ A + c, lambda x: b @ x + constant)
+        y = Opponent(game.Y.vertex, len(c), lambda y: A @ y + b, lambda y: c @ y + constant)
+        if all(np.isfinite(part).all() for part in (A, b, c, constant)):
+            outcome = self.play(x, y, None if request.eps is None else float(request.eps))
+        else:
+            lotteries = ([(1.0, side.vertex(np.zeros(side.size)))] for side in (x, y))
+            outcome = Outcome(
+                Play(next(lotteries), next(lotteries), np.nan, -np.inf, np.inf), Status.NON_FINITE, np.inf, [], 2
+            )
+        return _solution(outcome, game.dtype, request.eps is not None), None
+
+    def play(self, x: Opponent, y: Opponent, eps: float | None) -> Outcome:
+        pools = _Pool(x, y, 1), _Pool(y, x, -1)
+        for pool in pools:
+            pool.members.append(pool.side.vertex(np.zeros(pool.side.size)))
+        table = _Table(*pools)
+        best_lower, best_upper = (-np.inf, [(1.0, pools[1].members[0])]), (np.inf, [(1.0, pools[0].members[0])])
+        history: list[tuple[float, float]] = []
+        status = Status.MAX_ITERATIONS
+        for _ in range(self.max_rounds):
+            x_lottery, y_lottery = table.solve()
+            best_lower = max(best_lower, (pools[0].respond(mean(y_lottery)), y_lottery), key=lambda pair: pair[0])
+            best_upper = min(best_upper, (pools[1].respond(mean(x_lottery)), x_lottery), key=lambda pair: pair[0])
+            history.append((best_lower[0], best_upper[0]))
+            grew = table.grow()
+            aim = DEFAULT_EPS * table.payoff_range if eps is None else eps
+            if best_upper[0] - best_lower[0] <= aim / 2 or not grew:
+                status = Status.CONVERGED if best_upper[0] - best_lower[0] <= aim else Status.PRECISION_LIMIT
+                break
+        point = mean(best_upper[1])
+        value = float(x.slope(point) @ mean(best_lower[1]) + x.offset(point))
+        play = Play(best_upper[1], best_lower[1], value, min(best_lower[0], value), max(best_upper[0], value))
+        return Outcome(play, status, aim, history, pools[0].responses + pools[1].responses)
+
+
+class _Pool:
+    """One player's pure strategies so far. `sign` is 1 for the minimiser."""
+
+    def __init__(self, side: Opponent, rival: Opponent, sign: int) -> None:
+        self.side, self.rival, self.sign = side, rival, sign
+        self.members: list[np.ndarray] = []
+        self.responses, self.smoothed = 1, np.zeros(side.size)
+
+    def respond(self, point: np.ndarray) -> float:
+        """The best payoff against the rival's point. The strategy that gets it joins the pool."""
+        gains = -self.sign * self.rival.slope(point)
+        self.smoothed = MEMORY * self.smoothed + gains
+        known = np.array(self.members)
+        best, other = self.side.vertex(gains), self.side.vertex(self.smoothed)
+        self.responses += 2
+        if (known @ gains).max() - best @ gains > RESPONSE_TOLERANCE * (np.abs(known) @ np.abs(gains)).max():
+            raise ValueError(
+                "A Hull's best_response(w) must maximise wᵀv, but a member that it gave earlier does better."
+            )
+        for member in (best, other):
+            if not any(np.array_equal(member, old) for old in self.members):
+                self.members.append(member)
+        return float(self.rival.offset(point) - self.sign * max(best @ gains, (known @ gains).max()))
+
+
+class _Table:
+    """The matrix game on two pools, as a linear program in (the value, x's weights) that grows with them."""
+
+    def __init__(self, x: _Pool, y: _Pool) -> None:
+        self.x, self.y = x, y
+        self.entries = np.zeros((0, 0))
+        self.program: LinearProgram | None = None
+        self.origin = self.unit = 0.0
+        self.grow()
+
+    @property
+    def payoff_range(self) -> float:
+        return float(np.ptp(self.entries))
+
+    def grow(self) -> bool:
+        """Take in the pools' new members, and say if there were any."""
+        (rows, columns), xs, ys = self.entries.shape, np.array(self.x.members), np.array(self.y.members)
+        right = [xs[:rows] @ self.y.side.slope(y) + self.y.side.offset(y) for y in ys[columns:]]
+        below = [ys @ self.x.side.slope(x) + self.x.side.offset(x) for x in xs[rows:]]
+        self.entries = np.vstack([np.column_stack([self.entries, *right]), *below])
+        # The LP's tolerances are absolute, so it is built afresh whenever the range outgrows its unit.
+        if self.program is None or self.payoff_range > 4 * self.unit:
+            self.origin, self.unit, rows, columns = self.entries.mean(), self.payoff_range, 0, 0
+            self.program = LinearProgram([1.0], -np.inf).add_rows(np.zeros((1, 1)), 1, 1)
+        scaled = (self.entries - self.origin) / (self.unit or 1)
+        self.program.add_columns(np.column_stack([np.ones(len(xs) - rows), scaled[rows:, :columns]]), 0)
+        self.program.add_rows(np.column_stack([-np.ones(len(ys) - columns), scaled[:, columns:].T]), upper=0)
+        return bool(right or below)
+
+    def solve(self) -> tuple[Lottery, Lottery]:
+        assert self.program is not None
+        optimum = self.program.solve()
+        return as_lottery(optimum.point[1:], self.x.members), as_lottery(-optimum.prices[1:], self.y.members)
+
+
+def _solution(outcome: Outcome, dtype: np.dtype, stated_eps: bool) -> LotterySolution:
+    play, status = outcome.play, outcome.status
+    lower, upper = np.array([play.lower, play.upper], dtype)
+    lower = np.nextafter(lower, -np.inf, dtype=dtype) if float(lower) > play.lower else lower
+    upper = np.nextafter(upper, np.inf, dtype=dtype) if float(upper) < play.upper else upper
+    eps = outcome.eps if stated_eps or status != Status.CONVERGED else max(outcome.eps, float(upper - lower))
+    if status == Status.CONVERGED and upper - lower > eps:
+        status = Status.PRECISION_LIMIT
+    bounds = jnp.asarray(outcome.history or [(play.lower, play.upper)], dtype)
+    x, y, value, low, high = (
+        jnp.asarray(v, dtype) for v in (mean(play.x_lottery), mean(play.y_lottery), play.value, lower, upper)
+    )
+    return LotterySolution(
+        x=x,
+        y=y,
+        value=value,
+        lower=low,
+        upper=high,
+        certified=jnp.isfinite(value),
+        status=jnp.int32(status),
+        eps=jnp.asarray(eps, dtype),
+        iterations=jnp.int32(len(outcome.history)),
+        oracle_calls=jnp.asarray(outcome.responses, dtype),
+        history=History(jnp.arange(1, len(bounds) + 1, dtype=jnp.int32), bounds[:, 0], bounds[:, 1]),
+        x_lottery=play.x_lottery,
+        y_lottery=play.y_lottery,
+    )

@@ -61,6 +61,7 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
             f"it cannot be decoded ({error}). Give its encoding with --encoding, or save it as UTF-8."
         ) from None
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
+    text = re.sub(r"(?m)^```\w*", "", text)  # The fence around a table that was copied from Markdown.
     if re.search(r"[\x00-\x08]", text):
         raise ValueError("it is not text. Save it as .csv, .xlsx or .npy, with that ending.")
     if not text.strip():
@@ -78,7 +79,10 @@ def _encoding(raw: bytes, path: FilePath) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:
         raw.decode()
-    except UnicodeError:
+    except UnicodeDecodeError as error:
+        if not raw[: error.start].isascii() and len(re.findall(rb"[\xc2-\xf4][\x80-\xbf]", raw)) > 2:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"line {line} has a byte that is not UTF-8, unlike the rest. Retype that line.") from None
         note = f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, give --encoding."
         warnings.warn(note, stacklevel=2)
         return "cp1252"

@@ -21,7 +21,7 @@ def parse(text: str) -> Table:
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if line.startswith("#"):
             key, _, value = line[1:].partition(":")
-            header[" ".join(key.upper().split())] = value.strip()
+            header[" ".join(key.upper().split())] = " ".join(value.split())
         elif order := ORDER.fullmatch(re.sub(r"\s*([:,{}])\s*", r"\1", line)):
             groups = [list(map(int, re.findall(r"\d+", group))) for group in re.findall(GROUP, order[2])]
             orders.append((number, int(order[1]), groups))

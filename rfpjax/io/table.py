@@ -44,6 +44,8 @@ def interpret(grid: Grid, labels: str | None, decimal: str | None, gaps: bool) -
         raise ValueError("it has labels but no numbers. Check --delimiter and --labels.")
     names = [row[0] for row in rows[has_header:]] if has_names else None
     heads = rows[0][has_names:] if has_header else None
+    for cell in (cell for cells in (names, heads) if cells for cell in cells if gaps and not cell.text):
+        raise ValueError(f"{cell.place}: a name is missing. Write one, or delete that row or column.")
     for last in (cells[-1] for cells in (names, heads) if cells and labels is None):
         if SUMMARY.fullmatch(last.text):
             raise ValueError(f"{last.place}: {last.text!r} looks like a summary. Delete it, or keep it with --labels.")
@@ -57,7 +59,13 @@ def interpret(grid: Grid, labels: str | None, decimal: str | None, gaps: bool) -
             return math.nan
         known = ", ".join(cells[k].text for cells, k in ((names, i), (heads, j)) if cells)
         fault = f"{cell.text!r:.40} is not a finite number" if cell.text else "the cell is blank"
-        raise ValueError(f"{cell.place}{known and f' ({known})'}: {fault}. Write a number there.")
+        text_column = len(body) > 1 and all(row[j].is_word for row in body)
+        remedy = (
+            "Only the first column may hold text: move this one there, or delete it"
+            if text_column
+            else "Write a number there"
+        )
+        raise ValueError(f"{cell.place}{known and f' ({known})'}: {fault}. {remedy}.")
 
     values = np.array([[value(cell, i, j) for j, cell in enumerate(row)] for i, row in enumerate(body)])
     return Table(values, _names(names), _names(heads))
@@ -99,15 +107,19 @@ def _heads(rows: list[list[Cell]]) -> bool:
 def _rectangle(rows: list[list[Cell]], gaps: bool) -> list[list[Cell]]:
     lengths = [len(row) for row in rows]
     usual = max(lengths, key=np.bincount(lengths).__getitem__)
+    blank = next((cell for row in rows[1:] for cell in row[: usual - 1] if not cell.text and not gaps), None)
+    also = f" Also, the cell at {blank.place} is blank: write a number there." if blank else ""
     for row in rows:
-        if len(row) != usual:
+        if len(row) > usual and row[-1].text:
+            stray = f"{row[-1].place}: {row[-1].text!r:.40} lies outside the table, whose rows have {usual} cells."
+            raise ValueError(f"{stray} Remove it or realign its row.{also}")
+        if len(row) < usual or any(cell.text for cell in row[usual:]):
             remedy = "Write - for what is unacceptable" if gaps else "Give every row one number for each column"
             raise ValueError(f"line {row[0].line} has {len(row)} cells, but other rows have {usual}. {remedy}.")
+    rows = [row[:usual] for row in rows]
     # A value beyond the header's last column would otherwise show as blanks in every other row.
     last = [row[-1] for row in rows if row[-1].text]
     if len(last) == 1 and len(rows) > 2 and not rows[0][-1].text and (not gaps or rows[0][-2].is_word):
-        blank = next((cell for row in rows[1:] for cell in row[:-1] if not cell.text and not gaps), None)
-        also = f" Also, the cell at {blank.place} is blank: write a number there." if blank else ""
         raise ValueError(
             f"{last[0].place}: {last[0].text!r:.40} lies outside the table. Remove it or realign its row.{also}"
         )

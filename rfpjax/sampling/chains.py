@@ -94,7 +94,7 @@ class Sampler(NamedTuple):
         size, span = max(region.layout.size for region in regions), max(1, *(region.span for region in regions))
         least = LEAST_CHAINS if jax.default_backend() == "cpu" else LEAST_CHAINS_ON_ACCELERATOR
         if count is None:
-            count = max(least, 32 * math.ceil(CHAINS_PER_DIMENSION * size / 32))
+            count = max(least, 32 * math.ceil(CHAINS_PER_DIMENSION * span / 32))
         elif count < max(4 * span, 32):
             raise ValueError(f"A set of {span} dimensions needs at least {max(4 * span, 32)} chains, not {count}.")
         return Sampler(walk, count, span, 1000 + 100 * size if max_steps is None else max_steps // span)

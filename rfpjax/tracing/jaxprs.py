@@ -145,6 +145,20 @@ def uses(jaxpr: Any, operations: set[str]) -> bool:
     )
 
 
+def calls_lapack(jaxpr: Any) -> bool:
+    """Whether `evaluate` leaves any call to LAPACK."""
+
+    def calls(equation: Any) -> bool:
+        operation = equation.primitive.name
+        if operation in CALLS:
+            return calls_lapack(equation.params["jaxpr"].jaxpr)
+        if operation == "cholesky":
+            return not _unrolls(equation.invars[0].aval)
+        return operation in LAPACK or any(uses(inner, LAPACK) for inner in jaxprs_in_params(equation.params))
+
+    return any(map(calls, jaxpr.eqns))
+
+
 def evaluate(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Array]:
     """Run a jaxpr, with small Cholesky factorisations unrolled."""
     if not uses(jaxpr, {"cholesky"}):

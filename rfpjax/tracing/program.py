@@ -105,7 +105,7 @@ class Code:
 
     @functools.cached_property
     def calls_lapack(self) -> bool:
-        return jaxprs.uses(self.jaxpr, jaxprs.LAPACK)
+        return jaxprs.calls_lapack(self.jaxpr)
 
 
 class Program(Node):

@@ -22,6 +22,7 @@ DUPLICATES = [[-100, 0, 0, -100], [0, 0, 0, -100], [-100, 0, 0, 0], [0, 0, 0, -5
     [
         (DEGENERATE, 0),
         (DUPLICATES, -100 / 3),
+        ([[0, 0, 2, -1], [0, 0, -1, 2], [-2, 1, 0, 0], [1, -2, 0, 0]], 0),
         (np.zeros((4, 4)), 0),
         (np.full((4, 4), 7, np.uint8), 7),
         (np.eye(4, dtype=bool), 0.25),
@@ -64,6 +65,15 @@ def test_no_game_of_a_batch_is_lost(dtype, share):
         solutions = rfp.solve_matrix(A, eps=eps)
         assert solutions.row.shape == (len(FAMILIES), 2000, 10) and solutions.row.dtype == dtype
         assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= eps)
+
+
+def test_the_bounds_enclose_what_the_strategies_guarantee():
+    """Sparse symmetric games often have an exact mixed solution, with a gap of zero."""
+    rng = np.random.default_rng(0)
+    upper = np.triu(rng.integers(-3, 4, (4000, 10, 10)) * (rng.random((4000, 10, 10)) < 0.4), 1)
+    solutions = rfp.solve_matrix(np.float32(upper - upper.transpose(0, 2, 1)))
+    assert solutions.converged.all() and np.any((solutions.gap == 0) & (solutions.row.max(1) < 1))
+    assert np.all(solutions.lower <= 0) and np.all(solutions.upper >= 0)
 
 
 def test_unused_strategies_are_zero_and_labels_stay():

@@ -53,7 +53,9 @@ def run(game: Game, request: Request) -> tuple[Solution, Pair]:
     value = jnp.clip(linalg.dot(play.x, linalg.dot(unit, play.y)), play.lower, play.upper)
     regrets = 2 * jnp.stack([value - play.lower, play.upper - value]) * scale
     # A pure saddle point's value is an entry, and needs no arithmetic.
-    value = jnp.where(play.gap == 0, worst_rows.min(), center + 2 * value * scale)
+    value = jnp.where(
+        (play.gap == 0) & (worst_rows.min() == worst_columns.max()), worst_rows.min(), center + 2 * value * scale
+    )
     answer = Answer((play.x, play.y), jnp.where(finite, value, jnp.nan), regrets, finite)
     status = first_status((outcome.finished, Status.CONVERGED), (True, Status.PRECISION_LIMIT))
     rounds = jnp.arange(1, RECORDS + 1, dtype=jnp.int32)

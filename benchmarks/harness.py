@@ -1,0 +1,124 @@
+"""Runs cases, each in a fresh process, and appends what they measure to a file of JSON lines."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import json
+import multiprocessing
+import os
+import platform
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+# Of a line in the results file.
+FORMAT_VERSION = 1
+Record = dict[str, Any]
+
+
+class Settings(NamedTuple):
+    """The flags. None leaves the choice to the suite."""
+
+    sizes: list[int] | None
+    batch: int | None
+    dtype: str
+    seeds: int | None
+    quick: bool
+
+    def pick_sizes(self, usual: list[int]) -> list[int]:
+        return self.sizes or (usual[:1] if self.quick else usual)
+
+    def pick_batch(self, usual: int) -> int:
+        return self.batch or (min(usual, 8) if self.quick else usual)
+
+    def pick_seeds(self, usual: int) -> int:
+        return self.seeds or (min(usual, 2) if self.quick else usual)
+
+
+class Case(NamedTuple):
+    """`function(**parameters)` gives records. One with `"correct": False` fails the run."""
+
+    function: Callable[..., Iterable[Record]]
+    parameters: Record
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    import jax
+
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def warm(call: Callable[[], Any], repeats: int = 3) -> tuple[Any, Record]:
+    """The result, the median warm time, and what the first call took beyond that."""
+    result, first = timed(call)
+    seconds = statistics.median(timed(call)[1] for _ in range(repeats))
+    return result, {"seconds": seconds, "compile_seconds": max(first - seconds, 0)}
+
+
+def peer(name: str, measure: Callable[[], Record]) -> Record:
+    """A contestant's record. One that is not installed is reported as skipped."""
+    try:
+        return {"contestant": name} | measure()
+    except ImportError as error:
+        return {"contestant": name, "skipped": f"{error.name} is not installed"}
+
+
+def _peak_mib() -> float | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _measure(case: Case, dtype: str) -> Record:
+    import jax
+
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    records = list(case.function(**case.parameters))
+    machine = {"device": jax.devices()[0].device_kind, "devices": jax.device_count(), "cores": os.cpu_count()}
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "highspy")}
+    return {"records": records, "peak_mib": _peak_mib(), **machine, "python": platform.python_version(), **versions}
+
+
+def load(path: Path) -> list[Record]:
+    """The finished cases. A line that an interruption cut short is left out."""
+    lines = []
+    for text in path.read_text().splitlines() if path.exists() else []:
+        try:
+            lines.append(json.loads(text))
+        except ValueError:
+            continue
+    return lines
+
+
+def run(suite: str, cases: Iterable[Case], dtype: str, output: Path) -> bool:
+    """Run what `output` does not hold yet, print everything, and say whether all answers were right."""
+    correct = True
+    for case in cases:
+        identity = {"suite": suite, "case": case.function.__name__, "dtype": dtype, "parameters": case.parameters}
+        line = next((old for old in load(output) if all(old.get(key) == identity[key] for key in identity)), None)
+        if line is None:
+            # A fresh process gives a true compile time and a peak of memory that is this case's own.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                line = {"version": FORMAT_VERSION} | identity | pool.submit(_measure, case, dtype).result()
+            unfinished = output.exists() and output.read_bytes()[-1:] not in (b"", b"\n")
+            with output.open("a") as file:
+                file.write("\n" * unfinished + json.dumps(line, default=lambda value: value.tolist()) + "\n")
+        print(f"{suite} {line['case']} {_show(case.parameters)} peak_mib={line['peak_mib'] or 0:.0f}")
+        for record in line["records"]:
+            print(f"    {_show(record)}", flush=True)
+            correct &= bool(record.get("correct", True))
+    return correct
+
+
+def _show(record: Record) -> str:
+    return " ".join(
+        f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in record.items()
+    )

@@ -1,0 +1,1 @@
+"""Rivals, each set up as well as we know how."""

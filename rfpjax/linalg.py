@@ -17,7 +17,7 @@ from jax.custom_batching import sequential_vmap
 
 # A sum of up to this many terms is written out, so that it fuses with its neighbours.
 UNROLLED_SUM = 5
-# Up to this many entries, a batch of Gram matrices is ten times faster as a reduction than as products.
+# Up to this many entries, a batch of Gram matrices is several times faster as a reduction than as products.
 SMALL_GRAM = 100
 # An entry this many ulps of the numbers that it was computed from is rounding error, not data.
 FLUSH_ULPS = 32

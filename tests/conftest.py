@@ -1,9 +1,19 @@
+import importlib.metadata
 import os
+import tempfile
 from pathlib import Path
 
-import hypothesis
-import jax
-import pytest
+# Compiling is nearly all of the tests' time. Less optimisation halves it, and a cache shares it between workers.
+FLAGS = "--xla_backend_optimization_level=1"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+CACHE = tempfile.TemporaryDirectory(prefix="rfpjax-tests-")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 hypothesis.settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=40)
 hypothesis.settings.load_profile("quick")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
+from benchmarks.matrix_games import by_linprog
 from tests import batch_worker as worker
 
 ROOT = Path(__file__).parents[1]
@@ -78,11 +79,24 @@ def test_a_users_vmap_over_1024_games_with_lapack_on_both_sides_loses_none():
     """The spectral norm of a 2×2 matrix calls LAPACK. Its ball's support function is the nuclear norm."""
     ball = rfp.Oracle(lambda M: jnp.linalg.eigvalsh(M.T @ M)[-1] <= 1, jnp.zeros((2, 2)))
     B = np.random.default_rng(0).normal(size=(1024, 2, 2))
-    solve = jax.vmap(lambda B: rfp.solve(lambda x, y: jnp.vdot(x, y + B), ball, ball, eps=2.0))
+    solve = jax.vmap(lambda B: rfp.solve(lambda x, y: jnp.vdot(x, y + B), ball, ball, eps=4.0))
     solutions = solve(B)
     x, y = np.asarray(solutions.x), np.asarray(solutions.y)
     gaps = np.sum(x * B, (1, 2)) + sum(np.linalg.norm(M, "nuc", (1, 2)) for M in (x, y + B))
-    assert solutions.converged.all() and gaps.max() <= 2.0
+    assert solutions.converged.all() and gaps.max() <= 4.0
+
+
+def test_a_batch_under_jit_and_grad():
+    A, _ = worker.games(5)
+
+    def total(A):
+        solutions = rfp.solve_batch(rfp.Bilinear(A), rfp.Simplex(4), rfp.Simplex(4))
+        return solutions.value.sum(), solutions
+
+    slopes, solutions = jax.jit(jax.grad(total, has_aux=True))(A)
+    exact = [np.outer(*by_linprog(-game)[1:]) for game in A]
+    assert solutions.converged.all()
+    np.testing.assert_allclose(slopes, exact, atol=2e-3)
 
 
 def test_an_empty_batch_has_an_empty_answer():

@@ -149,9 +149,7 @@ def _find_labels(rows: list[list[Cell]], gaps: bool) -> tuple[bool, bool]:
     # Ranks often count up, but payoffs that do so in a table one line too long for a square are probably labels.
     whole = all(float(numbers.parse(cell.text, ".") or 0).is_integer() for row in rows[1:] for cell in row[1:])
     height, width = len(rows) - header, len(rows[0]) - names
-    odd_top = (
-        not header and not gaps and len(top) > 1 and _counts(rows[0][names:]) and (height == width + 1 or not whole)
-    )
+    odd_top = not header and not gaps and width > 2 and _counts(rows[0][names:]) and (height == width + 1 or not whole)
     odd_side = not names and len(side) > 1 + header and _counts([row[0] for row in rows[header:]])
     odd_side &= header or (not gaps and (width == height + 1 or not whole))
     both = not header and not names and _counts(top) and _counts(side) and not (gaps and corner.text)

@@ -20,7 +20,7 @@ Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
 # Stating the two bounds as floats can widen the gap by this many ulps of the value.
 STATING_ULPS = 3
 # After these the bounds mean nothing, so they are reported as infinite.
-VOIDING = (Status.NON_FINITE, Status.START_OUTSIDE, Status.UNBOUNDED, Status.NOT_CONVEX_CONCAVE, Status.FLAT)
+VOIDING = tuple(status for status in Status if status > Status.NOT_MIXED)
 
 
 class Method:

@@ -23,7 +23,7 @@ Vector = Callable[[np.ndarray], np.ndarray]
 LEAST_PROBABILITY = 1e-10
 # A best response may be worse than a known strategy by this share of the terms, as one in float32 can be.
 RESPONSE_TOLERANCE = 1e-5
-# Each round also answers the average of the recent optima, with this weight on the past. That halves the rounds.
+# Each round also answers the average of the recent optima, which swing less, with this weight on the past.
 MEMORY = 0.8
 
 

@@ -85,6 +85,8 @@ def seed(outline: Outline, inside: Callable[[Array], Array], span: int, count: i
     points = jnp.where(verdicts, points, start[:, None])
 
     cramped = behind + ahead <= FLAT_ULPS * linalg.ulp(start) * linalg.dot(leads, jnp.abs(center))
+    # Far from the origin a roomy set looks the same. The first mixing then reports the dtype as the cause.
+    cramped &= linalg.dot(leads, jnp.abs(center)) < linalg.ulp(start) ** -0.5
     status = first_status(
         (outline.fault != RUNNING, outline.fault),
         (~verdicts[0], Status.START_OUTSIDE),

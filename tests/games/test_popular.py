@@ -69,6 +69,11 @@ def test_three_equal_lists_need_a_lottery_and_draws_follow_it():
     assert np.all(draws[:, 3] == -1) and np.bincount(draws[:, 0]).min() > 70
 
 
+def test_equal_lists_get_equal_chances():
+    result = rfp.popular_matching([[1, np.nan], [7, np.nan], [np.nan, 1]])
+    np.testing.assert_allclose(result.probabilities, [[0.5, 0], [0.5, 0], [0, 1]])
+
+
 def test_the_chains_agree_on_four_agents_and_five_roommates():
     ranks = np.array([[1, 2, 3, 4], [1, 2, 3, 4], [1, 2, 4, 3], [2, 1, 3, np.nan]])
     check(rfp.popular_matching(ranks, method=rfp.Annealed(), eps=1e-3), ranks, all_assignments(ranks, [1] * 4), 1e-3)

@@ -119,6 +119,10 @@ def test_a_request_beyond_the_dtype_gets_the_best_answer(units, reachable):
         assert true_gap <= min(reachable, solution.gap)
 
 
+def test_a_set_narrower_than_the_floats_around_it_is_a_limit_of_precision():
+    assert solve_in_units(0, origin=1e8)[0].status == Status.PRECISION_LIMIT
+
+
 def test_float64_holds_far_sets_and_a_tiny_eps(x64):
     for units in ({"eps": 1e-10}, {"eps": 1e-5, "origin": 1e6}):
         solution, true_gap = solve_in_units(0, **units)

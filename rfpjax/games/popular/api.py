@@ -121,7 +121,7 @@ def _solve(market: Market, eps: Any, key: Any, method: Method | None) -> Popular
     status = Status.CONVERGED
     if method is None:
         assert isinstance(market, Allocation)
-        lottery = lotteries.birkhoff(market, routes.by_linear_program(market))
+        lottery = lotteries.birkhoff(market, market.equalise(routes.by_linear_program(market)))
     elif isinstance(method, DoubleOracle):
         outcome = routes.by_double_oracle(market, method, eps)
         lottery, status = [(p, market.partners(member)) for p, member in outcome.play.x_lottery], outcome.status

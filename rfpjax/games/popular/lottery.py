@@ -12,7 +12,7 @@ from rfpjax.methods.double_oracle import as_lottery
 
 # Probabilities are whole multiples of 1/WHOLE, so that subtracting matchings ends exactly. It is a multiple of every
 # number up to 16, which keeps halves and thirds exact and the lottery short.
-WHOLE = 720720 * 2**12
+WHOLE = 720720 * 10**4
 
 
 def birkhoff(market: Allocation, x: np.ndarray) -> list[tuple[float, np.ndarray]]:

@@ -85,6 +85,17 @@ class Allocation(Market):
         self.capacities = np.concatenate([np.ones(len(ranks)), np.clip(capacities, 1, len(ranks))])
         self._count_votes(agents, np.arange(self.size), ranks[agents, items])
 
+    def equalise(self, x: np.ndarray) -> np.ndarray:
+        """Give agents with the same list the same chances. By symmetry and convexity, the margin cannot grow."""
+        level = self.levels.T @ (np.arange(len(self.voters)) - np.searchsorted(self.voters, self.voters))
+        agents, items = self.pairs
+        ends = np.searchsorted(agents, np.arange(self.shape[0] + 1))
+        kinds: dict[bytes, int] = {}
+        lists = (items[a:b].tobytes() + level[a:b].tobytes() for a, b in itertools.pairwise(ends))
+        kind = np.array([kinds.setdefault(own, len(kinds)) for own in lists])
+        _, group = np.unique(kind[agents] * self.shape[1] + items, return_inverse=True)
+        return (np.bincount(group, x) / np.bincount(group))[group]
+
     @functools.cached_property
     def _transport(self) -> LinearProgram:
         return LinearProgram(np.zeros(self.size)).add_rows(self.degrees, upper=self.capacities)

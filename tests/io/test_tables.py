@@ -1,0 +1,145 @@
+import io as memory
+import pickle
+
+import numpy as np
+import openpyxl
+import pytest
+
+from rfpjax import io
+
+VALUES = [[0, -1.5, 1], [1.25, 0, -1], [-1, 1200.5, 0.5]]
+NAMES = ["Röck", "Paper", "Big Scissors"]
+CLEAN = ",Röck,Paper,Big Scissors\nRöck,0,-1.5,1\nPaper,1.25,0,-1\nBig Scissors,-1,1200.5,0.5\n"
+BARE = "0,-1.5,1\n1.25,0,-1\n-1,1200.5,0.5\n"
+SAVES = {
+    "clean": str.encode,
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").replace("1200", "1.200").encode(),
+    "declared delimiter": lambda text: ("sep=|\n" + text.replace(",", "|")).encode(),
+    "percentages and fractions": lambda text: (
+        text.replace("1.25", "125%").replace("-1.5", "−3/2").replace(",0.5", ",½").encode()
+    ),
+    "grouped digits": lambda text: text.replace("1200.5", '"$1,200.50"').encode(),
+    "title": lambda text: ("Payoffs for 2026,,,\n\n" + text).encode(),
+    "empty rows and columns": lambda text: "".join(f",{line},,\n,,,\n" for line in text.splitlines()).encode(),
+    "aligned": lambda text: text.replace(",", "    ").encode(),
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize("way", SAVES)
+def test_every_way_of_saving_gives_the_same_table(saved, way):
+    labelled, bare = (io.read_matrix(saved(SAVES[way](text))) for text in (CLEAN, BARE))
+    assert labelled.values.tolist() == bare.values.tolist() == VALUES
+    assert labelled.rows == labelled.columns == NAMES and bare.rows is bare.columns is None
+
+
+def test_a_code_page_is_read_with_a_note(saved):
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert io.read_matrix(saved(CLEAN.encode("cp1252"))).rows == NAMES
+    assert io.read_matrix(saved("Да,1,2\nНет,3,4".encode("cp1251")), encoding="cp1251").rows == ["Да", "Нет"]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "values", "rows", "columns"),
+    [
+        ("5", {}, [[5]], None, None),
+        ("1,2,3\n4,5,6\n7,8,9", {}, [[1, 2, 3], [4, 5, 6], [7, 8, 9]], None, None),
+        ("0,5 1,5\n2,5 3,5", {}, [[0.5, 1.5], [2.5, 3.5]], None, None),
+        ("a,b\n1,2\n3,4", {}, [[1, 2], [3, 4]], None, ["a", "b"]),
+        ("u,1,2\nv,3,4", {}, [[1, 2], [3, 4]], ["u", "v"], None),
+        ('"a" "b"\n"u" 1 2\n"v" 3 4', {}, [[1, 2], [3, 4]], ["u", "v"], ["a", "b"]),
+        (",a,b\n0,1,2\n1,3,4", {}, [[1, 2], [3, 4]], ["0", "1"], ["a", "b"]),
+        (",10,20\nu,1,2\nv,3,4", {}, [[1, 2], [3, 4]], ["u", "v"], ["10", "20"]),
+        ("x\\y,1,2\n1.0,5,6\n2.0,7,8", {}, [[5, 6], [7, 8]], ["1", "2"], ["1", "2"]),
+        (",0,1\n0,5,6\n1,7,8", {"labels": "both"}, [[5, 6], [7, 8]], ["0", "1"], ["0", "1"]),
+        ("1,234;2\n3;4", {"decimal": ","}, [[1.234, 2], [3, 4]], None, None),
+    ],
+)
+def test_layouts(saved, text, options, values, rows, columns):
+    table = io.read_matrix(saved(text), **options)
+    assert (table.values.tolist(), table.rows, table.columns) == (values, rows, columns)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("a,b\nc,d", "no numbers"),
+        ("1,2\n3,", "line 2, column 2.*blank"),
+        ("1,2,3\n4,5\n6,7,8", "line 2 has 2 cells"),
+        ("1,2\n3,4,5\n6,7", "line 2, column 3.*outside"),
+        ("1,x,3\n4,5,6", "line 1, column 2.*'x'"),
+        ("1,2\n3,1e999", "not a finite number"),
+        (",0,1\n0,5,6\n1,7,8", "--labels"),
+        ("0,1,2\n5,6,7\n7,8,9\n3,1,4", "--labels"),
+        ("a,b,c\n1,5,6\n2,7,8\n3,1,2", "--labels"),
+        ("1,234;2\n3;4", "--decimal"),
+        ("1,5;2.5\n3;4", "one decimal mark"),
+        ("u,1,2\nv,3,4\nTotal,4,6", "summary"),
+        (b"\x89PNG\x00\x01\x02", "not text"),
+    ],
+)
+def test_an_ambiguous_or_broken_table_names_the_place_and_remedy(saved, text, message):
+    with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
+        io.read_matrix(saved(text), encoding="latin-1")
+
+
+def test_a_workbook(tmp_path, saved):
+    book = openpyxl.Workbook()
+    for row in [["My game"], [], [None, *NAMES], *([name, *row] for name, row in zip(NAMES, VALUES, strict=True))]:
+        book.active.append(row)
+    book.save(tmp_path / "game.xlsx")
+    table = io.read_matrix(tmp_path / "game.xlsx")
+    assert (table.values.tolist(), table.rows, table.columns) == (VALUES, NAMES, NAMES)
+    book.create_sheet("other").append([1.234, 2])
+    book.save(tmp_path / "game.xlsx")
+    with pytest.raises(ValueError, match="--sheet"):
+        io.read_matrix(tmp_path / "game.xlsx")
+    assert io.read_matrix(tmp_path / "game.xlsx", sheet="other").values.tolist() == [[1.234, 2]]
+    with pytest.raises(ValueError, match="not a readable"):
+        io.read_matrix(saved(CLEAN, "text.xlsx"))
+
+
+def test_array_files(tmp_path, saved):
+    np.savez(tmp_path / "games.npz", first=np.eye(2), second=np.ones((3, 2, 2), int))
+    assert io.read_matrix(tmp_path / "games.npz", array="second").values.shape == (3, 2, 2)
+    assert io.read_matrix(tmp_path / "games.npz", array="second", index=2).values.shape == (2, 2)
+    np.save(tmp_path / "objects.npy", np.array([[None]]))
+    header = memory.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
+    for path, message in [
+        (tmp_path / "games.npz", "--array"),
+        (tmp_path / "objects.npy", "unpickled"),
+        (saved(pickle.dumps([[1]]), "pickle.npy"), "not a NumPy"),
+        (saved(header.getvalue(), "huge.npy"), "limit"),
+        (tmp_path / "absent.npy", "No such file"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            io.read_matrix(path)
+
+
+def test_ranks_scores_roommates_and_capacities(saved):
+    ranks = io.read_preferences(saved("Student,1,2,3\nAnn,2,1,\nBo,-,-,-\n"))
+    np.testing.assert_array_equal(ranks.values, [[2, 1, np.nan], [np.nan] * 3])
+    scores = io.read_preferences(saved("0,0.5\n1,0\n"), scores=True)
+    np.testing.assert_array_equal(scores.values, [[np.nan, -0.5], [-1, np.nan]])
+    mates = io.read_preferences(saved(",Cy,Ann,Bo\nAnn,2,,1\nBo,1,2,\nCy,,1,2\n"), roommates=True)
+    np.testing.assert_array_equal(mates.values, [[np.nan, 1, 2], [2, np.nan, 1], [1, 2, np.nan]])
+    for text in ("id,places\n3,7\n1,5\n2,6\n", "5\n6\n7\n", "5,6,7"):
+        assert io.read_capacities(saved(text), ranks.columns).tolist() == [5, 6, 7]
+    with pytest.raises(ValueError, match="no capacity for 'b'"):
+        io.read_capacities(saved("a,1\nc,2\n"), ["a", "b"])
+    with pytest.raises(ValueError, match="twice"):
+        io.read_preferences(saved(",a,b\nAnn,1,2\nAnn,2,1\n"))

@@ -1,0 +1,135 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from rfpjax.cli import main
+from rfpjax.io.files import replacing
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        return main(list(map(str, arguments))), *capsys.readouterr()
+
+    return command
+
+
+def test_the_demo(run, tmp_path):
+    code, text, _ = run("demo", "--output", "demo.json", "--plot", "demo.png")
+    result = json.loads((tmp_path / "demo.json").read_text())
+    assert code == 0 and "non-robust" in text and result["lower"] <= -0.0761120 <= result["upper"]
+    assert result["worst_case"]["robust"] < result["worst_case"]["non-robust"]
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_matrix_in_every_output(run, tmp_path):
+    (tmp_path / "game.csv").write_text(",=SUM(A1),007\nup,4,1\ndown,2,3\n")
+    code, text, _ = run("matrix", "game.csv", "--output", "out.csv", "--plot", "out.svg")
+    assert code == 0 and "row player maximises" in text and "0.250000  up" in text
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert [row["strategy"] for row in rows] == ["up", "down", "'=SUM(A1)", "'007"] and rows[0]["version"] == "1"
+    result = json.loads(run("matrix", "game.csv", "--json", "--minimize")[1])
+    assert result["version"] == 1 and result["converged"] and result["maximiser"] == "column"
+    assert result["lower"] <= 2.5 <= result["upper"] and result["row"] == pytest.approx([0.25, 0.75])
+    assert run("matrix", "game.csv", "--eps", "1e-30")[0] == 1
+
+
+def test_a_batch_with_a_broken_game(run, tmp_path):
+    np.save(tmp_path / "games.npy", [np.eye(2), np.full((2, 2), np.nan)])
+    code, text, _ = run("matrix", "games.npy", "--json", "--plot", "values.png")
+    result = json.loads(text)
+    assert code == 1 and result["value"] == [pytest.approx(0.5), None] and result["status"][1] == "NON_FINITE"
+
+
+def test_a_match_and_its_draw(run, tmp_path):
+    (tmp_path / "ranks.csv").write_text("Student,Lab,Field\nAnn,1,2\nBo,1,2\nCy,1,\n")
+    (tmp_path / "places.csv").write_text("Field,1\nLab,2\n")
+    arguments = "match", "ranks.csv", "--capacities", "places.csv", "--draw", "--json", "--plot", "lottery.png"
+    result = json.loads(run(*arguments)[1])
+    assert sorted(result["draw"]) == [0, 0, 1] and result["draw"][2] == 0 and result["margin"] < 1e-9
+    assert "Ann  Lab: 1" in run("match", "ranks.csv", "--capacities", "3")[1]
+
+
+def test_a_cover(run, tmp_path):
+    (tmp_path / "cover.txt").write_text("3 3\n2 2 2\n2 1 2\n2 2 3\n2 1 3\n")
+    result = json.loads(run("cover", "cover.txt", "--json", "--plot", "cover.pdf")[1])
+    assert result["lower"] == pytest.approx(3) and result["cover_cost"] == 4 and len(result["cover"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["matrix", "absent.csv"], "No such file"),
+        (["matrix", "."], "directory"),
+        (["matrix", "game.csv", "--eps", "-1"], "eps"),
+        (["matrix", "game.csv", "--output", "game.csv"], "already an input"),
+        (["matrix", "game.csv", "--output", "nowhere/out.csv"], "folder"),
+        (["matrix", "game.csv", "--plot", "out.doc"], ".png"),
+        (["match", "game.csv", "--roommates"], "square"),
+        (["match", "game.csv", "--capacities", "1,-1,1"], "negative"),
+        (["cover", "game.csv"], "line 1"),
+    ],
+)
+def test_bad_input_exits_with_one_message(run, tmp_path, arguments, message):
+    (tmp_path / "game.csv").write_text("3,1,2\n2,1,3\n")
+    code, out, error = run(*arguments)
+    assert code == 2 and not out and message in error and len(error.splitlines()) == 1
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "out.txt").write_text("old")
+    with pytest.raises(ValueError, match="cannot be written"), replacing(tmp_path / "out.txt") as draft:
+        draft.write_text("half")
+        raise OSError("disk full")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_help_loads_neither_jax_nor_numpy():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "rfpjax", "--help"], capture_output=True, text=True
+    )
+    assert "matrix" in result.stdout and "numpy" not in result.stderr and "jaxlib" not in result.stderr
+
+
+VALUES = {
+    "matrix/rrps_bots_derived.csv": 0.3342515788,
+    "matrix/soccer.txt": 0.5,
+    "matrix/ssf2t_matchups.csv": 5,
+    "matrix/pokemon_type_chart.csv": 1.044986177,
+    "matrix/fantasy_strike_matchups.csv": 0.5,
+    "matrix/llmfao_margins_derived.csv": 0,
+    "nfg/2x2const.nfg": 2 / 3,
+    "nfg/csg4.nfg": 2,
+    "nfg/e07.nfg": 8.8,
+    "nfg/oneill.nfg": -0.2,
+    "nfg/zero.nfg": 0,
+    "setcover/scp41.txt": 429,
+    "setcover/scp46.txt": 557.25,
+    "setcover/scp61.txt": 133.1396011,
+    "setcover/scpe1.txt": 3.47949159,
+}
+
+
+def test_published_files_give_their_reference_answers(run, data):
+    for name, value in VALUES.items():
+        result = json.loads(run("cover" if "setcover" in name else "matrix", data / name, "--json")[1])
+        assert result["converged"] and result["value"] == pytest.approx(value, abs=1e-6), name
+    refusals = {
+        "nfg/pd.nfg": "constant-sum",
+        "nfg/2x2x2.nfg": "3 players",
+        "matrix/fantasy_strike_messy.csv": "line 2, column 2",
+    }
+    for name, message in refusals.items():
+        code, _, error = run("matrix", data / name)
+        assert code == 2 and message in error
+    folder = data / "preferences"
+    students = [folder / "wpi/student_preference.csv", "--scores", "--capacities", folder / "wpi/project_capacity.csv"]
+    housemates = [folder / "newcomb_ranks.npy", "--roommates", "--index", 7]
+    for arguments in [students, housemates, *([path] for path in folder.glob("0*"))]:
+        assert json.loads(run("match", *arguments, "--json")[1])["margin"] < 1e-6

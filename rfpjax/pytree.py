@@ -87,7 +87,7 @@ def on_host(value: Any, name: str) -> np.ndarray:
     if is_traced(value):
         raise ValueError(f"{name} must have known values: this function cannot run under jit, vmap or grad.")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     return np.asarray(as_numbers(value, name), float)
 
 

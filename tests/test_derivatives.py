@@ -57,7 +57,7 @@ def test_strongly_convex_games_and_the_arrays_of_sets_in_forward_mode():
         return outputs(rfp.solve(lambda x, y: curved(x, y, b), X, Y))
 
     jacobian = jax.jit(jax.jacfwd(solved))
-    for b in ([0.3, -0.2, 0.3, 0.4], [2.5, -1.0, 2.0, 0.4]):
+    for b in ([0.01, -0.02, 0.01, 0.02], [0.3, -0.2, 0.3, 0.4], [2.5, -1.0, 2.0, 0.4]):
         theta = np.r_[b, 0.1, 0, 1.5, 0.3, 0.3, 0.8, -1, -1, 1, 1]
         found, exact = jacobian(theta), differences(exact_on_ellipsoid_and_box, theta)
         assert error(found[0], exact[0]) < 0.01 and error(found[1:], exact[1:]) < 0.05

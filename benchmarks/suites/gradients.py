@@ -44,10 +44,13 @@ def gradients(kind: str, size: int) -> Iterator[Record]:
         solution = solve(b)
         return jnp.concatenate([solution.x, solution.y])
 
-    functions = lambda b: solve(b).value, jax.value_and_grad(lambda b: solve(b).value), jax.jacrev(strategies)
-    (_, plain), ((_, slope), both), (jacobian, full) = (
-        warm(lambda f=jax.jit(f): f(b), 21 if f is not functions[2] else 1) for f in functions
-    )  # noqa: B008
+    def measure(function: Any, repeats: int) -> tuple[Any, Record]:
+        compiled = jax.jit(function)
+        return warm(lambda: compiled(b), repeats)
+
+    _, plain = measure(lambda b: solve(b).value, 21)
+    (_, slope), both = measure(jax.value_and_grad(lambda b: solve(b).value), 21)
+    jacobian, full = measure(jax.jacrev(strategies), 1)
     errors = [
         float(np.linalg.norm(found - truth) / np.linalg.norm(truth)) for found, truth in ((slope, x), (jacobian, exact))
     ]

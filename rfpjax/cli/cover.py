@@ -22,7 +22,7 @@ def run(options: argparse.Namespace) -> Report:
         f"{len(incidence)} elements and {len(costs)} sets.",
         f"status  {result.status.name}. {result.status.advice}",
         f"value   {result.upper:.9g} for the relaxation, proven to lie in [{result.lower:.9g}, {result.upper:.9g}]",
-        f"cover   {len(chosen)} sets at a cost of {result.cover_cost:.9g}. No cover costs less than {result.lower:.9g}.",
+        f"cover   {len(chosen)} sets at a cost of {result.cover_cost:.9g}. None costs less than {result.lower:.9g}.",
         textwrap.fill(" ".join(map(str, chosen)), 100, initial_indent="sets    ", subsequent_indent=" " * 8),
     ]
     fields: dict[str, Any] = {

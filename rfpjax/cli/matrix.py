@@ -39,7 +39,8 @@ def run(options: argparse.Namespace) -> Report:
 
     roles = ("minimises", "maximises") if options.minimize else ("maximises", "minimises")
     shape = f"{len(rows)} × {len(columns)}"
-    who = f"The row player {roles[0]} and the column player {roles[1]}{'' if options.minimize else ' (--minimize flips that)'}."
+    who = f"The row player {roles[0]} and the column player {roles[1]}."
+    who += "" if options.minimize else " --minimize flips that."
     games = list(zip(*(np.reshape(field, -1).tolist() for field in (value, lower, upper, statuses)), strict=True))
     sides = [("row", rows, solution.row), ("column", columns, solution.column)]
     if A.ndim == 2:

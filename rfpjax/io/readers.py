@@ -108,7 +108,8 @@ def read_capacities(path: FilePath, items: list[str], **options: Any) -> np.ndar
         if Path(path).suffix.lower() in (".npy", ".npz"):
             table = _read_table(path, False, **options)
         else:
-            table = _read_table(path, False, **{"labels": _capacity_labels(path, len(items), options)} | options)
+            options = {"labels": _capacity_labels(path, len(items), options)} | options
+            table = _read_table(path, False, **options)
         values, names = table.values.ravel(), table.rows if table.values.shape[-1:] == (1,) else table.columns
         if names:
             return values[_order(names, items, "capacity")]

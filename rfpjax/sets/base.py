@@ -70,7 +70,7 @@ class ConvexSet(Node):
         """On the host: one of finitely many points, which maximises `weights · v` over the set."""
         if not self.lists_facets:
             raise ValueError("DoubleOracle needs a Hull, Simplex, Box, Polytope or Product of them on each side.")
-        facets = Facets(*map(np.asarray, self.facets()))
+        facets = jax.device_get(self.facets())
         targets = np.where(facets.used, facets.targets, np.inf)
         program = LinearProgram(-weights / (np.abs(weights).max() or 1), facets.lower, facets.upper)
         return (

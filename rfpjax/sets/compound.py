@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from rfpjax import linalg
 from rfpjax.interior_point import Facets
 from rfpjax.pytree import Layout, PyTree, cast
 from rfpjax.sets.base import ConvexSet, require_membership, require_set
@@ -46,7 +47,13 @@ class _Compound(ConvexSet):
         return all(part.tests_membership for part in self.sets)
 
     def inside(self, point: Array) -> Array:
-        return functools.reduce(jnp.logical_and, self._each("inside", point))
+        verdicts: list[Array] = []
+        for part, piece in zip(self.sets, self._split(point), strict=True):
+            # Two batched LAPACK calls must not run at once.
+            verdicts.append(
+                part.inside(linalg.after(piece, jnp.stack(verdicts).all()) if verdicts and part.calls_lapack else piece)
+            )
+        return functools.reduce(jnp.logical_and, verdicts)
 
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array] | None:
         known = [chord for chord in self._each("chord", point, direction) if chord is not None]

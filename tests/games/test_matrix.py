@@ -67,6 +67,14 @@ def test_no_game_of_a_batch_is_lost(dtype, share):
         assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= eps)
 
 
+def test_large_games_with_and_without_newton_steps():
+    A = np.concatenate([draw(family, 1, 400, 300) for family in FAMILIES])
+    A[-1] = np.sin(np.outer(np.arange(400), np.arange(300)) / 9000)
+    solutions = rfp.solve_matrix(A)
+    assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= solutions.gap)
+    assert solutions.iterations.min() == 0 < solutions.iterations.max()
+
+
 def test_the_bounds_enclose_what_the_strategies_guarantee():
     """Sparse symmetric games often have an exact mixed solution, with a gap of zero."""
     rng = np.random.default_rng(0)

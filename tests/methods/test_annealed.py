@@ -197,6 +197,12 @@ def test_a_payoff_may_be_nan_outside_and_the_start_may_be_a_corner():
     assert solution.converged and solution.lower <= -1 <= solution.upper
 
 
+def test_a_huge_range_far_from_the_optimum_costs_no_precision():
+    solution = outcome(convex=1e5, concave=1e5, coupling=0.0, eps=1e-3)
+    x, y = np.asarray(solution.x, float) - 0.2, np.asarray(solution.y, float)
+    assert solution.converged and 1e5 * (x @ x + y @ y) <= 1e-3
+
+
 def test_a_constant_payoff_is_solved_at_once():
     solution = outcome(coupling=0.0, convex=0.0, concave=0.0, constant=7.0)
     assert solution.converged and solution.iterations == 1

@@ -38,9 +38,7 @@ class BlackBox:
     def __call__(self, masks: np.ndarray) -> np.ndarray:
         values = self._evaluate(masks) if len(masks) else np.zeros(0)
         if values.shape != (len(masks),) or values.dtype.kind not in "biuf":
-            raise ValueError(
-                f"f must return one real number, but it returned {values.dtype} of shape {values.shape[1:]}."
-            )
+            raise ValueError(f"f must return one real number, not {values.dtype} of shape {values.shape[1:]}.")
         if not np.isfinite(values).all():
             raise ValueError(f"f is not finite on the sets {_name(masks[np.argmin(np.isfinite(values))])}.")
         if values.dtype.kind == "f":
@@ -62,16 +60,14 @@ class BlackBox:
             raise ValueError(f"f failed on a mask of {self.size} sets, the columns of incidence: {error}") from error
 
     def greedy(self, order: np.ndarray) -> np.ndarray:
-        """The polymatroid's vertex for this order: each set's marginal cost after those before it, and 0 if left out."""
+        """The polymatroid's vertex for this order: each set's cost after those before it, and 0 if left out."""
         position = np.full(self.size, self.size)
         position[order] = np.arange(len(order))
         vertex = np.zeros(self.size)
         vertex[order] = np.diff(self(position <= np.arange(len(order))[:, None]), prepend=0)
         if vertex.min() < -self.rounding:
             j = int(vertex.argmin())
-            raise ValueError(
-                f"f is not monotone: adding set {j} to {_name(position < position[j])} lowers it by {-vertex[j]:.3g}."
-            )
+            raise _not_monotone(j, position < position[j], vertex[j])
         return np.maximum(vertex, 0)
 
     def extension(self, x: np.ndarray) -> float:
@@ -96,9 +92,7 @@ class BlackBox:
                 )
             if late.min() < -self.rounding:
                 k = int(late.argmin())
-                raise ValueError(
-                    f"f is not monotone: adding set {k % self.size} to {_name(large[k])} lowers it by {-late[k]:.3g}."
-                )
+                raise _not_monotone(k % self.size, large[k], late[k])
 
     def separate(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Split f into a sum: the costs of the sets that stand alone, and masks (parts, n) of groups that interact.
@@ -117,6 +111,10 @@ class BlackBox:
             merged = parts[joins].any(0) | eye[j]
             parts, values = np.vstack([parts[~joins], merged]), np.append(values[~joins], self(merged[None]))
         return np.where(alone, singles, 0), parts, max(singles[alone].sum() + values.sum() - self.whole, 0)
+
+
+def _not_monotone(added: int, family: np.ndarray, change: float) -> ValueError:
+    return ValueError(f"f is not monotone: adding set {added} to {_name(family)} lowers it by {-change:.3g}.")
 
 
 def _name(mask: np.ndarray) -> str:

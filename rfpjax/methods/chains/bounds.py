@@ -15,6 +15,8 @@ from rfpjax.methods.chains.table import Gibbs, Side
 SAMPLING_MARGIN = 3.5
 # Standard deviations of rounding added to every bound.
 ROUNDING_MARGIN = 3.0
+# A cloud is about this many standard deviations across.
+CLOUD_WIDTH = 8.0
 # A bend the wrong way must pass this many standard deviations of rounding to count against convexity.
 CONVEXITY_MARGIN = 10.0
 # Above this blur, rounding alone can put the midpoint of two chains outside the set.
@@ -31,6 +33,7 @@ class Reading(NamedTuple):
     proof: Array  # a bound on the regret that needs convexity alone, or infinity
     spread: Array  # the standard deviation of the loss over the chains
     noise: Array  # the standard deviation of rounding in the loss
+    margin: Array  # what both bounds allow for rounding
     extremes: Array  # (2,) the least and greatest loss seen
     convex: Array
 
@@ -74,13 +77,16 @@ def read(side: Side, density: Gibbs, scouts: Array, payoff_range: Array) -> Read
     mean = shape.gains[0] - deviations[0]
     estimate = jnp.maximum(mean + entropy + SAMPLING_MARGIN * spread / count**0.5, witnessed)
     proof = jnp.where(jnp.isnan(shape.proof), jnp.inf, jnp.maximum(shape.proof, witnessed))
+    # Rounding in the loss's slope is the same for all chains, so they cannot show it. It costs as far as they spread.
+    widths = jnp.abs(side.frame.basis).max(0) / (jnp.abs(scouts - own).max(1) + linalg.tiny(own))
+    rounding *= jnp.minimum(CLOUD_WIDTH * widths.max(), 1)
     # A loss that is the same everywhere has no rounding to allow for.
     exact = (proof == 0) & (spread == 0)
     margin, noise = jnp.where(exact, 0, jnp.stack([ROUNDING_MARGIN * shape.noise + rounding, shape.noise]))
     # Cold chains hug the boundary, where rounding in the membership test decides. Only uniform ones can judge the set.
     dents = jnp.sum(~inside & ((jnp.arange(len(inside)) >= count) | (side.beta == 0)))
     convex = shape.convex & ((dents < 2) | ~(side.frame.blur < SHARP))
-    return Reading(estimate + margin, proof + margin, spread, noise, shape.extremes, convex)
+    return Reading(estimate + margin, proof + margin, spread, noise, margin, shape.extremes, convex)
 
 
 def _extremes(losses: Array) -> Array:

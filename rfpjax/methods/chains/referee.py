@@ -108,7 +108,7 @@ def check(
 
     # An affine loss is walked by its slope, so its rounding matters only once it is all that is left of the gap.
     limits = jnp.where(affine, jnp.maximum(frames[0].dimension + frames[1].dimension, 1), MAX_ROUGHNESS)
-    roughness = jnp.max(table.beta * (both.noise + linalg.ulp(value) * referee.payoff_range * affine) / limits)
+    roughness = jnp.max(table.beta * jnp.where(affine, both.margin / 2, both.noise) / limits)
     fault = first_status(
         (first & mixing.runaway.any(), Status.UNBOUNDED),
         (mixing.broken.any() | ~jnp.isfinite(extremes[1] - extremes[0] + value), Status.NON_FINITE),

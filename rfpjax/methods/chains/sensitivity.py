@@ -20,12 +20,16 @@ from rfpjax.methods.base import Pair, Surrogate
 from rfpjax.methods.chains.bounds import balance
 from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
 from rfpjax.methods.chains.table import Match, Side, Table, stack
+from rfpjax.pytree import select
 from rfpjax.sampling.chains import Chains
 from rfpjax.solution import Solution
 
 # Draws in the pool, and the fewest copies of the chains that it may hold.
 POOL = 2048
 LEAST_SNAPSHOTS = 8
+# Newton steps that sharpen the point at which the value's slope is taken, and the most that one may move it, in
+# standard deviations. Sampling error is well under that.
+POLISH_STEPS, POLISH_REACH = 2, 0.5
 
 
 class _Pool(NamedTuple):
@@ -62,19 +66,51 @@ def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
     return _Pool(points, covariance, linalg.gram(covariance, tilts(side, points, rival_basis)))
 
 
+def _polish(match: Match, table: Table) -> Pair:
+    """The beliefs, with most of their sampling error removed where a loss is curved.
+
+    Weights that balance the chains' gradients put their mean on the best response, exactly so for a quadratic.
+    """
+
+    def linearise(side: Side, rival_basis: Array) -> tuple[Array, Array]:
+        points = side.chains.points
+        offsets = linalg.dot(side.frame.whiten, points - side.own[:, None])
+        coupling = linalg.gram(linalg.centred(offsets), tilts(side, points, rival_basis)) / points.shape[1]
+        affine = match.game.payoff.code.affine
+        return side.either(affine, lambda: 0 * offsets[:, 0], lambda: linalg.dot(offsets, _balanced(side))), coupling
+
+    def newton(_: Array, points: Pair) -> Pair:
+        residuals, couplings = stack(match.each(linearise, table._replace(points=points), rival_bases(table)))
+        moves = jnp.nan_to_num(linalg.factorise(jacobian(couplings))(residuals.ravel()), posinf=0, neginf=0)
+        moves = moves.reshape(2, -1) * jnp.minimum(POLISH_REACH / jnp.abs(moves).max(), 1)
+        x, y = (p + linalg.dot(move, frame.basis) for p, move, frame in zip(points, moves, table.frames, strict=True))
+        inside = jnp.all(stack(match.each(lambda side: side.inside(side.own[:, None]), table._replace(points=(x, y)))))
+        return select(inside, (x, y), points)
+
+    return lax.fori_loop(0, POLISH_STEPS, newton, table.points)
+
+
+def _balanced(side: Side) -> Array:
+    return balance(linalg.dot(side.frame.axes, side.gradients(side.chains.points)))
+
+
 def surrogate(match: Match, request: Request, solution: Solution, table: Table, sweeps: int) -> Surrogate:
     frozen, table = Match(lax.stop_gradient(match.game), match.sampler), lax.stop_gradient(table)
     pools = stack(frozen.each(lambda side, basis: _draw(side, basis, sweeps), table, rival_bases(table)))
     matrix = jacobian(pools.coupling)
     once = first_order_only(match.game, request.temperature, dtype=matrix.dtype)
     inverse = once * linalg.factorise(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
-    weights = frozen.each(lambda s: balance(linalg.dot(s.frame.axes, s.gradients(s.chains.points))), table)
+    weights = frozen.each(_balanced, table)
+    found = solution.x, solution.y
+    best = found if all(match.game.payoff.code.affine) else match.unpad(_polish(frozen, table))
+    # Added to the solution, so that a second derivative still follows it.
+    x_best, y_best = (point + lax.stop_gradient(goal - point) for point, goal in zip(found, best, strict=True))
 
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
         def carry(points: Pair) -> Pair:
             return match.game.X.carry(game.X, points[0]), match.game.Y.carry(game.Y, points[1])
 
-        answer, beliefs = carry((solution.x, solution.y)), carry(match.unpad(table.points))
+        answer, beliefs = carry(found), carry(match.unpad(table.points))
         clouds = jax.vmap(carry, 1, 1)(match.unpad(pools.points))
         x_losses = game.players[0].losses(clouds[0], beliefs[1])
         losses = jnp.stack([x_losses, game.players[1].losses(clouds[1], linalg.after(beliefs[0], x_losses))])
@@ -85,7 +121,7 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
         x, y = answer[0] + shifts[0], answer[1] + shifts[1]
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)
-        value = game.payoff(*answer)
+        value = game.payoff(*carry((x_best, y_best)))
         if not game.payoff.code.smooth:
             chains = jax.vmap(carry, 1, 1)(match.unpad((table.chains[0].points, table.chains[1].points)))
             for player in game.players:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from rfpjax import linalg
 from rfpjax.interior_point import MAX_STEPS, SHORT_STEP, STEP_SHARE
+from rfpjax.methods.matrix import first_order
 from rfpjax.methods.matrix.algebra import games_last, newton_system, times, times_left, total
 from rfpjax.pytree import select
 
@@ -132,7 +133,11 @@ def solve(A: Array, tolerance: Array) -> Outcome:
     costs, gains = times(A, y), times_left(x, A)
     room = costs.max(0) - costs.min(0) + gains.max(0) - gains.min(0) + 0.1
     first = _Iterate(x, y, costs - costs.min(0) + room / 2, gains.max(0) - gains + room / 2)
-    pure = _pure(A, flat)
+    known = _pure(A, flat)
+    if min(A.shape[:2]) >= first_order.LEAST_SIDE:
+        x, y = first_order.solve(A, tolerance, known.gap > tolerance)
+        quick = judge(A, x, y, 0 * x + flat, 0 * y + flat)
+        known = select(quick.gap < known.gap, quick, known)
 
     def advance(state: _State) -> _State:
         old, outcome = state.iterate, state.outcome
@@ -150,7 +155,7 @@ def solve(A: Array, tolerance: Array) -> Outcome:
         )
         return _State(new, length, raw.gap, outcome, spare, active, state.slot + 1)
 
-    start = _State(first, jnp.ones_like(tolerance), room, opening(pure), pure, pure.gap > tolerance, jnp.int32(0))
+    start = _State(first, jnp.ones_like(tolerance), room, opening(known), known, known.gap > tolerance, jnp.int32(0))
     end = lax.while_loop(lambda state: state.active.any(), advance, start)
     best = end.outcome.play
     best = select((best.gap <= tolerance) | (best.gap <= end.spare.gap), best, end.spare)

@@ -132,9 +132,10 @@ class Solution:
         if np.ndim(self.status):
             return f"{name}: {_describe_batch(self)}"
         status = Status(int(self.status))
+        rounds = "1 round" if self.iterations == 1 else f"{self.iterations} rounds"
         kind = "proven" if self.certified else "estimated"
         lines = [
-            f"{name}: {status.name} after {int(self.iterations)} rounds. {status.advice}",
+            f"{name}: {status.name} after {rounds}. {status.advice}",
             f"  value  {float(self.value):.7g} in [{float(self.lower):.7g}, {float(self.upper):.7g}]",
             f"  gap    {float(self.gap):.2g} ({kind}), eps {float(self.eps):.2g}",
         ]

@@ -83,8 +83,12 @@ def _sniff(text: str) -> str:
             return 0
         return sum(sum(map(str.isdigit, cell.text)) for row in rows for cell in row if cell.is_number)
 
-    # If none splits anything there is one column, which a tab leaves alone.
-    return max(DELIMITERS, key=digits)
+    best, commonest = max(DELIMITERS, key=digits), max(DELIMITERS[:4], key=text.count)
+    if all(map(numbers.is_number, sample.split("\n"))) and not digits(best):
+        return "\t"  # One column of numbers, which a tab leaves alone.
+    # In a table of names such as "Room 4, Room 7", spaces would pass for the delimiter.
+    named = re.search(rf"{re.escape(commonest)} *[^\W\d]", sample) and text.count(commonest) >= text.strip().count("\n")
+    return best if digits(best) and not (best.startswith(" ") and named) else commonest
 
 
 def from_workbook(path: FilePath, sheet: str | None) -> Grid:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rfpjax.io import gambit, grid, preflib
+from rfpjax.io import choices, gambit, grid, preflib
 from rfpjax.io.arrays import read_array
 from rfpjax.io.files import FilePath, read_text, reading
 from rfpjax.io.table import Table, interpret
@@ -16,6 +16,8 @@ from rfpjax.io.table import Table, interpret
 def _read_table(
     path: FilePath,
     gaps: bool,
+    roommates: bool = False,
+    scores: bool = False,
     *,
     labels: str | None = None,
     delimiter: str | None = None,
@@ -42,7 +44,10 @@ def _read_table(
             if suffix in (".xlsx", ".xlsm")
             else grid.from_text(path, encoding, delimiter)
         )
-        table = interpret(cells, labels, decimal, gaps)
+        listed = choices.interpret(cells, roommates) if gaps and labels is None else None
+        if listed and scores:
+            raise ValueError("it holds lists of choices, so --scores does not apply.")
+        table = listed or interpret(cells, labels, decimal, gaps)
     if index is None:
         return table
     if table.values.ndim < 3 or not 0 <= index < len(table.values):
@@ -79,7 +84,7 @@ def read_preferences(
     with reading(path):
         if scores and Path(path).suffix.lower() in preflib.SUFFIXES:
             raise ValueError("a PrefLib file holds orders, so --scores does not apply.")
-        values, rows, columns = _read_table(path, True, **options)
+        values, rows, columns = _read_table(path, True, roommates, scores, **options)
         if values.ndim != 2:
             raise ValueError(
                 f"it must hold one table, but its shape is {values.shape}. Pick one of a stack with --index."

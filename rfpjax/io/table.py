@@ -16,7 +16,11 @@ LABELS = ("none", "rows", "columns", "both")
 CORNER = re.compile(
     r"(?i).*(\\|[ _]id|(?-i:ID|Id))(\b.*)?|id|#|no\.?|nr\.?|index|(name|agent|student|voter|row|item)s?"
 )
-SUMMARY = re.compile(r"(?i)((grand|row|column) )?(totals?|sum|average|mean):?")
+SUMMARY = re.compile(
+    r"(?i)((grand|row|col|column) )?(totals?|sum|average|mean|m(in|ax)imum|(worst|best)[ -]case):?"
+    r"|(row|col|column) m(in|ax)"
+)
+IDENTIFIER = re.compile(r"(?i)(.*[ _])?(id|number|no\.|timestamp|date)")
 
 
 class Table(NamedTuple):
@@ -46,6 +50,10 @@ def interpret(grid: Grid, labels: str | None, decimal: str | None, gaps: bool) -
     heads = rows[0][has_names:] if has_header else None
     for cell in (cell for cells in (names, heads) if cells for cell in cells if gaps and not cell.text):
         raise ValueError(f"{cell.place}: a name is missing. Write one, or delete that row or column.")
+    for cell in (cell for cell in heads or () if gaps and labels is None and IDENTIFIER.fullmatch(cell.text)):
+        raise ValueError(
+            f"{cell.place}: {cell.text!r} does not look like an item. Delete it, or keep it with --labels."
+        )
     for last in (cells[-1] for cells in (names, heads) if cells and labels is None):
         if SUMMARY.fullmatch(last.text):
             raise ValueError(f"{last.place}: {last.text!r} looks like a summary. Delete it, or keep it with --labels.")
@@ -59,12 +67,13 @@ def interpret(grid: Grid, labels: str | None, decimal: str | None, gaps: bool) -
             return math.nan
         known = ", ".join(cells[k].text for cells, k in ((names, i), (heads, j)) if cells)
         fault = f"{cell.text!r:.40} is not a finite number" if cell.text else "the cell is blank"
-        text_column = len(body) > 1 and all(row[j].is_word for row in body)
-        remedy = (
-            "Only the first column may hold text: move this one there, or delete it"
-            if text_column
-            else "Write a number there"
-        )
+        remedy = "Write a number there" + ", or - for unacceptable" * gaps
+        if len(body) > 1 and all(row[j].is_word for row in body):
+            remedy = "Keep one column of names, the first, and only numbers in the others"
+        if not gaps and re.fullmatch(r"\(?[-+\d.]+[,;] ?[-+\d.]+\)?", cell.text):
+            remedy = "If it is a pair of payoffs, keep only the row player's"
+        if i == j == 0 and not names and not heads:
+            remedy += ", or give --labels both if the first row and column are names"
         raise ValueError(f"{cell.place}{known and f' ({known})'}: {fault}. {remedy}.")
 
     values = np.array([[value(cell, i, j) for j, cell in enumerate(row)] for i, row in enumerate(body)])
@@ -81,7 +90,9 @@ def _trim(rows: list[list[Cell]]) -> list[list[Cell]]:
     filled = [sum(bool(cell.text) for cell in row) for row in rows]
     first = next((i for i, row in enumerate(rows) if any(cell.is_number for cell in row)), None)
     if first is None:
-        raise ValueError("it holds no numbers. Check --delimiter.")
+        raise ValueError(
+            "it holds no numbers. Check --delimiter. Ranks are plain numbers, or names under `1st choice` and so on."
+        )
     width, start = max(filled[first:]), 0
     for i in range(first):
         # The header is the last full line of words. Lines above it, and a lone phrase, are a title.

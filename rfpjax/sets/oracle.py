@@ -134,7 +134,8 @@ def _verdict(name: str, result: Any, dtype: np.dtype) -> Array:
     verdict = jnp.asarray(result) if isinstance(result, jax.Array | np.ndarray | np.generic | bool) else None
     if verdict is None or verdict.dtype != bool or verdict.size != 1:
         found = type(result).__name__ if verdict is None else f"{verdict.dtype} with shape {verdict.shape}"
-        raise ValueError(f"{name} must return one boolean, but it returned {found}. Join its tests with jnp.all.")
+        remedy = "Compare it, as in `g(x) <= 0`" if verdict is not None and verdict.dtype != bool else "Use jnp.all"
+        raise ValueError(f"{name} must return one boolean, but it returned {found}. {remedy}.")
     return verdict.reshape(())
 
 

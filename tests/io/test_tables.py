@@ -88,6 +88,9 @@ def test_layouts(saved, text, options, values, rows, columns):
         ("1,234;2\n3;4", "--decimal"),
         ("1,5;2.5\n3;4", "one decimal mark"),
         ("u,1,2\nv,3,4\nTotal,4,6", "summary"),
+        ("Plan,Sun,Rain,Worst case\nA,10,2,2\nB,4,7,4", "summary"),
+        ("Price,9.99,14.99\n9.99,0,120\n14.99,-80,0", "--labels both"),
+        (',L,R\nU,"3,-3","-1,1"\nD,"-2,2",1', "row player's"),
         (b"\x89PNG\x00\x01\x02", "not text"),
     ],
 )
@@ -143,3 +146,20 @@ def test_ranks_scores_roommates_and_capacities(saved):
         io.read_capacities(saved("a,1\nc,2\n"), ["a", "b"])
     with pytest.raises(ValueError, match="twice"):
         io.read_preferences(saved(",a,b\nAnn,1,2\nAnn,2,1\n"))
+
+
+def test_lists_of_choices(saved):
+    for text in ("Name,1st choice,2nd choice\nAnn,Room 3,Lab\nBo,Lab,\n", "Name;Choice 1;Choice 2\nAnn;3;1\nBo;1\n"):
+        table = io.read_preferences(saved(text))
+        np.testing.assert_array_equal(table.values, [[1, 2], [np.nan, 1]])
+        assert table.rows == ["Ann", "Bo"] and table.columns in (["Room 3", "Lab"], ["3", "1"])
+    mates = io.read_preferences(saved("Name,First choice\nAnn,Bo\nBo,Ann\nCy,Bo\n"), roommates=True)
+    assert np.argwhere(mates.values == 1).tolist() == [[0, 1], [1, 0], [2, 1]]
+    for text, message in [
+        ("Name,1st,2nd\nAnn,Lab,Lab", "chosen twice"),
+        ("Name,1st,2nd\nAnn,Lab,lab", "letter case"),
+        ("Time,Name,1st\nnoon,Ann,Lab", "one column of names"),
+        ("Name,Student ID,Lab\nAnn,20417,1\nBo,20988,1", "not look like an item"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            io.read_preferences(saved(text))

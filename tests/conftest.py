@@ -19,6 +19,12 @@ hypothesis.settings.register_profile("quick", deadline=None, derandomize=True, d
 hypothesis.settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that the workers end together."""
+    slow = ("test_transformations.py", "test_batch.py", "test_annealed.py", "test_barrier.py", "test_derivatives.py")
+    items.sort(key=lambda item: item.path.name not in slow)
+
+
 @pytest.fixture
 def data():
     """Other people's data files, which the project does not ship."""

@@ -109,7 +109,7 @@ def _like(leaf: np.ndarray, model: Array) -> Array:
     """`leaf` on the device. A float takes the model's dtype, and stays weak if the model is."""
     if leaf.dtype.kind != "f":
         return jnp.asarray(leaf)
-    return lax.convert_element_type(leaf, float if model.weak_type else model.dtype)
+    return jnp.zeros_like(model, shape=leaf.shape).at[:].set(leaf.astype(model.dtype))
 
 
 def _assemble(given: dict[str, Array], dtype: np.dtype | None) -> Constraints:

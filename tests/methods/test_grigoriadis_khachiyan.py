@@ -21,7 +21,7 @@ def test_stored_games_reach_a_proven_gap_in_any_units():
 
 
 def entry(i, j, scale=1.0):
-    return scale * jnp.sin(0.37 * i * j + 0.11 * i)
+    return scale * jnp.sin((i * j + 3 * i) % 101)
 
 
 def test_a_matrix_given_as_a_function():

@@ -95,7 +95,7 @@ def submodular_cover(
     lower = max(min(lower, upper) - box.ulp * box.size**0.5 * upper, 0)
     missed = Status.PRECISION_LIMIT if status == Status.CONVERGED else status
     status = Status.CONVERGED if upper - lower <= relaxation.tolerance(eps, upper) else missed
-    return Cover(x, lower + box.offset, upper + box.offset, status, cover, cost + box.offset)
+    return Cover(x, float(lower + box.offset), float(upper + box.offset), status, cover, cost + box.offset)
 
 
 def _incidence(incidence: Any) -> Any:

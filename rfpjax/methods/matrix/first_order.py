@@ -16,8 +16,10 @@ from rfpjax import linalg
 from rfpjax.pytree import select
 from rfpjax.sampling.noise import Noise
 
-# Below this side Newton's method is as fast. Above it, these steps for each row cost about half of what that would.
-LEAST_SIDE, STEPS_PER_ROW = 160, 2
+# Below this side Newton's method is as fast.
+LEAST_SIDE = 160
+# A random game needs some hundreds of steps at any size. One that needs more than this goes on to Newton's method.
+MAX_STEPS = 1200
 CHECK_EVERY = 16
 POWER_STEPS = 6
 # Restart when the gap has fallen to the first share, or when the present run is the second share of all steps.
@@ -80,7 +82,7 @@ def solve(A: Array, tolerance: Array, active: Array) -> Pair:
         return select(restart, fresh, state)._replace(gap=gap)
 
     def unfinished(state: _State) -> Array:
-        return active & (state.gap > 0.97 * tolerance) & (state.steps < STEPS_PER_ROW * min(A.shape))
+        return active & (state.gap > 0.97 * tolerance) & (state.steps < MAX_STEPS)
 
     uniform = jnp.full(A.shape[0], 1 / A.shape[0], A.dtype), jnp.full(A.shape[1], 1 / A.shape[1], A.dtype)
     far, zero = jnp.full((), jnp.inf, A.dtype), jnp.int32(0)

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 from jax import Array
 from jax.typing import ArrayLike
@@ -104,4 +105,6 @@ def run(method: Method, game: Game, request: Request) -> Solution:
 
 
 def _shaped(game: Game, solution: Solution) -> Solution:
+    chex.assert_shape(solution.x, (game.X.layout.size,))
+    chex.assert_shape(solution.y, (game.Y.layout.size,))
     return dataclasses.replace(solution, x=game.X.layout.unravel(solution.x), y=game.Y.layout.unravel(solution.y))

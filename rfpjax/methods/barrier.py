@@ -132,7 +132,9 @@ class _Problem(NamedTuple):
 
         _, points = lax.scan(respond, facets.start, jnp.array([0, 1, -1], jumble.dtype))
         xs, ys = jax.vmap(self.split)(jnp.concatenate([points, facets.start[None]]))
-        return jnp.ptp(jax.vmap(jax.vmap(self.payoff, (None, 0)), (0, None))(xs, ys)) * self.size
+        seen = jnp.ptp(jax.vmap(jax.vmap(self.payoff, (None, 0)), (0, None))(xs, ys))
+        # Where the equalities leave the payoff constant, only rounding is seen.
+        return jnp.where(seen > POLISH_ULPS * linalg.ulp(seen), seen, 0) * self.size
 
 
 class _State(NamedTuple):

@@ -115,3 +115,11 @@ def test_the_chains_solve_on_flat_polytopes_and_single_points():
     assert solution.converged and solution.lower <= 2 + 20 + 7 <= solution.upper
     assert solution.x[0][0] == solution.x[0][1]
     assert solution.x[1][:2].tolist() == [10, 10] and solution.x[2].tolist() == [0, 0] and solution.y.tolist() == [3, 4]
+
+
+def test_a_game_between_two_single_points_is_solved_by_both_methods():
+    point = rfp.Polytope(A_eq=[[1, 2], [3, -1]], b_eq=[0.7, 0.3], lower=0)
+    x = np.linalg.solve([[1, 2], [3, -1]], [0.7, 0.3])
+    for payoff, value in ((rfp.Bilinear(np.eye(2)), x @ x), (lambda x, y: x @ x + x @ y, 2 * x @ x)):
+        solution = rfp.solve(payoff, point, point)
+        assert solution.converged and solution.value == pytest.approx(value, abs=1e-6)

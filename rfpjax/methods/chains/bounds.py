@@ -77,6 +77,7 @@ def read(side: Side, density: Gibbs, scouts: Array, payoff_range: Array) -> Read
     mean = shape.gains[0] - deviations[0]
     estimate = jnp.maximum(mean + entropy + SAMPLING_MARGIN * spread / count**0.5, witnessed)
     proof = jnp.where(jnp.isnan(shape.proof), jnp.inf, jnp.maximum(shape.proof, witnessed))
+    proof = jnp.where(jnp.all(side.frame.plane.dependent | ~side.frame.real), 0, proof)  # A single point.
     # Rounding in the loss's slope is the same for all chains, so they cannot show it. It costs as far as they spread.
     widths = jnp.abs(side.frame.basis).max(0) / (jnp.abs(scouts - own).max(1) + linalg.tiny(own))
     rounding *= jnp.minimum(CLOUD_WIDTH * widths.max(), 1)

@@ -23,7 +23,7 @@ def run(capsys, tmp_path, monkeypatch):
 def test_the_demo(run, tmp_path):
     code, text, _ = run("demo", "--output", "demo.json", "--plot", "demo.png")
     result = json.loads((tmp_path / "demo.json").read_text())
-    assert code == 0 and "non-robust" in text and result["lower"] <= -0.0761120 <= result["upper"]
+    assert code == 0 and "27 dimensions" in text and result["lower"] <= -0.0761120 <= result["upper"]
     assert result["worst_case"]["robust"] < result["worst_case"]["non-robust"]
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 

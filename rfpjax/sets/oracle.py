@@ -58,6 +58,10 @@ class Oracle(ConvexSet):
             require(np.less_equal, "Oracle's inner_radius exceeds its radius.", self.inner_radius, self.radius)
         require_start(self, "Oracle")
 
+    @property
+    def span(self) -> int:
+        return self.layout.size - self.rank
+
     def prepare(self, dtype: np.dtype) -> _Membership:
         test = capture(self.test, "contains", [self.layout], dtype, self.args, _verdict)
         return _Membership(test, self.rank, *cast((self.interior, self.plane, self.inner_radius, self.radius), dtype))

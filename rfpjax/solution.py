@@ -33,6 +33,12 @@ class Status(enum.IntEnum):
         """What the status means, and what to do about it."""
         return _ADVICE[self]
 
+    def checked(self, reached: bool) -> Status:
+        """The status once an exact check has said whether eps was reached. The check overrules the method."""
+        if reached:
+            return Status.CONVERGED
+        return Status.PRECISION_LIMIT if self == Status.CONVERGED else self
+
 
 _ADVICE = {
     Status.CONVERGED: "The gap is within eps.",

@@ -64,3 +64,8 @@ def as_one_key(key: Any) -> Array:
     if key.ndim:
         raise ValueError(f"key must be one key, but its shape is {key.shape}. Use jax.vmap for many.")
     return key
+
+
+def host_generator(key: Any) -> np.random.Generator:
+    """A NumPy generator seeded by the key, for code that runs on the host."""
+    return np.random.default_rng(np.asarray(jax.random.bits(as_one_key(key), (4,), np.uint32)))

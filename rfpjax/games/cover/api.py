@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -17,7 +16,7 @@ from rfpjax.games.cover.black_box import BlackBox
 from rfpjax.games.cover.rounding import round_cover
 from rfpjax.methods.base import Method
 from rfpjax.pytree import on_host
-from rfpjax.sampling.noise import as_one_key
+from rfpjax.sampling.noise import as_one_key, host_generator
 from rfpjax.solution import Status
 
 
@@ -76,7 +75,7 @@ def submodular_cover(
     """
     table = _incidence(incidence)
     eps, key = None if eps is None else float(positive(eps, "eps", np.dtype(float))), as_one_key(key)
-    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
+    rng = host_generator(key)
     box = BlackBox(f, table.shape[1])
     box.spot_check(rng)
     if method is None:
@@ -93,8 +92,7 @@ def submodular_cover(
             f"f is not submodular: a cover costs {upper:.6g}, below the bound of {lower:.6g} that would follow."
         )
     lower = max(min(lower, upper) - box.ulp * box.size**0.5 * upper, 0)
-    missed = Status.PRECISION_LIMIT if status == Status.CONVERGED else status
-    status = Status.CONVERGED if upper - lower <= relaxation.tolerance(eps, upper) else missed
+    status = status.checked(upper - lower <= relaxation.tolerance(eps, upper))
     return Cover(x, float(lower + box.offset), float(upper + box.offset), status, cover, cost + box.offset)
 
 

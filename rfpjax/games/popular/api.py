@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,7 +16,7 @@ from rfpjax.games.popular.market import Allocation, Market, Roommates
 from rfpjax.methods.base import Method
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.pytree import on_host
-from rfpjax.sampling.noise import as_one_key
+from rfpjax.sampling.noise import as_one_key, host_generator
 from rfpjax.solution import Status
 from rfpjax.solver import require_method
 
@@ -37,7 +36,7 @@ class PopularMatching:
 
     def draw(self, key: Array | int) -> np.ndarray:
         """One matching from the lottery: each agent's partner, or -1."""
-        rng = np.random.default_rng(np.asarray(jax.random.bits(as_one_key(key), (4,), np.uint32)))
+        rng = host_generator(key)
         return self.lottery[rng.choice(len(self.lottery), p=[chance for chance, _ in self.lottery])][1].copy()
 
     def __repr__(self) -> str:
@@ -134,5 +133,4 @@ def _solve(market: Market, eps: Any, key: Any, method: Method | None) -> Popular
     for probability, partners in lottery:
         probabilities[partners >= 0, partners[partners >= 0]] += probability
     margin = market.margin(probabilities[market.pairs[0], market.pairs[1]])
-    missed = Status.PRECISION_LIMIT if status == Status.CONVERGED else status
-    return PopularMatching(probabilities, lottery, margin, Status.CONVERGED if margin <= eps else missed)
+    return PopularMatching(probabilities, lottery, margin, status.checked(margin <= eps))

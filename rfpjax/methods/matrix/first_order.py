@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax import linalg
+from rfpjax.methods.base import Pair
 from rfpjax.pytree import select
 from rfpjax.sampling.noise import Noise
 
@@ -24,8 +25,6 @@ CHECK_EVERY = 16
 POWER_STEPS = 6
 # Restart when the gap has fallen to the first share, or when the present run is the second share of all steps.
 PROGRESS, LONG_RUN = 0.2, 0.36
-
-Pair = tuple[Array, Array]
 
 
 def _project(point: Array) -> Array:

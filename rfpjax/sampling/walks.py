@@ -13,6 +13,7 @@ from jax import Array, lax
 from rfpjax import linalg
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
+from rfpjax.tracing import over_columns
 
 REJECTED, ACCEPTED, BROKEN = 0, 1, 2
 
@@ -44,10 +45,14 @@ class Target(NamedTuple):
     slope: Array | None = None  # (n,) the gradient, if the energy is affine: a step then never calls `energy`
 
     def inside(self, points: Array) -> Array:
-        return jax.vmap(self.region.inside, 1)(points)
+        return over_columns(self.region.inside, points)
 
     def energies(self, points: Array) -> Array:
-        return jax.vmap(self.energy, 1)(points)
+        return over_columns(self.energy, points)
+
+    def rises(self, steps: Array) -> Array | None:
+        """(d,) How much each of the steps (d, n) raises `beta * energy`, if that is the same everywhere."""
+        return None if self.slope is None else self.beta * linalg.dot(steps, self.slope)
 
     def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
         walkers, outcomes = walk.sweep(self, walkers, steps, noise)
@@ -66,21 +71,32 @@ class Walk:
         raise NotImplementedError
 
 
-def _try(target: Target, walkers: Walkers, step: Array, t: Array, allowance: Array) -> tuple[Walkers, Array]:
-    """Move each chain by `t * step` if that stays inside and raises `beta * energy` by less than its allowance."""
+class _Trial(NamedTuple):
+    """A proposal for each chain, and its verdict."""
+
+    before: Array  # (n, K)
+    proposal: Array  # (n, K)
+    energies: Array  # (K,) after the verdict
+    outcome: Array  # (K,)
+
+    def settled(self) -> Walkers:
+        return Walkers(jnp.where(self.outcome == ACCEPTED, self.proposal, self.before), self.energies)
+
+
+def _try(target: Target, walkers: Walkers, step: Array, rise: Array | None, t: Array, allowance: Array) -> _Trial:
+    """Accept a move by `t * step` if it stays inside and raises `beta * energy` by less than the chain's allowance."""
     proposal = walkers.points + step[:, None] * t
     inside = target.inside(proposal)
-    if target.slope is not None:
-        accept = inside & (t * (target.beta * linalg.dot(step, target.slope)) < allowance)
-        return Walkers(jnp.where(accept, proposal, walkers.points), walkers.energies), accept.astype(jnp.int8)
+    if rise is not None:
+        accept = inside & (t * rise < allowance)
+        return _Trial(walkers.points, proposal, walkers.energies, accept.astype(jnp.int8))
     # The energy never sees a point outside the set, where it may be NaN or may not end.
     energies = target.energies(jnp.where(inside, proposal, walkers.points))
     # A chain that starts where the density is zero wanders until it finds the rest.
     accept = inside & ((target.beta * (energies - walkers.energies) < allowance) | ~jnp.isfinite(walkers.energies))
     broken = inside & ~(energies > -jnp.inf)
-    accept &= ~broken
-    moved = Walkers(jnp.where(accept, proposal, walkers.points), jnp.where(accept, energies, walkers.energies))
-    return moved, jnp.where(broken, BROKEN, accept).astype(jnp.int8)
+    outcome = jnp.where(broken, BROKEN, accept).astype(jnp.int8)
+    return _Trial(walkers.points, proposal, jnp.where(accept & ~broken, energies, walkers.energies), outcome)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +111,15 @@ class Metropolis(Walk):
         side, level = (noise.fork(i).uniform((len(steps), walkers.points.shape[1]), steps.dtype) for i in (0, 1))
         # A very short step is accepted but goes nowhere, so lengths stay within half of the tuned size.
         t = 2 * side - 0.5 - (side < 0.5).astype(side.dtype)
-        return lax.scan(lambda state, move: _try(target, state, *move), walkers, (steps, t, -jnp.log(level)))
+
+        # A verdict is applied in the next step. In its own step, XLA would work it out again for every coordinate.
+        def move(last: _Trial, line: tuple[Array, Array | None, Array, Array]) -> tuple[_Trial, Array]:
+            trial = _try(target, last.settled(), *line)
+            return trial, trial.outcome
+
+        start = _Trial(walkers.points, *walkers, jnp.full(t.shape[1], REJECTED, jnp.int8))
+        last, outcomes = lax.scan(move, start, (steps, target.rises(steps), t, -jnp.log(level)))
+        return last.settled(), outcomes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,8 +137,8 @@ class HitAndRun(Walk):
     def sweep(self, target: Target, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
         count = walkers.points.shape[1]
 
-        def move(start: Walkers, line: tuple[Array, Array]) -> tuple[Walkers, Array]:
-            step, variates = line
+        def move(start: Walkers, line: tuple[Array, Array | None, Array]) -> tuple[Walkers, Array]:
+            step, rise, variates = line
             low, high, allowance = -variates[0], 1 - variates[0], -jnp.log(variates[1])
             chord = jax.vmap(target.region.chord, (1, None))(start.points, step)
             clipped = jnp.zeros(count, bool)
@@ -127,7 +151,8 @@ class HitAndRun(Walk):
             ) -> tuple[tuple[Walkers, Array, Array, Array], Array]:
                 found, done, low, high = state
                 t = low + u * (high - low)
-                tried, outcome = _try(target, start, step, t, allowance)
+                trial = _try(target, start, step, rise, t, allowance)
+                tried, outcome = trial.settled(), trial.outcome
                 found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, tried)
                 return (
                     found,
@@ -140,9 +165,8 @@ class HitAndRun(Walk):
             # A window that already holds the whole chord gains nothing by growing, so it does not count as a hit.
             return found, jnp.where(clipped & (outcomes[0] == ACCEPTED), REJECTED, outcomes[0])
 
-        return lax.scan(
-            move, walkers, (steps, noise.uniform((len(steps), 2 + self.tests_per_step, count), steps.dtype))
-        )
+        variates = noise.uniform((len(steps), 2 + self.tests_per_step, count), steps.dtype)
+        return lax.scan(move, walkers, (steps, target.rises(steps), variates))
 
 
 WALKS = {"metropolis": Metropolis(), "hit_and_run": HitAndRun()}

@@ -175,11 +175,17 @@ def evaluate(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> lis
         elif operation == "cholesky" and _unrolls(equation.invars[0].aval):
             results = [linalg.cholesky(operands[0])]
         else:
-            variables = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
-            single = _rebuild(jaxpr, variables, equation.outvars, [equation])
-            results = jax.core.eval_jaxpr(single, [], *map(read, variables))
+            results = apply(jaxpr, equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def apply(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Array]:
+    """Run one equation of a jaxpr."""
+    given = {
+        atom: value for atom, value in zip(equation.invars, operands, strict=True) if not isinstance(atom, Literal)
+    }
+    return jax.core.eval_jaxpr(_rebuild(jaxpr, list(given), equation.outvars, [equation]), [], *given.values())
 
 
 def hoist(closed: Any) -> Any:

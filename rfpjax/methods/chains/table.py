@@ -24,6 +24,7 @@ from rfpjax.sampling.noise import Noise
 from rfpjax.sampling.start import Outline
 from rfpjax.sampling.walks import Target, Walk, Walkers
 from rfpjax.solution import earliest
+from rfpjax.tracing import over_columns
 
 T = TypeVar("T")
 
@@ -86,7 +87,7 @@ class Match(NamedTuple):
 
     def inside(self, seat: Array, points: Array) -> Array:
         """(K,) The seat's membership test of padded points (n, K)."""
-        return self.branch(seat, lambda player: jax.vmap(player.region.inside, 1)(_own(player, points)))
+        return self.branch(seat, lambda player: over_columns(player.region.inside, _own(player, points)))
 
     def begin(self, key: Array) -> tuple[Table, Array, Pair]:
         """A table at beta = 0 whose chains have yet to mix, its status, and each set's longest chord."""
@@ -128,7 +129,7 @@ class Side(NamedTuple):
 
     def _columns(self, method: Callable[[Player, Array, Array], Array], points: Array) -> Array:
         def apply(player: Player) -> Array:
-            result = jax.vmap(lambda own: method(player, own, self._rival(player)), 1, -1)(_own(player, points))
+            result = over_columns(lambda own: method(player, own, self._rival(player)), _own(player, points))
             return result if result.ndim == 1 else linalg.pad(result, len(points))
 
         return self.match.branch(self.seat, apply)

@@ -21,6 +21,8 @@ UNROLLED_SUM = 5
 SMALL_GRAM = 100
 # An entry this many ulps of the numbers that it was computed from is rounding error, not data.
 FLUSH_ULPS = 32
+# A pivot gives way only to a coordinate with this many times its room, so that noise does not swap them.
+WORTH_EXCHANGE = 1.25
 # Above this order a blocked factorisation wins, even when a batch has to call it one matrix at a time.
 LAPACK_ORDER = 48
 
@@ -116,28 +118,52 @@ class Echelon(NamedTuple):
 
 def echelon(matrix: Array, targets: Array, scale: Array) -> Echelon:
     """Gauss-Jordan elimination that solves each row for the coordinate with the most room, `|entry| * scale`."""
-    count, size = matrix.shape
-    if count == 0:
+    if len(matrix) == 0:
         return Echelon(matrix, targets, matrix)
-
-    def eliminate(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
-        table, magnitude = state
-        row = table[i]
-        usable = row[:size] != 0
-        pivot = (first_max(jnp.where(usable, jnp.abs(row[:size]) * scale, -1)) & usable).astype(table.dtype)
-        column = dot(table[:, :size], pivot)
-        inverse = jnp.where(usable.any(), 1 / column[i], 0)
-        row = jnp.where(jnp.append(pivot, 0) > 0, 1, row * inverse)
-        own = (jnp.arange(count) == i)[:, None]
-        row_magnitude = magnitude[i] * jnp.abs(inverse)
-        magnitude = jnp.where(own, row_magnitude, jnp.maximum(magnitude, jnp.abs(column[:, None] * row)))
-        table = table - column[:, None] * row
-        table = jnp.where(jnp.abs(table) <= FLUSH_ULPS * ulp(table) * magnitude, 0, table)
-        return (jnp.where(own, row, table), magnitude), pivot
-
     table = jnp.column_stack([matrix, targets])
-    (table, _), pivots = lax.scan(eliminate, (table, jnp.abs(table)), jnp.arange(count))
-    return Echelon(table[:, :size], table[:, size], pivots)
+    (table, _), pivots = lax.scan(
+        lambda state, i: _eliminate(*state, i, scale), (table, jnp.abs(table)), jnp.arange(len(matrix))
+    )
+    return Echelon(table[:, :-1], table[:, -1], pivots)
+
+
+def exchange(plane: Echelon, scale: Array) -> Echelon:
+    """The same equalities, solved anew only where another coordinate now has clearly more room than the pivot."""
+    count = len(plane.rows)
+    if count <= 1:
+        return echelon(plane.rows, plane.targets, scale)
+
+    def gains(table: Array, pivots: Array) -> Array:
+        return jnp.max(jnp.abs(table[:, :-1]) * scale, 1) / jnp.maximum(dot(pivots, scale), tiny(scale))
+
+    def swap(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        table, magnitude, pivots, swaps = state
+        i = jnp.argmax(gains(table, pivots))
+        (table, magnitude), pivot = _eliminate(table, magnitude, i, scale)
+        return table, magnitude, jnp.where((jnp.arange(count) == i)[:, None], pivot, pivots), swaps + 1
+
+    table = jnp.column_stack([plane.rows, plane.targets])
+    table, _, pivots, _ = lax.while_loop(
+        lambda state: (gains(state[0], state[2]).max() > WORTH_EXCHANGE) & (state[3] < 2 * count),
+        swap,
+        (table, jnp.abs(table), plane.pivots, jnp.int32(0)),
+    )
+    return Echelon(table[:, :-1], table[:, -1], pivots)
+
+
+def _eliminate(table: Array, magnitude: Array, i: Array, scale: Array) -> tuple[tuple[Array, Array], Array]:
+    """Solve row i of [A b] for one coordinate. `magnitude` is the size of the numbers that each entry came from."""
+    row = table[i]
+    usable = row[:-1] != 0
+    pivot = (first_max(jnp.where(usable, jnp.abs(row[:-1]) * scale, -1)) & usable).astype(table.dtype)
+    column = dot(table[:, :-1], pivot)
+    inverse = jnp.where(usable.any(), 1 / column[i], 0)
+    row = jnp.where(jnp.append(pivot, 0) > 0, 1, row * inverse)
+    own = (jnp.arange(len(table)) == i)[:, None]
+    magnitude = jnp.where(own, magnitude[i] * jnp.abs(inverse), jnp.maximum(magnitude, jnp.abs(column[:, None] * row)))
+    table = table - column[:, None] * row
+    table = jnp.where(jnp.abs(table) <= FLUSH_ULPS * ulp(table) * magnitude, 0, table)
+    return (jnp.where(own, row, table), magnitude), pivot
 
 
 def orthonormalise(rows: Array, floor: Array) -> tuple[Array, Array]:
@@ -207,13 +233,13 @@ def solve(matrix: Array, right: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of matrices (..., n, n), NaN where one is not positive definite. Unrolled: keep n small."""
-    size = matrix.shape[-1]
-    rest = jnp.tril(matrix)
-    columns, definite = [], jnp.ones(matrix.shape[:-2], bool)
-    for i in range(size):
-        pivot = rest[..., 0, 0]
-        definite &= pivot > 0
-        column = rest[..., :, 0] / jnp.sqrt(pivot)[..., None]
-        rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
-        columns.append(jnp.pad(column, [(0, 0)] * (matrix.ndim - 2) + [(i, 0)]))
-    return jnp.where(definite[..., None, None], jnp.stack(columns, -1), jnp.nan)
+    columns: list[Array] = []
+    for j in range(matrix.shape[-1]):
+        column = matrix[..., j:, j]
+        for k, earlier in enumerate(columns):
+            column -= earlier[..., j - k :] * earlier[..., j - k, None]
+        # The maximum keeps this a true division. XLA stores those, and would repeat a product in every reader.
+        columns.append(column / jnp.maximum(jnp.sqrt(column[..., :1]), 0))
+    padded = [jnp.pad(column, [(0, 0)] * (matrix.ndim - 2) + [(j, 0)]) for j, column in enumerate(columns)]
+    # A pivot that is not positive spoils every later one.
+    return jnp.where(columns[-1][..., None] > 0, jnp.stack(padded, -1), jnp.nan)

@@ -33,8 +33,29 @@ def test_echelon_drops_a_row_that_is_redundant_up_to_rounding():
     np.testing.assert_allclose(rows @ plane.complete(np.eye(5)).T, 0, atol=1e-5)
 
 
-def test_cholesky_matches_lapack_and_is_nan_when_indefinite():
-    root = RNG(3).normal(size=(4, 4))
-    matrix = root @ root.T + np.eye(4)
-    np.testing.assert_allclose(jax.jit(linalg.cholesky)(matrix), np.linalg.cholesky(matrix), atol=1e-5)
-    assert np.isnan(jax.jit(linalg.cholesky)(matrix - 20 * np.diag([0, 0, 0, 1]))).all()
+def test_exchange_moves_each_pivot_to_a_roomy_coordinate_and_keeps_the_plane():
+    rows = RNG(4).normal(size=(3, 8))
+    rows, point = np.float32(np.vstack([rows, rows[0] + rows[1]])), np.float32(RNG(5).normal(size=8))
+    plane = linalg.echelon(*map(jax.numpy.asarray, (rows, rows @ point, np.ones(8))))
+    exchange = jax.jit(linalg.exchange)
+    for seed in range(20):
+        scale = np.float32(10 ** RNG(seed).uniform(-3, 3, 8))
+        plane = exchange(plane, scale)
+        assert plane.dependent.sum() == 3
+        assert np.all((np.abs(plane.rows) * scale).max(1) <= linalg.WORTH_EXCHANGE * (plane.pivots @ scale))
+        np.testing.assert_allclose(rows @ plane.restore(np.ones((8, 1)))[:, 0], rows @ point, atol=2e-4)
+        np.testing.assert_array_equal(exchange(plane, scale).rows, plane.rows)
+
+
+def test_cholesky_matches_lapack():
+    root = RNG(3).normal(size=(2, 4, 4))
+    matrices = root @ root.transpose(0, 2, 1) + np.eye(4)
+    np.testing.assert_allclose(jax.jit(linalg.cholesky)(matrices), np.linalg.cholesky(matrices), atol=1e-5)
+
+
+@pytest.mark.parametrize("pivot", [0, -1, np.nan])
+@pytest.mark.parametrize("coupling", [0, 0.1])
+def test_cholesky_is_nan_wherever_the_bad_pivot_is(pivot, coupling):
+    matrices = np.tile(np.eye(4) + coupling * (1 - np.eye(4)), (4, 1, 1))
+    matrices[range(4), range(4), range(4)] = pivot
+    assert np.isnan(jax.jit(linalg.cholesky)(matrices)).all()

@@ -61,7 +61,7 @@ def fit(points: Array, old: Frame) -> Frame:
     spread = linalg.rms(offsets)
     spacing = linalg.ulp(points) * (jnp.abs(center) + spread) / 2 + linalg.tiny(points)
     spread = jnp.maximum(spread, spacing)
-    plane = linalg.echelon(plane.rows, plane.targets, spread)
+    plane = linalg.exchange(plane, spread)
     leads = pick(spread, old.real & ~plane.dependent, span, points.dtype)
     live = leads.sum(1) > 0
 

@@ -73,7 +73,7 @@ def spread(
     mesh = None if devices == jax.devices()[:1] else Mesh(np.array(devices), ("games",))
     plan = _Plan(task, structure, tuple(jax.tree.leaves(axes)), block, mesh)
     if count == 0:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_run_block, plan), leaves))
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_run_all, plan), leaves))
     width = block * len(devices)
     if traced:
         results = _run(plan, _chunk(plan, leaves, 0, width * math.ceil(count / width)))
@@ -184,11 +184,19 @@ def _run_by_shard(plan: _Plan, leaves: list[Any]) -> PyTree:
     return jax.tree.map(join, *parts)
 
 
-def _run_block(plan: _Plan, leaves: list[Any]) -> PyTree:
-    def one(*values: Any) -> PyTree:
-        return plan.task.function(plan.task.static, *jax.tree.unflatten(plan.structure, values))
+def _run_one(plan: _Plan, *leaves: Any) -> PyTree:
+    return plan.task.function(plan.task.static, *jax.tree.unflatten(plan.structure, leaves))
 
-    return jax.vmap(one, [0 if batched else None for batched in plan.batched])(*leaves)
+
+def _run_all(plan: _Plan, leaves: list[Any]) -> PyTree:
+    return jax.vmap(functools.partial(_run_one, plan), [0 if batched else None for batched in plan.batched])(*leaves)
+
+
+def _run_block(plan: _Plan, leaves: list[Any]) -> PyTree:
+    if plan.block == 1:  # Under `vmap`, each pass of a loop would copy its whole state.
+        alone = (leaf[0] if batched else leaf for leaf, batched in zip(leaves, plan.batched, strict=True))
+        return jax.tree.map(lambda result: result[None], _run_one(plan, *alone))
+    return _run_all(plan, leaves)
 
 
 @functools.partial(jax.jit, static_argnums=0)

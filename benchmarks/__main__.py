@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import importlib
+import importlib.util
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import harness
 
-SUITES = ("honesty", "oracle", "batch", "sampling", "matrix", "reliability", "markowitz", "gradients", "applications")
+SUITES = (
+    *("honesty", "oracle", "steps", "batch", "sampling"),
+    *("matrix", "reliability", "markowitz", "gradients", "applications"),
+)
 
 
 def main() -> int:
@@ -21,12 +26,22 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, help="games or repeats for each case")
     parser.add_argument("--quick", action="store_true", help="the smallest case of each suite, to check the answers")
     parser.add_argument(
-        "--output", type=Path, default=Path("results.jsonl"), help="cases already in it are not run again"
+        "--output",
+        type=Path,
+        default=Path("results.jsonl"),
+        help="a case that it holds, from the same device and code, is not run again",
     )
     parser.add_argument("--plots", type=Path, metavar="FOLDER", help="draw the results there")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {min(unknown)!r}")
+    for flag in ("sizes", "batch", "seeds"):
+        if (value := getattr(options, flag)) is not None and np.min(value) < (least := 2 if flag == "sizes" else 1):
+            parser.error(f"--{flag} must be at least {least}")
+    if options.plots and not importlib.util.find_spec("matplotlib"):
+        parser.error("--plots needs matplotlib: pip install '.[plot]'")
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    print(harness.show({name: value for name, value in harness.conditions().items() if value is not None}))
     settings = harness.Settings(options.sizes, options.batch, options.dtype, options.seeds, options.quick)
     verdicts = [
         harness.run(
@@ -35,7 +50,8 @@ def main() -> int:
         for name in options.suites or SUITES
     ]
     if options.plots:
-        importlib.import_module("benchmarks.plots").draw(harness.load(options.output), options.plots)
+        lines = [line for line in harness.load(options.output) if line["dtype"] == options.dtype]
+        importlib.import_module("benchmarks.plots").draw(list(filter(harness.is_current, lines)), options.plots)
     return 0 if all(verdicts) else 1
 
 

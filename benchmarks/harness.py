@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import importlib.metadata
+import functools
 import json
 import multiprocessing
-import os
-import platform
 import statistics
-import sys
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from benchmarks import machine
 
 # Of a line in the results file.
 FORMAT_VERSION = 1
@@ -55,10 +54,19 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def warm(call: Callable[[], Any], repeats: int = 3) -> tuple[Any, Record]:
-    """The result, the median warm time, and what the first call took beyond that."""
-    result, first = timed(call)
-    seconds = statistics.median(timed(call)[1] for _ in range(repeats))
-    return result, {"seconds": seconds, "compile_seconds": max(first - seconds, 0)}
+    """The result, the median warm time, and what the first call took beyond that. With no repeats, its own time."""
+    return side_by_side(call, repeats=repeats)[0]
+
+
+def side_by_side(*calls: Callable[[], Any], repeats: int) -> list[tuple[Any, Record]]:
+    """`warm` for each call. They take turns, so that a change in the machine's load falls on all alike."""
+    firsts = [timed(call) for call in calls]
+    rounds = [[timed(call)[1] for call in calls] for _ in range(repeats)] or [[first for _, first in firsts]]
+    medians = map(statistics.median, zip(*rounds, strict=True))
+    return [
+        (result, {"seconds": seconds, "compile_seconds": max(first - seconds, 0)})
+        for (result, first), seconds in zip(firsts, medians, strict=True)
+    ]
 
 
 def peer(name: str, measure: Callable[[], Record]) -> Record:
@@ -69,22 +77,27 @@ def peer(name: str, measure: Callable[[], Record]) -> Record:
         return {"contestant": name, "skipped": f"{error.name} is not installed"}
 
 
-def _peak_mib() -> float | None:
-    if sys.platform == "win32":
-        return None
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def _measure(case: Case, dtype: str) -> Record:
     import jax
 
     jax.config.update("jax_enable_x64", dtype == "float64")
-    records = list(case.function(**case.parameters))
-    machine = {"device": jax.devices()[0].device_kind, "devices": jax.device_count(), "cores": os.cpu_count()}
-    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "highspy")}
-    return {"records": records, "peak_mib": _peak_mib(), **machine, "python": platform.python_version(), **versions}
+    return {"records": list(case.function(**case.parameters)), "peak_mib": machine.peak_mib()}
+
+
+def _apart(function: Callable[..., Record], *args: Any) -> Record:
+    """A fresh process gives a true compile time and its own peak of memory, and leaves the device free afterwards."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+@functools.cache
+def conditions() -> Record:
+    return _apart(machine.describe)
+
+
+def is_current(line: Record) -> bool:
+    """Whether a line was measured on this device with this code, as far as the line says."""
+    return all(line.get(key, value) == value for key, value in conditions().items())
 
 
 def load(path: Path) -> list[Record]:
@@ -103,22 +116,21 @@ def run(suite: str, cases: Iterable[Case], dtype: str, output: Path) -> bool:
     correct = True
     for case in cases:
         identity = {"suite": suite, "case": case.function.__name__, "dtype": dtype, "parameters": case.parameters}
-        line = next((old for old in load(output) if all(old.get(key) == identity[key] for key in identity)), None)
+        stored = (old for old in load(output) if all(old.get(key) == identity[key] for key in identity))
+        line = next(filter(is_current, stored), None)
         if line is None:
-            # A fresh process gives a true compile time and a peak of memory that is this case's own.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                line = {"version": FORMAT_VERSION} | identity | pool.submit(_measure, case, dtype).result()
+            line = {"version": FORMAT_VERSION} | identity | _apart(_measure, case, dtype) | conditions()
             unfinished = output.exists() and output.read_bytes()[-1:] not in (b"", b"\n")
             with output.open("a") as file:
                 file.write("\n" * unfinished + json.dumps(line, default=lambda value: value.tolist()) + "\n")
-        print(f"{suite} {line['case']} {_show(case.parameters)} peak_mib={line['peak_mib'] or 0:.0f}")
+        print(f"{suite} {line['case']} {show(case.parameters)} peak_mib={line['peak_mib'] or 0:.0f}")
         for record in line["records"]:
-            print(f"    {_show(record)}", flush=True)
+            print(f"    {show(record)}", flush=True)
             correct &= bool(record.get("correct", True))
     return correct
 
 
-def _show(record: Record) -> str:
+def show(record: Record) -> str:
     return " ".join(
         f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in record.items()
     )

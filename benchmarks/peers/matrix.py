@@ -55,12 +55,17 @@ def nashpy(games: np.ndarray) -> Strategies:
     return tuple(map(np.array, zip(*(nashpy.Game(A.astype(float)).linear_program() for A in games), strict=True)))
 
 
+def _each(one: Callable[[Array], Strategies], games: Array, together: bool) -> Strategies:
+    """Games `together` share vector lanes, and wait for the slowest. Otherwise each stops on its own."""
+    return jax.vmap(one)(games) if together else lax.map(one, games)
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def mpax(games: Array, tolerance: float, algorithm: str) -> Strategies:
+def mpax(games: Array, together: bool, tolerance: float) -> Strategies:
     import mpax
 
     rows, columns = games.shape[1:]
-    solver = getattr(mpax, algorithm)(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=50_000)
+    solver = mpax.r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=50_000)
 
     def one(A: Array) -> Strategies:
         total, lower = jnp.ones(rows + 1).at[-1].set(0), jnp.zeros(rows + 1).at[-1].set(-jnp.inf)
@@ -68,11 +73,13 @@ def mpax(games: Array, tolerance: float, algorithm: str) -> Strategies:
         result = solver.optimize(mpax.create_lp(total - 1, *constraints, lower, jnp.full(rows + 1, jnp.inf), False))
         return result.primal_solution[:-1], result.dual_solution[1:]
 
-    return lax.map(one, games)
+    return _each(one, games, together)
 
 
-def _iterate(games: Array, eps: float, limit: int, begin: Callable[..., Any], step: Callable[..., Any]) -> Strategies:
-    """Run `step` until the strategies, which lead the state, have a gap of `eps`. Each game stops on its own."""
+def _iterate(
+    games: Array, together: bool, eps: float, limit: int, begin: Callable[..., Any], step: Callable[..., Any]
+) -> Strategies:
+    """Run `step` until the strategies, which lead the state, have a gap of `eps`."""
 
     def one(A: Array) -> Strategies:
         def unfinished(carry: tuple[Any, Array]) -> Array:
@@ -80,18 +87,17 @@ def _iterate(games: Array, eps: float, limit: int, begin: Callable[..., Any], st
             return ((A @ column).max() - (row @ A).min() > 0.99 * eps) & (rounds < limit)
 
         def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            return lax.fori_loop(0, CHECK_EVERY, lambda i, s: step(A, s, carry[1] + i), carry[0]), carry[
-                1
-            ] + CHECK_EVERY
+            state, rounds = carry
+            return lax.fori_loop(0, CHECK_EVERY, lambda i, s: step(A, s, rounds + i), state), rounds + CHECK_EVERY
 
         uniform = tuple(jnp.full(size, 1 / size, A.dtype) for size in A.shape)
         return lax.while_loop(unfinished, block, ((uniform, begin(uniform)), 0))[0][0]
 
-    return lax.map(one, games)
+    return _each(one, games, together)
 
 
-@jax.jit
-def optimistic_gradient(games: Array, eps: float, limit: int, rate: float) -> Strategies:
+@functools.partial(jax.jit, static_argnums=1)
+def optimistic_gradient(games: Array, together: bool, eps: float, limit: int, rate: float) -> Strategies:
     """Optax's optimistic gradient descent, with projections. `rate` is in units of 1/√rows."""
     optimizer = optax.optimistic_gradient_descent(rate / games.shape[1] ** 0.5)
 
@@ -100,7 +106,7 @@ def optimistic_gradient(games: Array, eps: float, limit: int, rate: float) -> St
         updates, memory = optimizer.update((-A @ column, row @ A), memory)
         return tuple(map(optax.projections.projection_simplex, optax.apply_updates((row, column), updates))), memory
 
-    return _iterate(games, eps, limit, optimizer.init, step)
+    return _iterate(games, together, eps, limit, optimizer.init, step)
 
 
 def _averaged(respond: Callable[[Array, Array], Array]) -> Callable[..., Any]:
@@ -112,13 +118,20 @@ def _averaged(respond: Callable[[Array, Array], Array]) -> Callable[..., Any]:
     return step
 
 
-@jax.jit
-def brown(games: Array, eps: float, limit: int) -> Strategies:
+@functools.partial(jax.jit, static_argnums=1)
+def brown(games: Array, together: bool, eps: float, limit: int) -> Strategies:
     return _iterate(
-        games, eps, limit, lambda _: (), _averaged(lambda gains, t: jax.nn.one_hot(gains.argmax(), len(gains)))
+        games,
+        together,
+        eps,
+        limit,
+        lambda _: (),
+        _averaged(lambda gains, t: jax.nn.one_hot(gains.argmax(), len(gains))),
     )
 
 
-@jax.jit
-def multiplicative_weights(games: Array, eps: float, limit: int, rate: float) -> Strategies:
-    return _iterate(games, eps, limit, lambda _: (), _averaged(lambda gains, t: jax.nn.softmax(rate * t**0.5 * gains)))
+@functools.partial(jax.jit, static_argnums=1)
+def multiplicative_weights(games: Array, together: bool, eps: float, limit: int, rate: float) -> Strategies:
+    return _iterate(
+        games, together, eps, limit, lambda _: (), _averaged(lambda gains, t: jax.nn.softmax(rate * t**0.5 * gains))
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings, warm
+from benchmarks.harness import Case, Record, Settings, side_by_side, warm
 from benchmarks.oracle_games import hidden
 
 
@@ -44,13 +45,9 @@ def gradients(kind: str, size: int) -> Iterator[Record]:
         solution = solve(b)
         return jnp.concatenate([solution.x, solution.y])
 
-    def measure(function: Any, repeats: int) -> tuple[Any, Record]:
-        compiled = jax.jit(function)
-        return warm(lambda: compiled(b), repeats)
-
-    _, plain = measure(lambda b: solve(b).value, 21)
-    (_, slope), both = measure(jax.value_and_grad(lambda b: solve(b).value), 21)
-    jacobian, full = measure(jax.jacrev(strategies), 1)
+    value, with_gradient = (jax.jit(wrap(lambda b: solve(b).value)) for wrap in (lambda f: f, jax.value_and_grad))
+    (_, plain), ((_, slope), both) = side_by_side(lambda: value(b), lambda: with_gradient(b), repeats=101)
+    jacobian, full = warm(functools.partial(jax.jit(jax.jacrev(strategies)), b))
     errors = [
         float(np.linalg.norm(found - truth) / np.linalg.norm(truth)) for found, truth in ((slope, x), (jacobian, exact))
     ]

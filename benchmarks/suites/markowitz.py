@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings, peer, timed, warm
+from benchmarks.harness import Case, Record, Settings, peer, warm
 from rfpjax.games import portfolio
 
 EPS = 1e-3
@@ -21,17 +21,18 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 def sweep(problems: int) -> Iterator[Record]:
     means = np.linspace(1, 2, problems)[:, None] * portfolio.MEAN
+    repeats = 9 if problems == 1 else 0
     deviations = np.sqrt(np.diag(portfolio.COVARIANCE))
     widest = portfolio.COVARIANCE + portfolio.COVARIANCE_DOUBT * np.outer(deviations, deviations)
 
-    def judge(weights: Any) -> Record:
-        """How far each portfolio's worst case is from the best possible, which has a closed form."""
-        best = [portfolio.nominal_portfolio(mean - portfolio.MEAN_DOUBT, widest) for mean in means]
-        excess = max(
-            portfolio.worst_case(w, m) - portfolio.worst_case(b, m)
-            for w, b, m in zip(weights, best, means, strict=True)
-        )
-        return {"excess": excess, "correct": excess <= EPS}
+    def judge(weights: Any, shifts: Any, covariances: Any) -> Record:
+        """The largest true gap. The worst market has a closed form, and the best portfolio is a quadratic program."""
+        gaps = []
+        for mean, held, shift, covariance in zip(means, weights, shifts, covariances, strict=True):
+            market = np.asarray(shift, float), np.asarray(covariance, float)
+            best = portfolio.nominal_portfolio(mean + market[0], market[1])
+            gaps.append(portfolio.worst_case(held, mean) - portfolio.risk(best, market, mean))
+        return {"true_gap": float(max(gaps)), "correct": bool(max(gaps) <= EPS)}
 
     def ours() -> Record:
         def solve(count: int) -> rfp.Solution:
@@ -39,14 +40,15 @@ def sweep(problems: int) -> Iterator[Record]:
 
         X, Y = rfp.Simplex(len(portfolio.MEAN)), portfolio.markets()
         compiling = warm(lambda: solve(1), 1)[1]["compile_seconds"]
-        solutions, seconds = timed(lambda: solve(problems))
-        return {"seconds": seconds, "compile_seconds": compiling, **judge(np.asarray(solutions.x))}
+        solutions, timing = warm(lambda: solve(problems), repeats)
+        record = {"compile_seconds": compiling, "converged": int(solutions.converged.sum())}
+        return timing | record | judge(*map(np.asarray, (solutions.x, *solutions.y)))
 
     def theirs() -> Record:
         import cvxpy
         import dsp
 
-        def solve(mean: np.ndarray) -> np.ndarray:
+        def solve(mean: np.ndarray) -> tuple[np.ndarray, ...]:
             size = len(mean)
             weights, shift = cvxpy.Variable(size, nonneg=True), cvxpy.Variable(size)
             covariance = cvxpy.Variable((size, size), PSD=True)
@@ -54,11 +56,11 @@ def sweep(problems: int) -> Iterator[Record]:
             near = cvxpy.abs(covariance - portfolio.COVARIANCE) <= widest - portfolio.COVARIANCE
             constraints = [cvxpy.sum(weights) == 1, cvxpy.abs(shift) <= portfolio.MEAN_DOUBT, near]
             dsp.SaddlePointProblem(dsp.MinimizeMaximize(risk), constraints).solve(solver=cvxpy.CLARABEL)
-            return weights.value
+            return weights.value, shift.value, covariance.value
 
         solve(means[0])
-        weights, seconds = timed(lambda: [solve(mean) for mean in means])
-        return {"seconds": seconds, **judge(weights)}
+        answers, timing = warm(lambda: [solve(mean) for mean in means], repeats)
+        return {"seconds": timing["seconds"], **judge(*zip(*answers, strict=True))}
 
     yield peer("rfpjax", ours)
     yield peer("DSP", theirs)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings, peer, timed, warm
+from benchmarks.harness import Case, Record, Settings, peer, warm
 from benchmarks.matrix_games import draw, true_gaps
 from benchmarks.peers import matrix as peers
 
@@ -35,11 +35,7 @@ def throughput(size: int, games: int, peer_games: int, limit: int) -> Iterator[R
     A = draw("uniform", games, size, size, dtype=jnp.result_type(float))
 
     def race(count: int, solve: Callable[[np.ndarray], Any], jitted: bool = True, repeats: int = 1) -> Record:
-        if jitted or size <= 50:
-            strategies, timing = warm(lambda: solve(A[:count]), repeats)
-        else:
-            strategies, seconds = timed(lambda: solve(A[:count]))
-            timing = {"seconds": seconds, "compile_seconds": 0.0}
+        strategies, timing = warm(lambda: solve(A[:count]), repeats if jitted or size <= 50 else 0)
         solved = float(np.mean(true_gaps(A[:count], *strategies) <= EPS))
         return {
             "seconds_a_game": timing["seconds"] / count,
@@ -48,9 +44,17 @@ def throughput(size: int, games: int, peer_games: int, limit: int) -> Iterator[R
         }
 
     def tuned(solve: Callable[..., Any], *choices: tuple[Any, ...]) -> Record:
-        """The setting that solves most games, and of those the fastest."""
-        trials = [race(peer_games, lambda A, c=c: solve(A, *c)) | {"setting": str(c)} for c in choices]
-        return max(trials, key=lambda record: (round(record["solved"], 1), -record["seconds_a_game"]))
+        """The setting that solves most games, and of those the fastest. It is then also tried under `vmap`."""
+
+        def attempt(together: bool, choice: tuple[Any, ...]) -> Record:
+            record = race(peer_games, lambda A: solve(A, together, *choice))
+            return record | {"vmap": together, "setting": list(choice)}
+
+        def merit(record: Record) -> tuple[float, float]:
+            return round(record["solved"], 1), -record["seconds_a_game"]
+
+        best = max((attempt(False, choice) for choice in choices), key=merit)
+        return max(best, attempt(True, best["setting"]), key=merit) if peer_games > 1 else best
 
     def ours(A: np.ndarray, method: Any = None) -> Any:
         solution = rfp.solve_matrix(A, eps=EPS, method=method)
@@ -59,11 +63,12 @@ def throughput(size: int, games: int, peer_games: int, limit: int) -> Iterator[R
     record = peer("rfpjax", lambda: race(games, ours, repeats=5))
     yield record | {"correct": record["solved"] == 1}
     yield peer("highspy", lambda: race(min(games, 10 * peer_games - 9), peers.highspy_reused, False, 3))
-    if size <= 200:  # Above that they take minutes, and they call the same HiGHS.
-        yield peer("linprog", lambda: race(peer_games, peers.scipy_linprog, False))
-        yield peer("Nashpy", lambda: race(peer_games, peers.nashpy, False))
-    yield peer("MPAX", lambda: tuned(peers.mpax, (1e-5, "r2HPDHG"), (3e-5, "r2HPDHG")))
-    yield peer("Optax optimistic", lambda: tuned(peers.optimistic_gradient, *((EPS, limit, r) for r in (0.2, 0.4))))
+    yield peer("linprog", lambda: race(peer_games, peers.scipy_linprog, False))
+    yield peer("Nashpy", lambda: race(peer_games, peers.nashpy, False))
+    yield peer("MPAX", lambda: tuned(peers.mpax, (1e-5,), (3e-5,), (1e-4,)))
+    yield peer(
+        "Optax optimistic", lambda: tuned(peers.optimistic_gradient, *((EPS, limit, r) for r in (0.2, 0.4, 0.8)))
+    )
     yield peer("Brown", lambda: tuned(peers.brown, (EPS, limit)))
     yield peer(
         "multiplicative weights", lambda: tuned(peers.multiplicative_weights, *((EPS, limit, r) for r in (1.0, 10.0)))

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 # A sum of up to this many terms is written out, so that it fuses with its neighbours.
 UNROLLED_SUM = 5
-# Up to this many entries, a batch of Gram matrices is several times faster as a reduction than as products.
+# Up to this many entries, a Gram matrix is several times faster as sums of terms than as a library's product.
 SMALL_GRAM = 100
 # An entry this many ulps of the numbers that it was computed from is rounding error, not data.
 FLUSH_ULPS = 32
@@ -37,6 +37,17 @@ def tiny(array: Array) -> float:
     return float(jnp.finfo(array.dtype).tiny) ** 0.5
 
 
+def _by_batching(alone: Callable[..., Array], batched: Callable[..., Array]) -> Callable[..., Array]:
+    """One function in two forms, of which the second serves under `vmap`. Reverse mode cannot pass through it."""
+    function = custom_vmap(alone)
+
+    @function.def_vmap
+    def rule(_: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        return jax.vmap(batched, [0 if axis else None for axis in mapped])(*arrays), True
+
+    return function
+
+
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices, at full precision on every back end."""
     if 0 < a.shape[-1] <= UNROLLED_SUM:
@@ -47,9 +58,14 @@ def dot(a: Array, b: Array) -> Array:
 
 def gram(a: Array, b: Array) -> Array:
     """`a @ b.T` for wide matrices, with no transposed copy."""
-    if len(a) * len(b) <= SMALL_GRAM:
-        return (a[:, None] * b).sum(-1)
-    return jnp.einsum("ik,jk->ij", a, b, precision=lax.Precision.HIGHEST)
+    if len(a) * len(b) > SMALL_GRAM:
+        return jnp.einsum("ik,jk->ij", a, b, precision=lax.Precision.HIGHEST)
+
+    def alone(a: Array, b: Array) -> Array:
+        terms = (a[:, None] * b).reshape(len(a) * len(b), a.shape[1])
+        return dot(terms, jnp.ones(a.shape[1], terms.dtype)).reshape(len(a), len(b))
+
+    return _by_batching(alone, lambda a, b: (a[:, None] * b).sum(-1))(a, b)
 
 
 def mean(values: Array) -> Array:
@@ -81,6 +97,14 @@ def pad(array: Array, *shape: int) -> Array:
 def after(value: Array, earlier: Array) -> Array:
     """`value`, made to wait for `earlier`. Only a true data dependence orders two operations at run time."""
     return value + 0 * (earlier.ravel()[0] > 0).astype(value.dtype)
+
+
+def blend(mask: Array, yes: Array, no: Array) -> Array:
+    """`jnp.where`, for a result that takes the place of `yes` or `no` in a loop.
+
+    That would compile to masked stores, which are several times slower than plain ones on some processors.
+    """
+    return jnp.where(mask, yes, 0) + jnp.where(mask, 0, no)
 
 
 def first_max(scores: Array) -> Array:
@@ -219,6 +243,17 @@ def factorise(matrix: Array) -> Callable[[Array], Array]:
         return dot(pivots.T.astype(matrix.dtype), table).reshape(right.shape)
 
     return solve
+
+
+def divide(vector: Array, matrix: Array) -> Array:
+    """`matrix⁻¹ vector`, where the factors will not be used again and no derivative is taken."""
+
+    def alone(vector: Array, matrix: Array) -> Array:
+        # As one more column, the vector follows the row swaps and the elimination.
+        upper = lax.linalg.lu(jnp.column_stack([matrix, vector]))[0]
+        return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
+
+    return _by_batching(alone, lambda vector, matrix: factorise(matrix)(vector))(vector, matrix)
 
 
 def solve(matrix: Array, right: Array) -> Array:

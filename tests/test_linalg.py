@@ -15,6 +15,27 @@ def test_factorise_solves_a_batch_with_a_zero_diagonal(size):
     np.testing.assert_allclose(solutions, np.linalg.solve(matrices.astype(float), right), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("size", [1, 7])
+def test_divide_and_gram_are_right_alone_and_under_vmap(size):
+    matrices = np.float32(RNG(size).normal(size=(3, size, size)) * (1 - np.eye(size) * (size > 1)))
+    right = np.float32(RNG(0).normal(size=size))
+
+    def both(matrix):
+        return linalg.divide(right, matrix), linalg.gram(matrix, matrices[0, :2])
+
+    expected = np.linalg.solve(matrices.astype(float), right), matrices @ matrices[0, :2].T
+    for function in (jax.vmap(both), lambda stack: jax.lax.map(both, stack)):
+        for found, truth in zip(jax.jit(function)(matrices), expected, strict=True):
+            np.testing.assert_allclose(found, truth, rtol=1e-3, atol=1e-3)
+    assert "lapack" not in jax.jit(jax.vmap(both)).lower(matrices).as_text()
+
+
+def test_blend_picks_exactly_whatever_the_other_side_holds():
+    yes, no = np.float32([0.1, np.nan, np.inf, 1e-30]), np.float32([np.nan, 0.3, -1e30, -np.inf])
+    mask = np.array([True, False, False, True])
+    np.testing.assert_array_equal(jax.jit(linalg.blend)(mask, yes, no), np.where(mask, yes, no))
+
+
 def test_orthonormalise_whitens_a_cloud_whose_covariance_float32_cannot_hold():
     rows = RNG(0).normal(size=(3, 200))
     rows[2] = rows[0] + rows[1] + 1e-5 * rows[2]

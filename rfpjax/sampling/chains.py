@@ -42,7 +42,7 @@ RUNAWAY = 1e3
 # Rounding can put a rare proposal on a boundary where the energy is infinite. More than this share is a fault.
 BROKEN_SHARE = 1e-4
 # Up to this many chains, comparing every pair is faster than a search.
-DENSE_RESAMPLING = 128
+DENSE_RESAMPLING = 64
 
 
 class Chains(NamedTuple):

@@ -80,7 +80,7 @@ class _Trial(NamedTuple):
     outcome: Array  # (K,)
 
     def settled(self) -> Walkers:
-        return Walkers(jnp.where(self.outcome == ACCEPTED, self.proposal, self.before), self.energies)
+        return Walkers(linalg.blend(self.outcome == ACCEPTED, self.proposal, self.before), self.energies)
 
 
 def _try(target: Target, walkers: Walkers, step: Array, rise: Array | None, t: Array, allowance: Array) -> _Trial:
@@ -153,7 +153,7 @@ class HitAndRun(Walk):
                 t = low + u * (high - low)
                 trial = _try(target, start, step, rise, t, allowance)
                 tried, outcome = trial.settled(), trial.outcome
-                found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, tried)
+                found = jax.tree.map(lambda old, new: linalg.blend(done, old, new), found, tried)
                 return (
                     found,
                     done | (outcome == ACCEPTED),

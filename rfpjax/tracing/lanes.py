@@ -155,7 +155,14 @@ def _product(call: _Call) -> Array | None:
     limit = FUSED_PAIRWISE_PRODUCT if pairwise else FUSED_PRODUCT
     if 0 < terms <= MOST_FOLDED and terms * math.prod(call.shape) <= limit:
         return _summed_product(call)
-    if pairwise or right.wide:
+    if pairwise:
+        return None
+    (matrix, point), axes = ((right, left), summed[1]) if left.wide else ((left, right), summed[0])
+    if (matrix.aval.ndim, point.aval.ndim, tuple(axes)) == (2, 1, (0,)):
+        # XLA would fold this transposition into the product, and then take a slower route on the CPU.
+        turned = lax.optimization_barrier(jnp.asarray(matrix.array).T)
+        return jnp.matmul(turned, point.array, precision=call.params["precision"])
+    if right.wide:
         return None
     # The free axes of the right factor come last, so the wide one goes there, and the rest are put back in order.
     numbers = summed[::-1], shared[::-1]

@@ -39,6 +39,7 @@ FUNCTIONS = {
     "integers": lambda x: (x > 0).sum() + jnp.argmax(x) % 3 + jnp.int32(3 * x) @ jnp.arange(12),
     "complex": lambda x: jnp.abs(jnp.fft.fft(x) @ jnp.fft.fft(x)),
     "quadratic form": lambda x: x @ MATRIX @ x + (MATRIX @ x).sum(),
+    "transposed matrix": lambda x: x @ MATRIX + jnp.einsum("ij,i->j", MATRIX**2, x),
     "indexing": lambda x: x[jnp.argmin(x)] + x[np.array([3, 3, 1])] + x.at[2].set(0).cumsum()[-3:] + jnp.sort(x)[4],
     "custom rule": lambda x: jax.nn.relu(x) + jax.nn.softplus(x) + jax.nn.logsumexp(x),
     "gradient": jax.grad(lambda x: jnp.linalg.norm(MATRIX @ x) + jax.checkpoint(jnp.sin)(x).sum()),

@@ -81,7 +81,7 @@ def _polish(match: Match, table: Table) -> Pair:
 
     def newton(_: Array, points: Pair) -> Pair:
         residuals, couplings = stack(match.each(linearise, table._replace(points=points), rival_bases(table)))
-        moves = jnp.nan_to_num(linalg.factorise(jacobian(couplings))(residuals.ravel()), posinf=0, neginf=0)
+        moves = jnp.nan_to_num(linalg.divide(residuals.ravel(), jacobian(couplings)), posinf=0, neginf=0)
         moves = moves.reshape(2, -1) * jnp.minimum(POLISH_REACH / jnp.abs(moves).max(), 1)
         x, y = (p + linalg.dot(move, frame.basis) for p, move, frame in zip(points, moves, table.frames, strict=True))
         inside = jnp.all(stack(match.each(lambda side: side.inside(side.own[:, None]), table._replace(points=(x, y)))))

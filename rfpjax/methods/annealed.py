@@ -21,8 +21,9 @@ from rfpjax.methods.chains.table import Match, Table, stack
 from rfpjax.pytree import select
 from rfpjax.solution import Solution, Status
 
-# A round's cooling tilts the log-weights by this standard deviation, which keeps about half of the chains.
-COOLING = 0.8
+# A round's cooling tilts the log-weights by this standard deviation. A larger one saves no sweeps, and from 1.5
+# the beliefs can fall behind for good.
+COOLING = 1.2
 # Near an interior equilibrium the loss is flat, and only this limits the growth of beta in a round.
 MAX_GROWTH = 3.0
 # The last cooling aims at this share of eps, and a round always cools by at least the second share.

@@ -14,6 +14,8 @@ from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.sampling.chains import resample
 
 NEWTON_STEPS = 3
+# After a whole step that moves the log-weights by less than this standard deviation, another would save no sweeps.
+SOLVED = 0.6
 # One Newton step may move the log-weights by this standard deviation, within which its linear model holds.
 TRUST = 1.0
 # Past this standard deviation of the log-weights too few chains would survive, so the weights are flattened.
@@ -31,6 +33,14 @@ class _Linearised(NamedTuple):
     residual: Array  # (d,) the weighted mean of the chains, less the belief
     tilts: Array  # (d, K) how the log-weights fall as the rival's belief moves
     coupling: Array  # (d, d) how the mean falls
+
+
+class _Newton(NamedTuple):
+    points: Array  # (2, n)
+    log_weights: Array  # (2, K)
+    share: Array  # of the last step that was taken
+    tilt: Array  # the standard deviation by which the whole of that step would move the log-weights
+    steps: Array
 
 
 def jacobian(couplings: Array) -> Array:
@@ -63,29 +73,32 @@ def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
         trials = side.frame.plane.restore(side.own[:, None] + linalg.dot(move, side.frame.basis)[:, None] * shares)
         return trials, side.inside(trials)
 
-    def newton(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        now = table._replace(points=(state[0][0], state[0][1]), beta=beta)
+    def newton(state: _Newton) -> _Newton:
+        now = table._replace(points=(state.points[0], state.points[1]), beta=beta)
         both = stack(match.each(linearise, now, rival_bases(table)))
-        moves = linalg.factorise(jacobian(both.coupling))(both.residual.ravel())
+        moves = linalg.divide(both.residual.ravel(), jacobian(both.coupling))
         moves = jnp.nan_to_num(moves, posinf=0, neginf=0).reshape(2, -1)
         falls = jax.vmap(linalg.dot)(moves[::-1], both.tilts)
-        shares = jnp.array(BACKTRACKS, beta.dtype) * (TRUST / jnp.maximum(jnp.sqrt(linalg.mean(falls**2).max()), TRUST))
+        tilt = jnp.sqrt(linalg.mean(falls**2).max())
+        shares = jnp.array(BACKTRACKS, beta.dtype) * (TRUST / jnp.maximum(tilt, TRUST))
         trials, inside = stack(match.each(lambda side, move: attempt(side, move, shares), now, moves))
         chosen = linalg.first_max(inside[0] & inside[1]) & inside[0] & inside[1]
         share = jnp.where(chosen, shares, 0).sum()
-        return (
-            jnp.where(share > 0, jnp.where(chosen, trials, 0).sum(2), state[0]),
-            both.log_weights - share * falls,
-            share,
-        )
+        points = jnp.where(share > 0, jnp.where(chosen, trials, 0).sum(2), state.points)
+        return _Newton(points, both.log_weights - share * falls, share, tilt, state.steps + 1)
 
-    start = stack(table.points), jnp.zeros((2, match.sampler.chains), beta.dtype), beta[0]
-    points, log_weights, share = lax.fori_loop(0, NEWTON_STEPS, newton, start)
+    def unsolved(state: _Newton) -> Array:
+        return (state.steps < NEWTON_STEPS) & ((state.share < 1) | (state.tilt > SOLVED))
+
+    zero = jnp.zeros_like(beta[0])
+    start = _Newton(stack(table.points), jnp.zeros((2, match.sampler.chains), beta.dtype), zero, zero, jnp.int32(0))
+    end = lax.while_loop(unsolved, newton, start)
+    tests = end.steps.astype(beta.dtype) * len(BACKTRACKS)
     x, y = (
-        resample(chains._replace(tests=chains.tests + NEWTON_STEPS * len(BACKTRACKS)), weights)
-        for chains, weights in zip(table.chains, _survivable(log_weights), strict=True)
+        resample(chains._replace(tests=chains.tests + tests), weights)
+        for chains, weights in zip(table.chains, _survivable(end.log_weights), strict=True)
     )
-    return Table((points[0], points[1]), (x, y), table.frames, beta), share
+    return Table((end.points[0], end.points[1]), (x, y), table.frames, beta), end.share
 
 
 def rival_bases(table: Table) -> Pair:

@@ -14,7 +14,8 @@ from benchmarks.matrix_games import draw, true_gaps
 from benchmarks.peers import matrix as peers
 
 EPS = 1e-4
-# For each size: our batch, the peers' batch, and the rounds that a first-order method may take.
+# For each size: our batch, the peers' batch, and the rounds that a first-order method may take. The two
+# closest peers, highspy and MPAX, get more games than the rest.
 LOADS = {
     3: (200_000, 200, 10**5),
     10: (50_000, 100, 10**5),
@@ -43,18 +44,18 @@ def throughput(size: int, games: int, peer_games: int, limit: int) -> Iterator[R
             "compile_seconds": timing["compile_seconds"],
         }
 
-    def tuned(solve: Callable[..., Any], *choices: tuple[Any, ...]) -> Record:
+    def tuned(solve: Callable[..., Any], *choices: tuple[Any, ...], count: int = peer_games) -> Record:
         """The setting that solves most games, and of those the fastest. It is then also tried under `vmap`."""
 
         def attempt(together: bool, choice: tuple[Any, ...]) -> Record:
-            record = race(peer_games, lambda A: solve(A, together, *choice))
+            record = race(count, lambda A: solve(A, together, *choice))
             return record | {"vmap": together, "setting": list(choice)}
 
         def merit(record: Record) -> tuple[float, float]:
             return round(record["solved"], 1), -record["seconds_a_game"]
 
         best = max((attempt(False, choice) for choice in choices), key=merit)
-        return max(best, attempt(True, best["setting"]), key=merit) if peer_games > 1 else best
+        return max(best, attempt(True, best["setting"]), key=merit) if count > 1 else best
 
     def ours(A: np.ndarray, method: Any = None) -> Any:
         solution = rfp.solve_matrix(A, eps=EPS, method=method)
@@ -65,7 +66,7 @@ def throughput(size: int, games: int, peer_games: int, limit: int) -> Iterator[R
     yield peer("highspy", lambda: race(min(games, 10 * peer_games - 9), peers.highspy_reused, False, 3))
     yield peer("linprog", lambda: race(peer_games, peers.scipy_linprog, False))
     yield peer("Nashpy", lambda: race(peer_games, peers.nashpy, False))
-    yield peer("MPAX", lambda: tuned(peers.mpax, (1e-5,), (3e-5,), (1e-4,)))
+    yield peer("MPAX", lambda: tuned(peers.mpax, (1e-5,), (3e-5,), (1e-4,), count=min(games, 16 * peer_games)))
     yield peer(
         "Optax optimistic", lambda: tuned(peers.optimistic_gradient, *((EPS, limit, r) for r in (0.2, 0.4, 0.8)))
     )

@@ -1,4 +1,4 @@
-"""Dense linear algebra for small matrices, in plain XLA operations.
+"""Dense linear algebra for small matrices, mostly in plain XLA operations.
 
 None of it makes a batched LAPACK call: two of those at once can deadlock jaxlib 0.10 on the CPU, and one call for each
 small matrix is slow. Rows are picked by one-hot masks, because batched gathers are slow too.

@@ -43,7 +43,7 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "The gap is within eps.",
     Status.MAX_ITERATIONS: "The rounds ran out before the gap reached eps; this is the best answer found. "
-    "Raise eps, or the method's limit on rounds.",
+    "Raise eps, or the method's limit on rounds. If the gap of Annealed stopped falling, give it more chains.",
     Status.PRECISION_LIMIT: "The dtype cannot resolve eps on this game; this is the best answer found. "
     "Raise eps, move the sets and the payoff nearer to zero, or use float64.",
     Status.NOT_MIXED: "The chains did not forget their start within the step limit; this is the last answer from "

@@ -1,6 +1,12 @@
 import json
 
-from benchmarks import harness
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import harness, plots
+from benchmarks.matrix_games import by_linprog
+from benchmarks.peers import ellipsoid, ellipsoid_search
 from benchmarks.suites import applications
 
 
@@ -15,3 +21,35 @@ def test_an_interrupted_run_resumes_and_a_wrong_answer_fails_it(tmp_path):
 
 def test_a_missing_peer_is_skipped():
     assert harness.peer("rival", lambda: __import__("no_such_solver"))["skipped"] == "no_such_solver is not installed"
+
+
+@pytest.mark.parametrize("condition", ["device", "source", "jax"])
+def test_a_line_from_another_device_or_other_code_is_measured_again(tmp_path, monkeypatch, condition):
+    here = {"device": "cpu", "source": "abc", "jax": "1"}
+    monkeypatch.setattr(harness, "conditions", lambda: here)
+    monkeypatch.setattr(harness, "_apart", lambda *_: {"records": [{"correct": True}], "peak_mib": 1})
+    output, case = tmp_path / "results.jsonl", harness.Case(applications.instances, {})
+    old = {"suite": "s", "case": "instances", "dtype": "float32", "parameters": {}, "records": [{"correct": False}]}
+    output.write_text(json.dumps(old | here | {condition: "other"}) + "\n")
+    assert harness.run("s", [case, case], "float32", output)
+    assert [line[condition] for line in harness.load(output)] == ["other", here[condition]]
+
+
+def test_the_ellipsoid_method_finds_the_value_in_the_steps_that_its_search_reports():
+    A = np.random.default_rng(0).uniform(-1, 1, (4, 4))
+    with jax.enable_x64():
+        arrival = ellipsoid_search.search(A, [1e-4], budget=60)[1e-4]
+        xs, ys = map(np.asarray, ellipsoid.solve(A, arrival.steps, arrival.separation))
+    value = -by_linprog(-A)[0]
+    assert min(xs.min(), ys.min()) >= 0
+    assert np.any(((xs @ A).max(1) <= value + 1e-4) & ((ys @ A.T).min(1) >= value - 1e-4))
+
+
+def test_the_fitted_growth_recovers_a_power_law_and_ignores_runs_that_fell_short():
+    rows = [
+        {"contestant": "Annealed", "size": size, "gap": gap, "seconds": size**3 / gap**0.25}
+        for size in (20, 40)
+        for gap in (1e-2, 1e-4)
+    ]
+    sentences = plots.growth([*rows, rows[1] | {"size": 80, "reached": False}])
+    assert {sentence.split()[-1] for sentence in sentences} == {"dimension^3.00", "(1/gap)^0.25"}

@@ -6,14 +6,15 @@ import contextlib
 import functools
 import math
 import statistics
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings, warm
+from benchmarks import machine
+from benchmarks.harness import Case, Record, Settings, side_by_side, warm
 from benchmarks.matrix_games import draw, true_gaps
 from benchmarks.oracle_games import hidden
 from benchmarks.peers import ellipsoid, ellipsoid_search
@@ -23,7 +24,7 @@ GAPS = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5]
 # The seconds that one run of the ellipsoid method may take. It keeps every cut, so this also bounds its memory.
 ELLIPSOID_SECONDS = 30
 # Up to this size a solve is short enough to repeat.
-SMALL, REPEATS = 20, 5
+SMALL, REPEATS = 20, 21
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -43,34 +44,52 @@ def draw_games(size: int, seeds: int) -> list[np.ndarray]:
 
 
 def race(size: int, gaps: list[float], seeds: int) -> Iterator[Record]:
-    """Both methods play the same games, and are timed in turn at each gap."""
+    """Both methods play the same games. A short run of the ellipsoid method is timed in turns with ours."""
     games, repeats = draw_games(size, seeds), REPEATS if size <= SMALL else 0
-    ours = _ours(rfp.Annealed(), games, gaps, repeats)
-    yield next(ours)
+    ours = _Ours(rfp.Annealed(), games)
+    yield ours.compile()
     with _on_host():
-        arrivals = [ellipsoid_search.search(A, gaps, ELLIPSOID_SECONDS) for A in games]
-    for gap, record in zip(gaps, ours, strict=True):
-        yield record
-        yield {"contestant": "ellipsoid", "gap": gap} | _ellipsoid(games, [run.get(gap) for run in arrivals], repeats)
+        searches = [ellipsoid_search.search(A, gaps, ELLIPSOID_SECONDS) for A in games]
+    for gap in gaps:
+        A, arrival = _median_game(games, [search.get(gap) for search in searches])
+        rival = [functools.partial(_replay, A, arrival)] if arrival and repeats else []
+        results = side_by_side(*ours.calls(gap), *rival, repeats=repeats)
+        yield ours.judge(gap, results[:seeds])
+        record: Record = {"contestant": "ellipsoid", "gap": gap, "reached": arrival is not None}
+        if arrival is None:
+            yield record | {"budget_seconds": ELLIPSOID_SECONDS}
+        else:
+            timing = results[-1][1] if rival else {"seconds": arrival.seconds}
+            setting = {"steps": arrival.steps, "bisections": arrival.separation.bisections}
+            yield record | timing | {"tests": arrival.tests, "true_gap": arrival.true_gap} | setting
 
 
 def algorithm_1(size: int, gaps: list[float]) -> Iterator[Record]:
-    return _ours(rfp.FictitiousPlay(width=1), draw_games(size, 1), gaps, 0)
+    ours = _Ours(rfp.FictitiousPlay(width=1), draw_games(size, 1))
+    yield ours.compile()
+    for gap in gaps:
+        yield ours.judge(gap, side_by_side(*ours.calls(gap), repeats=0))
 
 
-def _ours(method: Any, games: list[np.ndarray], gaps: list[float], repeats: int) -> Iterator[Record]:
-    """The compile time, then a record for each gap."""
-    simplex, name = hidden("simplex", len(games[0])), type(method).__name__
+class _Ours(NamedTuple):
+    method: Any
+    games: list[np.ndarray]
 
-    def solve(eps: float, seed: int) -> rfp.Solution:
-        return rfp.solve(payoff, simplex, simplex, args=(games[seed],), eps=eps, key=seed, method=method)
+    def calls(self, eps: float) -> list[Callable[[], rfp.Solution]]:
+        simplex = hidden("simplex", len(self.games[0]))
+        solve = functools.partial(rfp.solve, payoff, simplex, simplex, eps=eps, method=self.method)
+        return [functools.partial(solve, args=(A,), key=seed) for seed, A in enumerate(self.games)]
 
-    yield {"contestant": name, "compile_seconds": warm(lambda: solve(10.0, 0), 1)[1]["compile_seconds"]}
-    for eps in gaps:
-        runs, timings = zip(*(warm(functools.partial(solve, eps, s), repeats) for s in range(len(games))), strict=True)
-        truths = [float(true_gaps(-A, run.x, run.y)) for A, run in zip(games, runs, strict=True)]
-        yield {
-            "contestant": name,
+    def compile(self) -> Record:
+        """Also gives the memory so far, before a rival adds its own."""
+        seconds = warm(self.calls(10.0)[0], 1)[1]["compile_seconds"]
+        return {"contestant": type(self.method).__name__, "compile_seconds": seconds, "peak_mib": machine.peak_mib()}
+
+    def judge(self, eps: float, results: list[tuple[rfp.Solution, Record]]) -> Record:
+        runs, timings = zip(*results, strict=True)
+        truths = [float(true_gaps(-A, run.x, run.y)) for A, run in zip(self.games, runs, strict=True)]
+        return {
+            "contestant": type(self.method).__name__,
             "gap": eps,
             "reached": max(truths) <= eps,
             "seconds": statistics.median(timing["seconds"] for timing in timings),
@@ -88,15 +107,12 @@ def _on_host() -> Iterator[None]:
         yield
 
 
-def _ellipsoid(games: list[np.ndarray], arrivals: list[Arrival | None], repeats: int) -> Record:
-    """The median game's figures. A short run is timed again as one call, without the cost of its stages."""
-    order = sorted(range(len(games)), key=lambda seed: arrivals[seed].tests if arrivals[seed] else math.inf)
-    A, arrival = games[middle := order[(len(order) - 1) // 2]], arrivals[middle]
-    if arrival is None:
-        return {"reached": False, "budget_seconds": ELLIPSOID_SECONDS}
-    timing = {"seconds": arrival.seconds}
-    if repeats:
-        with _on_host():
-            timing = warm(lambda: ellipsoid.solve(A, arrival.steps, arrival.separation), repeats * len(games))[1]
-    setting = {"steps": arrival.steps, "bisections": arrival.separation.bisections}
-    return {"reached": True, **timing, "tests": arrival.tests, "true_gap": arrival.true_gap, **setting}
+def _median_game(games: list[np.ndarray], arrivals: list[Arrival | None]) -> tuple[np.ndarray, Arrival | None]:
+    ranked = sorted(zip(games, arrivals, strict=True), key=lambda pair: pair[1].tests if pair[1] else math.inf)
+    return ranked[(len(ranked) - 1) // 2]
+
+
+def _replay(A: np.ndarray, arrival: Arrival) -> Any:
+    """The run as one call, without the cost of its stages."""
+    with _on_host():
+        return ellipsoid.solve(A, arrival.steps, arrival.separation)

@@ -67,7 +67,7 @@ class Annealed(ChainMethod):
 
     def run(self, game: Game, request: Request) -> tuple[Solution, Table]:
         match = self.match(game)
-        # The gap falls tenfold in about 3 √dimension rounds. This allows for twice that, down to the dtype's ulp.
+        # The gap falls tenfold in about 2 √dimension rounds. This allows for thrice that, down to the dtype's ulp.
         digits = -math.log10(jnp.finfo(game.dtype).eps)
         records = 40 + math.ceil(6 * digits * math.sqrt(max(game.X.layout.size, game.Y.layout.size)))
         limit = self.max_rounds or records + (0 if request.temperature is None else SETTLING + AVERAGING)

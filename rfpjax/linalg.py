@@ -99,6 +99,11 @@ def after(value: Array, earlier: Array) -> Array:
     return value + 0 * (earlier.ravel()[0] > 0).astype(value.dtype)
 
 
+def stored(mask: Array) -> Array:
+    """`mask`, computed once. XLA repeats cheap operations for each entry that reads them, but never a square root."""
+    return jnp.sqrt(mask.astype(jnp.float32)) > 0
+
+
 def blend(mask: Array, yes: Array, no: Array) -> Array:
     """`jnp.where`, for a result that takes the place of `yes` or `no` in a loop.
 

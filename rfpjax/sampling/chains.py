@@ -128,7 +128,7 @@ class Sampler(NamedTuple):
         points, tests = chains.points, chains.tests
         if len(frame.plane.rows):
             restored = frame.plane.restore(points)
-            points, tests = jnp.where(density.inside(restored), restored, points), tests + self.chains
+            points, tests = jnp.where(linalg.stored(density.inside(restored)), restored, points), tests + self.chains
         return chains._replace(points=points, energies=density.energies(points), tests=tests)
 
     def mix(

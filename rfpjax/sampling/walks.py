@@ -72,12 +72,19 @@ class Walk:
 
 
 class _Trial(NamedTuple):
-    """A proposal for each chain, and its verdict."""
+    """A proposal for each chain, and its verdict.
+
+    A loop settles it in its next turn. In the same turn, XLA would work the verdict out again for every coordinate.
+    """
 
     before: Array  # (n, K)
     proposal: Array  # (n, K)
     energies: Array  # (K,) after the verdict
     outcome: Array  # (K,)
+
+    @staticmethod
+    def blank(walkers: Walkers) -> _Trial:
+        return _Trial(walkers.points, *walkers, jnp.full(walkers.energies.shape, REJECTED, jnp.int8))
 
     def settled(self) -> Walkers:
         return Walkers(linalg.blend(self.outcome == ACCEPTED, self.proposal, self.before), self.energies)
@@ -90,6 +97,7 @@ def _try(target: Target, walkers: Walkers, step: Array, rise: Array | None, t: A
     if rise is not None:
         accept = inside & (t * rise < allowance)
         return _Trial(walkers.points, proposal, walkers.energies, accept.astype(jnp.int8))
+    inside = linalg.stored(inside)
     # The energy never sees a point outside the set, where it may be NaN or may not end.
     energies = target.energies(jnp.where(inside, proposal, walkers.points))
     # A chain that starts where the density is zero wanders until it finds the rest.
@@ -112,14 +120,19 @@ class Metropolis(Walk):
         # A very short step is accepted but goes nowhere, so lengths stay within half of the tuned size.
         t = 2 * side - 0.5 - (side < 0.5).astype(side.dtype)
 
-        # A verdict is applied in the next step. In its own step, XLA would work it out again for every coordinate.
         def move(last: _Trial, line: tuple[Array, Array | None, Array, Array]) -> tuple[_Trial, Array]:
             trial = _try(target, last.settled(), *line)
             return trial, trial.outcome
 
-        start = _Trial(walkers.points, *walkers, jnp.full(t.shape[1], REJECTED, jnp.int8))
-        last, outcomes = lax.scan(move, start, (steps, target.rises(steps), t, -jnp.log(level)))
+        last, outcomes = lax.scan(move, _Trial.blank(walkers), (steps, target.rises(steps), t, -jnp.log(level)))
         return last.settled(), outcomes
+
+
+class _Search(NamedTuple):
+    last: _Trial
+    done: Array  # (K,) a try before the last was accepted
+    low: Array  # (K,) the window's ends
+    high: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,24 +159,18 @@ class HitAndRun(Walk):
                 clipped = (chord[0] > low) & (chord[1] < high)
                 low, high = jnp.maximum(low, chord[0]), jnp.minimum(high, chord[1])
 
-            def shrink(
-                state: tuple[Walkers, Array, Array, Array], u: Array
-            ) -> tuple[tuple[Walkers, Array, Array, Array], Array]:
-                found, done, low, high = state
-                t = low + u * (high - low)
+            def shrink(search: _Search, u: Array) -> tuple[_Search, Array]:
+                last, done, low, high = search
+                found, done, t = last.settled(), done | (last.outcome == ACCEPTED), low + u * (high - low)
                 trial = _try(target, start, step, rise, t, allowance)
-                tried, outcome = trial.settled(), trial.outcome
-                found = jax.tree.map(lambda old, new: linalg.blend(done, old, new), found, tried)
-                return (
-                    found,
-                    done | (outcome == ACCEPTED),
-                    jnp.where(t < 0, t, low),
-                    jnp.where(t < 0, high, t),
-                ), outcome
+                energies = jnp.where(done, found.energies, trial.energies)
+                last = _Trial(found.points, trial.proposal, energies, jnp.where(done, REJECTED, trial.outcome))
+                return _Search(last, done, jnp.where(t < 0, t, low), jnp.where(t < 0, high, t)), last.outcome
 
-            (found, *_), outcomes = lax.scan(shrink, (start, jnp.zeros(count, bool), low, high), variates[2:])
+            search = _Search(_Trial.blank(start), jnp.zeros(count, bool), low, high)
+            search, outcomes = lax.scan(shrink, search, variates[2:])
             # A window that already holds the whole chord gains nothing by growing, so it does not count as a hit.
-            return found, jnp.where(clipped & (outcomes[0] == ACCEPTED), REJECTED, outcomes[0])
+            return search.last.settled(), jnp.where(clipped & (outcomes[0] == ACCEPTED), REJECTED, outcomes[0])
 
         variates = noise.uniform((len(steps), 2 + self.tests_per_step, count), steps.dtype)
         return lax.scan(move, walkers, (steps, target.rises(steps), variates))

@@ -57,13 +57,22 @@ def test_it_agrees_with_highs(family, shape, seed):
     assert true_gaps(A, solution.row, solution.column) <= solution.gap <= 1.001e-4 * np.ptp(A)
 
 
-@pytest.mark.parametrize(("dtype", "share"), [(np.float32, 1e-4), (np.float64, 1e-9)])
+@pytest.mark.parametrize(("dtype", "share"), [(np.float32, 1e-4), (np.float64, 1e-11)])
 def test_no_game_of_a_batch_is_lost(dtype, share):
     A = np.stack([draw(family, 2000, 10, 10, dtype=dtype) for family in FAMILIES])
     eps = share * np.maximum(np.ptp(A, axis=(2, 3)), 1e-6)
     with jax.enable_x64(dtype == np.float64):
         solutions = rfp.solve_matrix(A, eps=eps)
         assert solutions.row.shape == (len(FAMILIES), 2000, 10) and solutions.row.dtype == dtype
+        assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= eps)
+
+
+def test_rounding_does_not_stall_low_rank_games_that_use_every_strategy():
+    """These two are the worst of 200,000: each player's optimal strategies fill a flat of many dimensions."""
+    A = np.stack([draw("low rank", 100_000, 10, 10, seed, np.float64)[i] for seed, i in ((0, 79_788), (2, 36_277))])
+    eps = 1e-11 * np.ptp(A, axis=(1, 2))
+    with jax.enable_x64():
+        solutions = rfp.solve_matrix(A, eps=eps)
         assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= eps)
 
 

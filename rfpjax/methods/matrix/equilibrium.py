@@ -18,8 +18,10 @@ RECORDS = 16
 ROUNDING_ULPS = 3
 # The curvature that stands in for none on the support, so that a degenerate game's derivative is finite.
 SUPPORT_ULPS = 32
-# The normal matrix squares the weights' range. A proximal term of this many √ulp keeps it within the dtype.
-PROXIMAL = 1.0
+# The normal matrix squares the weights' range. A proximal term on y of about √ulp keeps it within the dtype. Too weak a
+# term leaves rounding in x's residual, and too strong a one leaves y's residual standing. So the term follows the ratio
+# of the two residuals, up to this factor either way.
+PROXIMAL_RANGE = 100
 # Proximal steps leave a residual. Slacks that fell far below it would fix the wrong support, so the total of
 # x s and y t is never aimed below this share of the true gap.
 LEASH = 0.02
@@ -74,10 +76,13 @@ class _Iterate(NamedTuple):
 
 def _step(A: Array, now: _Iterate, last: Array, gap: Array) -> tuple[_Iterate, Array]:
     x, y, s, t = now
-    solve = newton_system(A, s / x, 1 / (t / y + PROXIMAL * linalg.ulp(A) ** 0.5))
     x_miss, y_miss = times(A, y) - s, -times_left(x, A) - t
     # Only the misses' differences matter, and a large common part would round them away.
     x_miss, y_miss = x_miss - total(x * x_miss), y_miss - total(y * y_miss)
+    products = total(x * s) + total(y * t)
+    balance = (jnp.abs(x_miss).max(0) + products) / (jnp.abs(y_miss).max(0) + products)
+    proximal = linalg.ulp(A) ** 0.5 * jnp.clip(balance, 1 / PROXIMAL_RANGE, PROXIMAL_RANGE)
+    solve = newton_system(A, s / x, 1 / (t / y + proximal))
 
     def towards(x_excess: Array, y_excess: Array) -> tuple[_Iterate, Array]:
         dx, dy = solve(-x_miss - x_excess / x, -y_miss - y_excess / y)
@@ -86,7 +91,7 @@ def _step(A: Array, now: _Iterate, last: Array, gap: Array) -> tuple[_Iterate, A
         return move, 1 / jnp.maximum(rate, 0.5)
 
     count = len(x) + len(y)
-    mu = (total(x * s) + total(y * t)) / count
+    mu = products / count
     guess, room = towards(x * s, y * t)
     reach = jnp.minimum(room, 1)
     aim = mu * jnp.where(last < SHORT_STEP, 0.5, (1 - reach) ** 3)

@@ -1,15 +1,15 @@
 """Everything that `import rfpjax` offers."""
 
-from rfpjax.batch import solve_batch
-from rfpjax.bilinear import Bilinear
+from rfpjax.batching.batch import solve_batch
 from rfpjax.fitting import fit
+from rfpjax.game import Bilinear
 from rfpjax.games.cover.api import submodular_cover
 from rfpjax.games.matrix import solve_matrix
 from rfpjax.games.popular.api import popular_matching, popular_roommates
-from rfpjax.methods.annealed import Annealed
-from rfpjax.methods.barrier import Barrier
+from rfpjax.methods.barrier.method import Barrier
+from rfpjax.methods.chains.annealed import Annealed
+from rfpjax.methods.chains.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.methods.double_oracle import DoubleOracle
-from rfpjax.methods.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from rfpjax.sampling.sample import sample
 from rfpjax.sampling.walks import HitAndRun, Metropolis

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax.methods.base import Method
-from rfpjax.pytree import Layout, PyTree, is_traced, ravel
+from rfpjax.numerics.pytree import Layout, PyTree, is_traced, ravel
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.base import require_set

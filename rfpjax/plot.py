@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rfpjax.pytree import ravel
+from rfpjax.numerics.pytree import ravel
 from rfpjax.sampling.sample import sample
 from rfpjax.sets import ConvexSet
 from rfpjax.solution import Solution

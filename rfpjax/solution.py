@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.pytree import PyTree, is_traced
+from rfpjax.numerics.pytree import PyTree, is_traced
 
 
 class Status(enum.IntEnum):

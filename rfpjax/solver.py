@@ -12,11 +12,11 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax import bilinear, derivatives
-from rfpjax.game import Form, Game, Request
-from rfpjax.methods.annealed import Annealed
-from rfpjax.methods.barrier import Barrier
+from rfpjax.game import Bilinear, Form, Game, Request, bilinear
+from rfpjax.methods import derivatives
+from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method
+from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
@@ -77,11 +77,11 @@ def pose(
 ) -> tuple[Method, Game, Request]:
     """Check a call, and turn it into arrays and static code."""
     form: Form = "function"
-    if isinstance(payoff, bilinear.Bilinear):
+    if isinstance(payoff, Bilinear):
         if Arguments(args).others:
             raise ValueError("A Bilinear payoff takes no args. Put the arrays in rfp.Bilinear(A, b, c).")
         args = payoff.arrays()
-        form, payoff = "bilinear", bilinear.evaluate
+        form, payoff = "bilinear", bilinear
     program, (X, Y) = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
     game = Game(program, X, Y, form)
     request = Request.of(eps, temperature, key, game.dtype)

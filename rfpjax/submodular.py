@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax.pytree import on_host
+from rfpjax.numerics.pytree import on_host
 
 SetFunction = Callable[[Array], Array]
 

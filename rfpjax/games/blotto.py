@@ -7,8 +7,8 @@ import functools
 import numpy as np
 from jax.typing import ArrayLike
 
-from rfpjax.bilinear import Bilinear
-from rfpjax.pytree import on_host
+from rfpjax.game import Bilinear
+from rfpjax.numerics.pytree import on_host
 from rfpjax.sets import Hull
 
 

@@ -16,12 +16,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax import solver
-from rfpjax.bilinear import Bilinear
-from rfpjax.dispatch import Task, spread
-from rfpjax.game import Game, Request
+from rfpjax.batching.dispatch import Task, spread
+from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
-from rfpjax.pytree import Layout, as_numbers, default_dtype, is_traced, working_dtype
+from rfpjax.numerics.pytree import Layout, as_numbers, default_dtype, is_traced, working_dtype
 from rfpjax.sampling.noise import as_key, as_one_key
 from rfpjax.sets import Simplex
 from rfpjax.solution import History, Solution

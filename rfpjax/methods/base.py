@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax import linalg
 from rfpjax.game import Game, Request
+from rfpjax.numerics import linalg
 from rfpjax.solution import History, Solution, Status, earliest, first_status
 
 Pair = tuple[Array, Array]

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfpjax.game import DEFAULT_EPS, Game, Request
-from rfpjax.lp import LinearProgram
 from rfpjax.methods.base import Method, require_counts
-from rfpjax.pytree import is_traced
+from rfpjax.numerics.lp import LinearProgram
+from rfpjax.numerics.pytree import is_traced
 from rfpjax.solution import History, Solution, Status
 
 Lottery = list[tuple[float, np.ndarray]]

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
 from rfpjax.game import Game, Request
+from rfpjax.methods.barrier.matrix import game as matrices
 from rfpjax.methods.base import Answer, Method, Pair, Surrogate, conclude, goal, require_counts
-from rfpjax.methods.matrix import game as matrices
+from rfpjax.numerics import linalg
 from rfpjax.sampling.noise import Noise
 from rfpjax.solution import RUNNING, History, Solution, Status, first_status
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax import linalg
-from rfpjax.linalg import Echelon
+from rfpjax.numerics import linalg
+from rfpjax.numerics.linalg import Echelon
 
 # A regression coefficient within this many standard errors of zero is sampling noise, and leaves the axes.
 SIGNIFICANT = 3.0

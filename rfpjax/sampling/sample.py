@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
-from rfpjax.pytree import PyTree, is_traced, select
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import PyTree, is_traced, select
 from rfpjax.sampling.chains import Chains, Sampler, resample
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise, as_one_key

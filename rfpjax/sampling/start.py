@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
-from rfpjax.linalg import Echelon
+from rfpjax.numerics import linalg
+from rfpjax.numerics.linalg import Echelon
 from rfpjax.sampling.frame import pick
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
+from rfpjax.numerics import linalg
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
 from rfpjax.tracing import over_columns

@@ -6,6 +6,6 @@ from rfpjax.sets.compound import Intersection, Product
 from rfpjax.sets.ellipsoid import Ball, Ellipsoid
 from rfpjax.sets.hull import Hull
 from rfpjax.sets.oracle import Oracle
-from rfpjax.sets.polytope import Polytope
+from rfpjax.sets.polytope.polytope import Polytope
 
 __all__ = ["Ball", "Box", "ConvexSet", "Ellipsoid", "Hull", "Intersection", "Oracle", "Polytope", "Product", "Simplex"]

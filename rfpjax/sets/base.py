@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax import linalg
-from rfpjax.interior_point import Facets
-from rfpjax.lp import LinearProgram
-from rfpjax.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, ravel, working_dtype
+from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.lp import LinearProgram
+from rfpjax.numerics.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, ravel, working_dtype
 from rfpjax.solution import RUNNING
 
 # A point meets an equality if it misses by under this share of the terms' size. It forgives float32 rounding.

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax import linalg
-from rfpjax.interior_point import Facets
-from rfpjax.pytree import Layout, PyTree, as_float, default_dtype
+from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype
 from rfpjax.sets.base import ConvexSet, linear_chord, pin, require
 from rfpjax.solution import Status, first_status
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from rfpjax import linalg
-from rfpjax.interior_point import Facets
-from rfpjax.pytree import Layout, PyTree, cast
+from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.pytree import Layout, PyTree, cast
 from rfpjax.sets.base import ConvexSet, require_membership, require_set
 from rfpjax.sets.oracle import as_point, require_start
 from rfpjax.solution import RUNNING, Status, earliest

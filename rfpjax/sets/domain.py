@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from rfpjax.pytree import default_dtype, working_dtype
+from rfpjax.numerics.pytree import default_dtype, working_dtype
 from rfpjax.sets.base import ConvexSet, require_set
 from rfpjax.tracing import Arguments, Program, capture
 

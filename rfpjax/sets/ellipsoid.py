@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rfpjax import linalg
-from rfpjax.pytree import PyTree, as_float
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import PyTree, as_float
 from rfpjax.sets.base import ConvexSet, pin, require
 from rfpjax.solution import Status, first_status
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rfpjax.pytree import Layout
+from rfpjax.numerics.pytree import Layout
 from rfpjax.sets.base import ConvexSet
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
+from rfpjax.numerics.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.sets.base import ConvexSet, require
 from rfpjax.tracing import Arguments, Program, capture
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from rfpjax import linalg
+from rfpjax.numerics import linalg
 from rfpjax.tracing.captured import Identity, digest
 
 CONSTANT, AFFINE, CURVED = 0, 1, 2

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.pytree import Layout, Node, is_traced
+from rfpjax.numerics.pytree import Layout, Node, is_traced
 from rfpjax.tracing import captured, jaxprs
 
 # A remembered trace keeps its function's captured arrays alive, so few are kept.

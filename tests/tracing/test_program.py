@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rfpjax.pytree import Layout
+from rfpjax.numerics.pytree import Layout
 from rfpjax.tracing import Arguments, capture
 
 X, Y = jnp.array([1.0, 2.0]), jnp.array([3.0, -1.0])

@@ -15,7 +15,7 @@ from rfpjax.games.cover import relaxation
 from rfpjax.games.cover.black_box import BlackBox
 from rfpjax.games.cover.rounding import round_cover
 from rfpjax.methods.base import Method
-from rfpjax.pytree import on_host
+from rfpjax.numerics.pytree import on_host
 from rfpjax.sampling.noise import as_one_key, host_generator
 from rfpjax.solution import Status
 

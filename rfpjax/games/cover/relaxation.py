@@ -11,12 +11,11 @@ import scipy.sparse
 from jax import Array
 from scipy.optimize import nnls
 
-from rfpjax.bilinear import Bilinear
-from rfpjax.game import DEFAULT_EPS
+from rfpjax.game import DEFAULT_EPS, Bilinear
 from rfpjax.games.cover.black_box import BlackBox
-from rfpjax.lp import LinearProgram
 from rfpjax.methods.base import Method
 from rfpjax.methods.chains.method import ChainMethod
+from rfpjax.numerics.lp import LinearProgram
 from rfpjax.sets import Oracle, Polytope
 from rfpjax.solution import Status
 from rfpjax.solver import solve

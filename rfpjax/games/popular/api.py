@@ -15,7 +15,7 @@ from rfpjax.games.popular import routes
 from rfpjax.games.popular.market import Allocation, Market, Roommates
 from rfpjax.methods.base import Method
 from rfpjax.methods.double_oracle import DoubleOracle
-from rfpjax.pytree import on_host
+from rfpjax.numerics.pytree import on_host
 from rfpjax.sampling.noise import as_one_key, host_generator
 from rfpjax.solution import Status
 from rfpjax.solver import require_method

@@ -13,7 +13,7 @@ import numpy as np
 import rustworkx
 import scipy.sparse
 
-from rfpjax.lp import LinearProgram
+from rfpjax.numerics.lp import LinearProgram
 
 # The blossom algorithm takes integers. This keeps every digit of a float64 weight that matters.
 INTEGER_SCALE = 2**50

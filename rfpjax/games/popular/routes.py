@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from rfpjax.bilinear import Bilinear
+from rfpjax.game import Bilinear
 from rfpjax.games.popular.market import Allocation, Market, Roommates
-from rfpjax.lp import LinearProgram
-from rfpjax.methods.barrier import Barrier
+from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method
 from rfpjax.methods.double_oracle import DoubleOracle, Opponent, Outcome
+from rfpjax.numerics.lp import LinearProgram
 from rfpjax.sets import Oracle, Polytope
 from rfpjax.solution import Solution
 from rfpjax.solver import solve

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
 from rfpjax.game import Game
 from rfpjax.methods.chains.table import Gibbs, Side
+from rfpjax.numerics import linalg
 
 # Standard errors added to a sampled mean. The chains keep some correlation, so this is more than it looks.
 SAMPLING_MARGIN = 3.5

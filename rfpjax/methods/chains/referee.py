@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax import linalg
 from rfpjax.game import Request
 from rfpjax.methods.base import Answer, Pair, conclude, goal
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.table import Match, Side, Table, by_field, stack
-from rfpjax.pytree import select
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import Chains, Mixing
 from rfpjax.sampling.frame import Frame
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
 from rfpjax.methods.base import Pair
 from rfpjax.methods.chains.table import Match, Side, Table, stack
+from rfpjax.numerics import linalg
 from rfpjax.sampling.chains import resample
 
 NEWTON_STEPS = 3

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
-from rfpjax.derivatives import first_order_only
 from rfpjax.game import Game, Player, Request
 from rfpjax.methods.base import Pair, Surrogate
 from rfpjax.methods.chains.bounds import balance
 from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
 from rfpjax.methods.chains.table import Match, Side, Table, stack
-from rfpjax.pytree import select
+from rfpjax.methods.derivatives import first_order_only
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import Chains
 from rfpjax.solution import Solution
 

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
 from rfpjax.game import Game, Player
 from rfpjax.methods.base import Pair
+from rfpjax.numerics import linalg
 from rfpjax.sampling.chains import Chains, Sampler
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise

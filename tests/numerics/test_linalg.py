@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from rfpjax import linalg
+from rfpjax.numerics import linalg
 
 RNG = np.random.default_rng
 

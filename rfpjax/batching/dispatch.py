@@ -19,7 +19,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from rfpjax.pytree import PyTree, is_traced
+from rfpjax.numerics.pytree import PyTree, is_traced
 
 # Numbers in use by the games that run side by side. A CPU wants them in its cache, and an accelerator wants many.
 BLOCK_ON_CPU, BLOCK_ON_ACCELERATOR = 2**18, 2**27

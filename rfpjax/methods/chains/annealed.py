@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Pair, require_counts
 from rfpjax.methods.chains import referee as referees
@@ -18,7 +17,8 @@ from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.chains.referee import Check, Referee
 from rfpjax.methods.chains.respond import respond
 from rfpjax.methods.chains.table import Match, Table, stack
-from rfpjax.pytree import select
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
 from rfpjax.solution import Solution, Status
 
 # A round's cooling tilts the log-weights by this standard deviation. A larger one saves no sweeps, and from 1.5

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
 from rfpjax.methods.base import Pair
-from rfpjax.pytree import select
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
 from rfpjax.sampling.noise import Noise
 
 # Below this side Newton's method is as fast.

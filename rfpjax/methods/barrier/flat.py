@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
-from rfpjax.derivatives import first_order_only
 from rfpjax.game import Game, Request
-from rfpjax.interior_point import MAX_STEPS, Facets, Iterate, Path
-from rfpjax.methods.base import Answer, Method, Pair, Surrogate, conclude, goal
-from rfpjax.methods.matrix import game as matrices
-from rfpjax.pytree import select
+from rfpjax.methods.base import Answer, Pair, Surrogate, conclude, goal
+from rfpjax.methods.derivatives import first_order_only
+from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import MAX_STEPS, Facets, Iterate, Path
+from rfpjax.numerics.pytree import select
 from rfpjax.sampling.noise import Noise
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
 
@@ -26,41 +24,6 @@ SCOUTING_STEPS = 3
 POLISH_ULPS = 32
 # Shares of the way back to the start, in ulps, to try when rounding has put the answer outside a set.
 RETREATS = (0, 2, 16, 256)
-
-
-@dataclasses.dataclass(frozen=True)
-class Barrier(Method):
-    """An interior-point method with proven bounds, for a bilinear payoff on boxes, simplices and polytopes.
-
-    It is the default for a `Bilinear` payoff on those sets and their products. With `temperature` τ it gives the
-    logit equilibrium on two simplices, and otherwise the equilibrium under τ times the logarithmic barrier.
-    """
-
-    def check(self, game: Game, request: Request) -> None:
-        if not all(game.payoff.code.affine) or game.form == "entries":
-            raise ValueError(
-                "Barrier needs a payoff that is affine in x and in y, such as rfp.Bilinear. Use rfp.Annealed()."
-            )
-        if not (game.X.lists_facets and game.Y.lists_facets):
-            raise ValueError(
-                "Barrier needs a Box, Simplex, Polytope or Product of them on each side. Use rfp.Annealed()."
-            )
-
-    def rigid(self, game: Game) -> Any:
-        return ()
-
-    def footprint(self, game: Game) -> int:
-        rows, columns = game.X.layout.size, game.Y.layout.size
-        if matrices.is_matrix_game(game):
-            return 4 * rows * columns + 32 * (rows + columns)
-        facets = jax.eval_shape(lambda X, Y: Facets.product(X.facets(), Y.facets()), game.X, game.Y)
-        return 8 * sum(facets.rows.shape) ** 2
-
-    def run(self, game: Game, request: Request) -> tuple[Solution, Any]:
-        return matrices.run(game, request) if matrices.is_matrix_game(game) else _run(game, request)
-
-    def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
-        return (matrices.surrogate if matrices.is_matrix_game(game) else _surrogate)(game, request, solution, memory)
 
 
 class _Problem(NamedTuple):
@@ -146,7 +109,7 @@ class _State(NamedTuple):
     history: History
 
 
-def _run(game: Game, request: Request) -> tuple[Solution, Iterate]:
+def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
     problem = _Problem.of(game)
     path, size = problem.path, problem.size
     fault = earliest(game.X.fault(), game.Y.fault())
@@ -203,7 +166,7 @@ def _inside(game: Game, problem: _Problem, z: Array) -> Pair:
     return points[0], points[1]
 
 
-def _surrogate(game: Game, request: Request, solution: Solution, point: Iterate) -> Surrogate:
+def surrogate(game: Game, request: Request, solution: Solution, point: Iterate) -> Surrogate:
     """One Newton step on the barrier's equations, whose residuals carry the change in the problem."""
     problem, point = _Problem.of(lax.stop_gradient(game)), lax.stop_gradient(point)
     path = problem.path

@@ -11,9 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax import solver
-from rfpjax.bilinear import Bilinear
-from rfpjax.dispatch import Task, spread
-from rfpjax.game import Request
+from rfpjax.batching.dispatch import Task, spread
+from rfpjax.game import Bilinear, Request
 from rfpjax.methods.base import Method
 from rfpjax.sampling.noise import as_key
 from rfpjax.sets import ConvexSet

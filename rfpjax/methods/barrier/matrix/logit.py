@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
-from rfpjax.methods.matrix.algebra import games_last, newton_system, times, times_left, total
-from rfpjax.methods.matrix.equilibrium import Outcome, Play, judge, opening, record
-from rfpjax.pytree import select
+from rfpjax.methods.barrier.matrix.algebra import games_last, newton_system, times, times_left, total
+from rfpjax.methods.barrier.matrix.equilibrium import Outcome, Play, judge, opening, record
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
 
 MAX_STEPS = 300
 # The temperature halves once a step moves the log-probabilities by less than this standard deviation.

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from rfpjax import linalg
-from rfpjax.pytree import select
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
 
 # The share of the way to the boundary that one step may go.
 STEP_SHARE = 0.99

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from rfpjax.pytree import is_float
+from rfpjax.numerics.pytree import is_float
 from rfpjax.solution import Solution, Status
 
 if TYPE_CHECKING:

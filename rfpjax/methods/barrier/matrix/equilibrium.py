@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
-from rfpjax.interior_point import MAX_STEPS, SHORT_STEP, STEP_SHARE
-from rfpjax.methods.matrix import first_order
-from rfpjax.methods.matrix.algebra import games_last, newton_system, times, times_left, total
-from rfpjax.pytree import select
+from rfpjax.methods.barrier.matrix import first_order
+from rfpjax.methods.barrier.matrix.algebra import games_last, newton_system, times, times_left, total
+from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import MAX_STEPS, SHORT_STEP, STEP_SHARE
+from rfpjax.numerics.pytree import select
 
 RECORDS = 16
 # A sum of products is trusted to this many ulps of its terms.

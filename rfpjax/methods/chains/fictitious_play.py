@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rfpjax import linalg
 from rfpjax.game import Game, Request, positive
 from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees
 from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.chains.referee import Referee
 from rfpjax.methods.chains.table import Match, Side, Table
-from rfpjax.pytree import select
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import Chains
 from rfpjax.solution import Solution
 

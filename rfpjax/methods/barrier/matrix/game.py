@@ -5,12 +5,12 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import linalg
-from rfpjax.derivatives import first_order_only
 from rfpjax.game import Game, Request
+from rfpjax.methods.barrier.matrix import equilibrium, logit
+from rfpjax.methods.barrier.matrix.equilibrium import RECORDS, Play
 from rfpjax.methods.base import Answer, Pair, Surrogate, conclude, goal
-from rfpjax.methods.matrix import equilibrium, logit
-from rfpjax.methods.matrix.equilibrium import RECORDS, Play
+from rfpjax.methods.derivatives import first_order_only
+from rfpjax.numerics import linalg
 from rfpjax.solution import History, Solution, Status, first_status
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rfpjax import interior_point
-from rfpjax.interior_point import Facets
-from rfpjax.pytree import as_float, cast, default_dtype, is_traced, working_dtype
-from rfpjax.sets import survey_host, survey_traced
+from rfpjax.numerics import interior_point
+from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.sets.base import ConvexSet, linear_chord, pin, require
-from rfpjax.sets.survey import Constraints
+from rfpjax.sets.polytope import survey_host, survey_traced
+from rfpjax.sets.polytope.survey import Constraints
 from rfpjax.solution import Status
 
 

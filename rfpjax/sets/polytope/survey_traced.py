@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax import linalg
-from rfpjax.interior_point import Facets, Iterate, Path
-from rfpjax.sets.survey import FLAT_ULPS, Constraints, Survey, tighten, units
+from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import Facets, Iterate, Path
+from rfpjax.sets.polytope.survey import FLAT_ULPS, Constraints, Survey, tighten, units
 from rfpjax.solution import Status, first_status
 
 # The slack of a hidden equality shrinks with the infeasibility, and stays within this factor of it.

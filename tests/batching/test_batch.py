@@ -11,9 +11,9 @@ import pytest
 
 import rfpjax as rfp
 from benchmarks.matrix_games import by_linprog
-from tests import batch_worker as worker
+from tests.batching import batch_worker as worker
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def true_gaps(solution, A, b):

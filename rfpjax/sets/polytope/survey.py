@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.interior_point import Facets
+from rfpjax.numerics.interior_point import Facets
 
 # A slack under this many ulps of its terms is rounding, so the inequality is an equality.
 FLAT_ULPS = 8

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from rfpjax import linalg
+from rfpjax.numerics import linalg
 
 # Matrices with no side above this are batched on the last axis.
 SMALL = 24

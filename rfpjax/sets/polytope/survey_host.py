@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.optimize import linprog
 
 from rfpjax.sets.base import EQUALITY_TOLERANCE
-from rfpjax.sets.survey import FLAT_ULPS, Constraints, Survey, tighten, units
+from rfpjax.sets.polytope.survey import FLAT_ULPS, Constraints, Survey, tighten, units
 from rfpjax.solution import RUNNING, Status
 
 # The tightest tolerance that HiGHS accepts. A polytope thinner than this, after scaling, counts as flat.

@@ -1,0 +1,1 @@
+"""Many games at once: blocks, cores and devices."""

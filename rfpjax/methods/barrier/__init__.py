@@ -1,0 +1,1 @@
+"""The path of smoothed equilibria, followed by Newton steps in place of sampling."""

@@ -1,0 +1,1 @@
+"""Tools that know no set and no game."""

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
+import pkgutil
 import sys
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import harness
+from benchmarks import harness, suites
 
-SUITES = (
-    *("honesty", "oracle", "steps", "batch", "sampling"),
-    *("matrix", "reliability", "markowitz", "gradients", "applications"),
-)
+SUITES = tuple(module.name for module in pkgutil.iter_modules(suites.__path__))
 
 
 def main() -> int:

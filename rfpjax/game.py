@@ -15,7 +15,7 @@ from rfpjax.sets import ConvexSet
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing import Program
 
-# The default eps, as a share of the payoff's range.
+# The default eps, as a share of the payoff's size: see `methods.tolerance`.
 DEFAULT_EPS = 1e-4
 # How the payoff was given: as any function of x and y, as a `Bilinear`, or as a function of a matrix's indices.
 Form = Literal["function", "bilinear", "entries"]
@@ -152,9 +152,9 @@ class Request(NamedTuple):
         """Which fields have a game axis."""
         return jax.tree.map(lambda leaf: leaf.ndim > 0, self)
 
-    def tolerance(self, payoff_range: Array) -> Array:
+    def tolerance(self, scale: Array) -> Array:
         """The gap to reach."""
-        return DEFAULT_EPS * payoff_range if self.eps is None else self.eps
+        return DEFAULT_EPS * scale if self.eps is None else self.eps
 
     def fault(self) -> Array:
         numbers = [number for number in (self.eps, self.temperature) if number is not None]

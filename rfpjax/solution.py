@@ -53,7 +53,8 @@ _ADVICE = {
     Status.START_OUTSIDE: "A set is empty, or its `interior` point is outside it. Give a point that passes the "
     "membership test and the equalities.",
     Status.UNBOUNDED: "A set is unbounded, larger than its stated radius, or too long and thin for the dtype. "
-    "Bound it, for example by an Intersection with a Box.",
+    "Bound it, for example by an Intersection with a Box, and state any equalities that it lacks, such as a "
+    "matrix's symmetry. If it is meant to be unbounded, the game has no saddle point.",
     Status.NOT_CONVEX_CONCAVE: "The payoff is not convex in x and concave in y, or a set is not convex. "
     "x minimises and y maximises: check that the players are not swapped.",
     Status.FLAT: "A set has no room around its `interior` point. State its equalities with `equalities=(A, b)`, "
@@ -116,6 +117,7 @@ class Solution:
     iterations: Array  # rounds run
     oracle_calls: Array  # membership tests, as a float, since they can pass the range of int32
     history: History
+    method: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})  # the name of the one that ran
 
     @property
     def gap(self) -> Array:
@@ -139,9 +141,10 @@ class Solution:
             return f"{name}: {_describe_batch(self)}"
         status = Status(int(self.status))
         rounds = "1 round" if self.iterations == 1 else f"{self.iterations} rounds"
+        by = f" of {self.method}" if self.method else ""
         kind = "proven" if self.certified else "estimated"
         lines = [
-            f"{name}: {status.name} after {rounds}. {status.advice}",
+            f"{name}: {status.name} after {rounds}{by}. {status.advice}",
             f"  value  {float(self.value):.7g} in [{float(self.lower):.7g}, {float(self.upper):.7g}]",
             f"  gap    {float(self.gap):.2g} ({kind}), eps {float(self.eps):.2g}",
         ]
@@ -151,6 +154,8 @@ class Solution:
 def _describe_batch(batch: Solution) -> str:
     statuses, counts = np.unique(np.asarray(batch.status), return_counts=True)
     lines = [f"{counts.sum()} games, {int(np.sum(batch.certified))} with proven bounds"]
+    if batch.method:
+        lines[0] += f", by {batch.method}"
     if counts.size:
         lines[0] += f", largest gap {np.max(np.asarray(batch.gap)):.2g}"
     lines += [f"  {n} {Status(s).name}. {Status(s).advice}" for s, n in zip(statuses, counts, strict=True)]

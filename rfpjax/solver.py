@@ -9,6 +9,7 @@ from typing import Any
 
 import chex
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,6 +19,7 @@ from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.double_oracle import DoubleOracle
+from rfpjax.numerics.pytree import is_traced
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import prepare
@@ -62,7 +64,12 @@ def solve(
     (True, -1.0)
     """
     method, game, request = pose(payoff, X, Y, args, eps, as_one_key(key), method, temperature)
-    return _shaped(game, method.run(game, request)[0]) if method.on_host else run(method, game, request)
+    if method.on_host:
+        return _shaped(method, game, method.run(game, request)[0])
+    # Under a caller's `jit` even a sum of constants is traced.
+    if not is_traced(game, request, jnp.add(0, 0)) and (solution := method.watch(game, request)) is not None:
+        return _shaped(method, game, solution)
+    return run(method, game, request)
 
 
 def pose(
@@ -101,10 +108,11 @@ def require_method(method: Any) -> None:
 
 @functools.partial(jax.jit, static_argnums=0)
 def run(method: Method, game: Game, request: Request) -> Solution:
-    return _shaped(game, derivatives.run(method, game, request)[0])
+    return _shaped(method, game, derivatives.run(method, game, request)[0])
 
 
-def _shaped(game: Game, solution: Solution) -> Solution:
+def _shaped(method: Method, game: Game, solution: Solution) -> Solution:
     chex.assert_shape(solution.x, (game.X.layout.size,))
     chex.assert_shape(solution.y, (game.Y.layout.size,))
-    return dataclasses.replace(solution, x=game.X.layout.unravel(solution.x), y=game.Y.layout.unravel(solution.y))
+    x, y = game.X.layout.unravel(solution.x), game.Y.layout.unravel(solution.y)
+    return dataclasses.replace(solution, x=x, y=y, method=type(method).__name__)

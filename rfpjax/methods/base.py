@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.game import Game, Request
+from rfpjax.methods import tolerance
 from rfpjax.numerics import linalg
 from rfpjax.solution import History, Solution, Status, earliest, first_status
 
@@ -17,8 +18,6 @@ Pair = tuple[Array, Array]
 # A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
 Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
 
-# Stating the two bounds as floats can widen the gap by this many ulps of the value.
-STATING_ULPS = 3
 # After these the bounds mean nothing, so they are reported as infinite.
 VOIDING = tuple(status for status in Status if status > Status.NOT_MIXED)
 
@@ -35,6 +34,10 @@ class Method:
     def run(self, game: Game, request: Request) -> tuple[Solution, Any]:
         """The solution with flat x and y, and whatever `surrogate` needs from the run."""
         raise NotImplementedError
+
+    def watch(self, game: Game, request: Request) -> Solution | None:
+        """`run`'s solution for a call outside `jit`, if the method has a way that shows progress and can be stopped."""
+        return None
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         """A loop-free function to differentiate in place of the run."""
@@ -69,16 +72,8 @@ class Answer(NamedTuple):
         return jnp.where(known[0], self.value - room[0], -jnp.inf), jnp.where(known[1], self.value + room[1], jnp.inf)
 
 
-def goal(request: Request, payoff_range: Array, value: Array) -> Array:
-    """The sum of regrets to reach. A stated eps must also hold for the bounds as floats."""
-    eps = request.tolerance(payoff_range)
-    if request.eps is None:
-        return eps
-    return jnp.maximum(eps * (1 - 4 * linalg.ulp(value)) - STATING_ULPS * linalg.ulp(value) * jnp.abs(value), eps / 8)
-
-
 def conclude(
-    request: Request, answer: Answer, status: Array, payoff_range: Array, rounds: Array, tests: Array, history: History
+    request: Request, answer: Answer, status: Array, scale: Array, rounds: Array, tests: Array, history: History
 ) -> Solution:
     status = earliest(
         request.fault(),
@@ -87,9 +82,8 @@ def conclude(
     )
     void = jnp.isin(status, jnp.array(VOIDING))
     lower, upper = answer._replace(regrets=jnp.where(void, jnp.inf, answer.regrets)).bounds
-    eps, converged = request.tolerance(payoff_range), status == Status.CONVERGED
-    if request.eps is None or request.temperature is not None:
-        eps = jnp.where(converged, jnp.maximum(eps, upper - lower), eps)
+    converged = status == Status.CONVERGED
+    eps = tolerance.reported(request, scale, upper - lower, converged)
     status = jnp.where(converged & ~(upper - lower <= eps), Status.PRECISION_LIMIT.value, status)
     certified = answer.certified & jnp.isfinite(upper - lower)
     return Solution(*answer.points, answer.value, lower, upper, certified, status, eps, rounds, tests, history)

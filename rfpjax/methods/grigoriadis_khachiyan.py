@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier.matrix import game as matrices
-from rfpjax.methods.base import Answer, Method, Pair, Surrogate, conclude, goal, require_counts
+from rfpjax.methods.base import Answer, Method, Pair, Surrogate, conclude, require_counts
+from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
 from rfpjax.sampling.noise import Noise
 from rfpjax.solution import RUNNING, History, Solution, Status, first_status

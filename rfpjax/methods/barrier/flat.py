@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.base import Answer, Pair, Surrogate, conclude, goal
+from rfpjax.methods.base import Answer, Pair, Surrogate, conclude
 from rfpjax.methods.derivatives import first_order_only
+from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import MAX_STEPS, Facets, Iterate, Path
 from rfpjax.numerics.pytree import select

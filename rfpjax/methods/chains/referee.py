@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from rfpjax.game import Request
-from rfpjax.methods.base import Answer, Pair, conclude, goal
+from rfpjax.methods.base import Answer, Pair, conclude
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.table import Match, Side, Table, by_field, stack
+from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import Chains, Mixing

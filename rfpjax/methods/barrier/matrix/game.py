@@ -8,8 +8,9 @@ from jax import Array, lax
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier.matrix import equilibrium, logit
 from rfpjax.methods.barrier.matrix.equilibrium import RECORDS, Play
-from rfpjax.methods.base import Answer, Pair, Surrogate, conclude, goal
+from rfpjax.methods.base import Answer, Pair, Surrogate, conclude
 from rfpjax.methods.derivatives import first_order_only
+from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
 from rfpjax.solution import History, Solution, Status, first_status
 

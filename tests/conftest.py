@@ -12,8 +12,9 @@ CACHE = tempfile.TemporaryDirectory(prefix="rfpjax-tests-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
 
 import hypothesis  # noqa: E402
-import jax  # noqa: E402
 import pytest  # noqa: E402
+
+from rfpjax.numerics.compat import enable_x64  # noqa: E402
 
 hypothesis.settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=40)
 hypothesis.settings.load_profile("quick")
@@ -36,5 +37,5 @@ def data():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64():
+    with enable_x64():
         yield

@@ -19,6 +19,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from rfpjax.numerics.compat import enable_x64
 from rfpjax.numerics.pytree import PyTree, is_traced
 
 # Numbers in use by the games that run side by side. A CPU wants them in its cache, and an accelerator wants many.
@@ -118,7 +119,7 @@ def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int)
         return chunk if mesh is None else [_place(*pair, mesh) for pair in zip(chunk, plan.batched, strict=True)]
 
     def call(start: int) -> PyTree:
-        with jax.enable_x64(x64):  # The caller's setting does not reach another thread.
+        with enable_x64(x64):  # The caller's setting does not reach another thread.
             part = (_run_by_shard if by_shard else _run)(plan, inputs(start))
             if mesh is not None and len(mesh.local_devices) < mesh.size:
                 return multihost_utils.process_allgather(part, tiled=True)
@@ -129,7 +130,7 @@ def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int)
         yield from map(call, starts)
         return
     # Compile once, here, and not in every thread.
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         _run.lower(plan, inputs(0)).compile()
     with ThreadPoolExecutor(workers) as pool:
         pending: collections.deque[Future[PyTree]] = collections.deque()

@@ -1,12 +1,13 @@
-"""A primal-dual interior-point method for a monotone affine field `M z + q` on a polytope.
+"""The interior-point core: one loop that follows any central path, and the path of an affine field on a polytope.
 
-With M = 0 that is a linear program, and with M skew a bilinear game. The central path has `slack * price = mu`.
+The field is `M z + q`, and monotone. With M = 0 that is a linear program, and with M skew a bilinear game.
+The central path has `slack * price = mu`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,53 @@ STEP_SHARE = 0.99
 SHORT_STEP = 0.1
 # A path takes 5 to 25 steps. The cap is for those that break down.
 MAX_STEPS = 60
+
+Point = TypeVar("Point")
+
+
+class Progress(NamedTuple, Generic[Point]):
+    """Where `follow` stands."""
+
+    point: Point  # the newest
+    last: Array  # the length of the step that led to it
+    best: Point
+    error: Array  # of the best
+    steps: Array
+    capped: Array  # the steps ran out while the path went on
+    notes: Any
+
+
+def follow(
+    first: Point,
+    step: Callable[[Point, Array], tuple[Point, Array]],
+    error: Callable[[Point], Array],
+    tolerance: Array | float,
+    alive: Callable[[Point], Array],
+    *,
+    max_steps: int = MAX_STEPS,
+    notes: Any = None,
+    note: Callable[[Progress[Point]], Any] = lambda progress: None,
+) -> Progress[Point]:
+    """Step along a path until the least `error` is within `tolerance`, the point is not `alive`, or the steps run out.
+
+    `step(point, last)` gives the next point and the step's length, from the last step's. A point is any pytree.
+    After each step, `note(progress)` replaces the `notes`.
+    """
+
+    def unfinished(progress: Progress[Point]) -> Array:
+        return (progress.error > tolerance) & alive(progress.point)
+
+    def advance(old: Progress[Point]) -> Progress[Point]:
+        point, last = step(old.point, old.last)
+        now = error(point)
+        best, least = select(now < old.error, (point, now), (old.best, old.error))
+        new = old._replace(point=point, last=last, best=best, error=least, steps=old.steps + 1)
+        return new._replace(notes=note(new))
+
+    least = error(first)
+    start = Progress(first, jnp.ones_like(least), first, least, jnp.int32(0), jnp.bool_(False), notes)
+    end = lax.while_loop(lambda progress: unfinished(progress) & (progress.steps < max_steps), advance, start)
+    return end._replace(capped=unfinished(end))
 
 
 class Facets(NamedTuple):
@@ -178,25 +226,9 @@ class Path(NamedTuple):
         length = jnp.minimum(STEP_SHARE * self.room(point, direction), 1)
         return point.moved(direction, length), length
 
-    def follow(
-        self, first: Iterate, error: Callable[[Iterate], Array], tolerance: Array | float
-    ) -> tuple[Iterate, Array]:
-        """The iterate with the least `error`, and that error. It stops at `tolerance`, or when rounding takes over."""
-
-        def unfinished(state: tuple[Iterate, Array, Iterate, Array, Array]) -> Array:
-            point, _, _, least, steps = state
-            return (least > tolerance) & (steps < MAX_STEPS) & (self.mu(point) > linalg.ulp(least) ** 1.5)
-
-        def advance(
-            state: tuple[Iterate, Array, Iterate, Array, Array],
-        ) -> tuple[Iterate, Array, Iterate, Array, Array]:
-            point, last, best, least, steps = state
-            point, last = self.step(point, last)
-            now = error(point)
-            return point, last, *select(now < least, (point, now), (best, least)), steps + 1
-
-        start = first, jnp.ones((), first.z.dtype), first, error(first), jnp.int32(0)
-        return lax.while_loop(unfinished, advance, start)[2:4]
+    def follow(self, first: Iterate, error: Callable[[Iterate], Array], tolerance: Array | float) -> Progress[Iterate]:
+        """Follow this path until `error` is within `tolerance`, or rounding takes over."""
+        return follow(first, self.step, error, tolerance, lambda point: self.mu(point) > linalg.ulp(point.z) ** 1.5)
 
 
 def descent(facets: Facets, gradient: Array, point: Array) -> Array:
@@ -210,5 +242,5 @@ def descent(facets: Facets, gradient: Array, point: Array) -> Array:
     def bound(z: Array, iterate: Iterate) -> Array:
         return unit.descent(path.offset, z, iterate.price[: len(unit.rows)])
 
-    best, _ = path.follow(path.first(), lambda iterate: bound(iterate.z, iterate), linalg.ulp(point))
+    best = path.follow(path.first(), lambda iterate: bound(iterate.z, iterate), linalg.ulp(point)).best
     return size * bound((point - facets.start) / widths, best)

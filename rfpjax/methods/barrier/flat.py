@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,7 @@ from rfpjax.methods.base import Answer, Pair, Surrogate, conclude
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import MAX_STEPS, Facets, Iterate, Path
-from rfpjax.numerics.pytree import select
+from rfpjax.numerics.interior_point import Facets, Iterate, Path, Progress, follow
 from rfpjax.sampling.noise import Noise
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
 
@@ -101,15 +101,6 @@ class _Problem(NamedTuple):
         return jnp.where(seen > POLISH_ULPS * linalg.ulp(seen), seen, 0) * self.size
 
 
-class _State(NamedTuple):
-    point: Iterate
-    last: Array  # the last step's length
-    best: Iterate
-    error: Array  # of the best
-    steps: Array
-    history: History
-
-
 def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
     problem = _Problem.of(game)
     path, size = problem.path, problem.size
@@ -129,20 +120,15 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
         aim = jnp.where(payoff_range > 0, aim, 4 * problem.rounding + POLISH_ULPS * linalg.ulp(size))
         return problem.regrets(point).sum() / (0.9 * aim)
 
-    def unfinished(state: _State) -> Array:
-        alive = path.mu(state.point) > (linalg.ulp(size) ** 1.75 if request.temperature is None else 0)
-        return (state.error > 1) & (state.steps < MAX_STEPS) & alive & (fault == RUNNING)
+    def alive(point: Iterate) -> Array:
+        return (path.mu(point) > (linalg.ulp(size) ** 1.75 if request.temperature is None else 0)) & (fault == RUNNING)
 
-    def advance(state: _State) -> _State:
-        point, last = path.step(state.point, state.last, least_mu)
-        best, least = select(error(point) < state.error, (point, error(point)), (state.best, state.error))
-        value, regrets = base + size * problem.payoff(*problem.split(best.z)), size * problem.regrets(best)
-        history = state.history.record(state.steps, state.steps + 1, value - regrets[0], value + regrets[1])
-        return _State(point, last, best, least, state.steps + 1, history)
+    def note(now: Progress[Iterate]) -> History:
+        value, regrets = base + size * problem.payoff(*problem.split(now.best.z)), size * problem.regrets(now.best)
+        return now.notes.record(now.steps - 1, now.steps, value - regrets[0], value + regrets[1])
 
-    first = path.first(jnp.maximum(least_mu, 0.1))
-    start = _State(first, jnp.ones_like(size), first, error(first), jnp.int32(0), History.empty(RECORDS, size.dtype))
-    end = lax.while_loop(unfinished, advance, start)
+    step, first = functools.partial(path.step, least_mu=least_mu), path.first(jnp.maximum(least_mu, 0.1))
+    end = follow(first, step, error, 1, alive, notes=History.empty(RECORDS, size.dtype), note=note)
 
     x, y = _inside(game, problem, end.best.z)
     regrets = size * problem.regrets(end.best._replace(z=(jnp.concatenate([x, y]) - problem.start) / problem.widths))
@@ -152,7 +138,7 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
         done = (done & (payoff_range == 0)) | (regrets.sum() <= goal(request, payoff_range, value))
     answer = Answer((x, y), value, regrets, jnp.bool_(True))
     status = earliest(fault, first_status((done, Status.CONVERGED), (True, Status.PRECISION_LIMIT)))
-    history = end.history.record(end.steps - 1, end.steps, *answer.bounds)
+    history = end.notes.record(end.steps - 1, end.steps, *answer.bounds)
     return conclude(request, answer, status, payoff_range, end.steps, jnp.zeros_like(value), history), end.best
 
 
@@ -172,9 +158,9 @@ def surrogate(game: Game, request: Request, solution: Solution, point: Iterate) 
     problem, point = _Problem.of(lax.stop_gradient(game)), lax.stop_gradient(point)
     path = problem.path
     if request.temperature is None:
-        point, _ = path.follow(
+        point = path.follow(
             point, lambda p: problem.regrets(p).sum(), 4 * problem.rounding + POLISH_ULPS * linalg.ulp(point.z)
-        )
+        ).best
     matrix, scale = path.system(point)
     # Degenerate games leave the matrix singular to working precision.
     signs = jnp.where(jnp.arange(len(scale)) < len(point.z), 1, -1).astype(scale.dtype)

@@ -73,9 +73,9 @@ def _feasible(facets: Facets, origin: Array) -> tuple[Array, Array]:
         return jnp.max(jnp.abs(path.residuals(point)[1]) / jnp.maximum(rounding(point.z), linalg.tiny(origin)))
 
     first = Iterate(facets.start, slack, jnp.where(facets.barred, 1 / slack, 0))
-    point, _ = path.follow(
+    point = path.follow(
         first, lambda p: jnp.where(jnp.all(p.z == 0) & (path.mu(p) == 1), jnp.inf, infeasibility(p)), 2
-    )
+    ).best
     return point.z, facets.barred & (facets.slack(point.z) <= FLAT_RATIO * 2 * rounding(point.z))
 
 
@@ -98,7 +98,8 @@ def _reach(facets: Facets) -> Array:
         gap = path.mu(point) * facets.barred.sum() + unpriced
         return gap / jnp.maximum(total(point), linalg.tiny(gap))
 
-    point, least = path.follow(path.first(), error, SIZE_TOLERANCE)
+    end = path.follow(path.first(), error, SIZE_TOLERANCE)
+    point, least = end.best, end.error
     tight = jnp.concatenate([jnp.where(facets.equal[:, None], facets.rows, 0), eye * ~facets.free])
     binding = jnp.concatenate([loose, tight])
     inverse = linalg.factorise(linalg.dot(binding.T, binding))(loose.T)

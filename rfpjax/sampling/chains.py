@@ -6,11 +6,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
 from rfpjax.sampling import frame as frames
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise
@@ -92,7 +91,7 @@ class Sampler(NamedTuple):
         for region in regions:
             require_membership(region, "A random walk")
         size, span = max(region.layout.size for region in regions), max(1, *(region.span for region in regions))
-        least = LEAST_CHAINS if jax.default_backend() == "cpu" else LEAST_CHAINS_ON_ACCELERATOR
+        least = LEAST_CHAINS_ON_ACCELERATOR if backend.on_accelerator() else LEAST_CHAINS
         if count is None:
             count = max(least, 32 * math.ceil(CHAINS_PER_DIMENSION * span / 32))
         elif count < max(4 * span, 32):

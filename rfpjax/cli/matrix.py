@@ -10,6 +10,7 @@ import numpy as np
 
 from rfpjax.cli.options import TABLE_OPTIONS
 from rfpjax.cli.report import Report, names
+from rfpjax.games.float64 import float64_on_cpu
 from rfpjax.games.matrix import solve_matrix
 from rfpjax.io import read_matrix
 from rfpjax.solution import Status
@@ -26,7 +27,7 @@ def run(options: argparse.Namespace) -> Report:
         with np.errstate(all="ignore"):
             eps = np.maximum(DEFAULT_EPS * np.ptp(A, axis=(-2, -1)), 1e-14 * np.abs(A).max((-2, -1)))
         eps = np.where((eps > 0) & np.isfinite(eps), eps, DEFAULT_EPS)
-    with jax.enable_x64():
+    with float64_on_cpu():
         solution = jax.device_get(solve_matrix(A, eps=eps, key=options.seed))
     value, lower, upper = solution.value, solution.lower, solution.upper
     if options.minimize:

@@ -1,15 +1,20 @@
 import itertools
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import rfpjax as rfp
 from rfpjax import submodular
+from rfpjax.games.cover.bills import OpenBox
+from rfpjax.games.cover.black_box import BlackBox
+from rfpjax.numerics.compat import enable_x64
 
 SETS = 8
 FAMILIES = np.array(list(itertools.product([False, True], repeat=SETS)))
@@ -30,7 +35,7 @@ def random_incidence(rng, elements, sets, density=0.3):
 
 def check(result, f, incidence, eps=None):
     """The relaxation is the cheapest fractional cover by whole families, and brute force gives the best real one."""
-    with jax.enable_x64():
+    with enable_x64():
         values = np.asarray(jax.vmap(f)(FAMILIES), float)
     reach, unit = FAMILIES @ incidence.T.astype(float), values.max() or 1
     relaxed = unit * linprog(values / unit, -reach.T, -np.ones(len(incidence))).fun
@@ -66,6 +71,12 @@ def test_fifty_sets_that_all_interact():
     assert result.converged and result.gap <= 1e-4 * result.upper
 
 
+def test_a_bound_that_stands_still_for_a_while_is_no_precision_limit():
+    rng = np.random.default_rng(0)
+    incidence, values = random_incidence(rng, 100, 50, 0.1), rng.random((20, 50))
+    assert rfp.submodular_cover(submodular.facility_location(values), incidence).converged
+
+
 def test_capped_bills_as_a_black_box(data):
     costs, incidence = rfp.io.read_cover(data / "setcover" / "scp41.txt")
 
@@ -95,3 +106,58 @@ def test_capped_bills_as_a_black_box(data):
 def test_bad_input_names_its_cause(f, incidence, options, message):
     with pytest.raises(ValueError, match=message):
         rfp.submodular_cover(f, incidence, **options)
+
+
+@pytest.mark.parametrize("name", ["weights", "capped", "coverage", "facility"])
+def test_a_table_of_bills_answers_as_calls_to_its_function_do(name):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        tied = submodular.facility_location(rng.integers(0, 3, (3, SETS)) * (rng.random((3, SETS)) < 0.6))
+        f = tied if name == "facility" and seed else FUNCTIONS[name](rng)
+        read, called = OpenBox(f, SETS), BlackBox(f, SETS)
+        order, family, close = rng.permutation(SETS), rng.random(SETS) < 0.6, {"abs": 1e-12 * called.whole}
+        assert read.greedy(order) == pytest.approx(called.greedy(order), **close)
+        assert read.marginals(family, order) == pytest.approx(called.marginals(family, order), **close)
+        assert all(any(set(part) <= set(own) for own in read.split.parts) for part in called.split.parts)
+
+
+def test_a_black_box_shows_its_groups_in_few_calls():
+    rng, calls = np.random.default_rng(0), []
+    costs, groups = rng.integers(1, 9, 1500), rng.permutation(1500) // 3
+    caps = np.where(np.arange(500) < 100, np.bincount(groups, costs) - 0.5, np.inf)  # Only all three reach a cap.
+
+    def f(mask):
+        calls.append(None)
+        return np.minimum(np.bincount(groups, np.asarray(mask) * costs), caps).sum()
+
+    parts = BlackBox(f, 1500).split.parts
+    assert sorted(map(list, parts)) == sorted(list(np.flatnonzero(groups == group)) for group in range(100))
+    assert len(calls) < 5 * 1500
+
+
+@pytest.mark.parametrize("cost", ["weights", "own function", "capped groups"])
+def test_many_sets_agree_with_highs_in_far_less_memory_than_their_square(cost):
+    rng, sets = np.random.default_rng(0), 8000
+    costs, incidence = rng.integers(1, 101, sets), scipy.sparse.csr_array(random_incidence(rng, 60, sets, 0.02) * 1.0)
+    f = submodular.weights(costs) if cost == "weights" else lambda mask: mask @ costs
+    prices, columns = costs, incidence
+    if cost == "capped groups":
+        # A pair is bought singly or whole.
+        f, pairs = submodular.capped_groups(costs, np.arange(sets) // 2, 3), incidence[:, ::2] + incidence[:, 1::2]
+        prices, columns = np.r_[costs, np.full(sets // 2, 3)], scipy.sparse.hstack([incidence, pairs])
+    tracemalloc.start()
+    result = rfp.submodular_cover(f, incidence)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged and result.upper == pytest.approx(linprog(prices, -columns, -np.ones(60)).fun, rel=1e-4)
+    assert (incidence @ result.cover).all() and peak < 2 * sets**2
+
+
+def test_f_runs_on_the_cpu_in_float64():
+    seen = set()
+
+    def f(mask):
+        seen.add((getattr(jax.config.jax_default_device, "platform", None), jnp.zeros(()).dtype.name))
+        return mask.sum()
+
+    assert rfp.submodular_cover(f, np.eye(2)).cover_cost == 2 and seen == {("cpu", "float64")}

@@ -12,6 +12,7 @@ from jax import Array
 
 from rfpjax.game import DEFAULT_EPS, positive
 from rfpjax.games.cover import relaxation
+from rfpjax.games.cover.bills import Bills, OpenBox
 from rfpjax.games.cover.black_box import BlackBox
 from rfpjax.games.cover.rounding import round_cover
 from rfpjax.methods.base import Method
@@ -58,8 +59,8 @@ def submodular_cover(
     """Choose sets that cover every element, at a low cost `f`, with a proven bound on the least cost.
 
     Args:
-        f: A monotone submodular function of a boolean mask over the sets. One that JAX can trace is much faster.
-            `rfp.submodular` has the usual ones.
+        f: A monotone submodular function of a boolean mask over the sets. `rfp.submodular` has the usual ones,
+            which are the fastest. Any other is called at least once for each set.
         incidence: `incidence[element, set]`, boolean, dense or SciPy sparse.
         eps: The width of the bracket to reach, in f's units. The default is 1e-4 of `upper`.
         key: For the spot checks, the rounding and a method that samples.
@@ -76,7 +77,7 @@ def submodular_cover(
     table = _incidence(incidence)
     eps, key = None if eps is None else float(positive(eps, "eps", np.dtype(float))), as_one_key(key)
     rng = host_generator(key)
-    box = BlackBox(f, table.shape[1])
+    box = OpenBox(f, table.shape[1]) if isinstance(f, Bills) else BlackBox(f, table.shape[1])
     box.spot_check(rng)
     if method is None:
         x, lower, upper, status = relaxation.by_column_generation(box, table, eps)
@@ -97,10 +98,13 @@ def submodular_cover(
 
 
 def _incidence(incidence: Any) -> Any:
-    given: Any = incidence if scipy.sparse.issparse(incidence) else on_host(incidence, "incidence")
+    # A boolean array would take eight times its memory as float64.
+    ready = scipy.sparse.issparse(incidence) or (type(incidence) is np.ndarray and incidence.dtype == bool)
+    given: Any = incidence if ready else on_host(incidence, "incidence")
     if given.ndim != 2 or given.shape[1] == 0:
         raise ValueError(f"incidence must be a table of elements by sets, with at least one set, not {given.shape}.")
     table = scipy.sparse.csr_array(given, dtype=float, copy=True)
+    table.sum_duplicates()
     table.eliminate_zeros()
     if np.any(table.data != 1):
         raise ValueError(f"incidence must hold only 0 and 1, but it holds {table.data[table.data != 1][0]:g}.")

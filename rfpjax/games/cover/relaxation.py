@@ -26,6 +26,8 @@ MAX_SETS_FOR_CHAINS = 12
 MAX_ROUNDS, MAX_WORK = 5000, 4e10
 # The lower bound costs an LP, so it is renewed only this often.
 BOUND_EVERY = 8
+# A smaller profit, as a share of a usual set's cost, may be the LP's own rounding.
+LEAST_PROFIT = 1e-7
 
 
 class Bracket(NamedTuple):
@@ -54,15 +56,27 @@ def least_cost(incidence: Any, costs: np.ndarray, prices: np.ndarray) -> float:
 class _Part:
     """Sets whose costs interact, and Wolfe's search for the point of their polymatroid's base nearest to a target."""
 
-    def __init__(self, members: np.ndarray, vertex: np.ndarray) -> None:
-        self.members, self.vertices = members, vertex[None, members]
+    def __init__(self, f: BlackBox, members: np.ndarray) -> None:
+        self.members, self._f = members, f
+        self.vertices = f.greedy(members)[None]
+        self.nearest = self.vertices[0]
 
-    def project(self, target: np.ndarray, fresh: np.ndarray, unit: float) -> np.ndarray:
-        vertices = np.vstack([self.vertices, fresh[:, self.members]])
-        table = np.vstack([(vertices - target[self.members]).T / unit, np.ones(len(vertices))])
-        weights, _ = nnls(table, np.arange(len(table)) == len(table) - 1, maxiter=30 * len(vertices))
-        self.vertices = vertices[weights > 0]
-        return weights @ vertices / weights.sum()
+    def project(self, worth: np.ndarray, unit: float) -> None:
+        count = len(self.vertices)
+        table = np.vstack([(self.vertices - worth[self.members]).T / unit, np.ones(count)])
+        weights, _ = nnls(table, np.arange(len(table)) == len(table) - 1, maxiter=30 * count)
+        self.nearest, self.vertices = weights @ self.vertices / weights.sum(), self.vertices[weights > 0]
+
+    def search(self, score: np.ndarray, worth: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """Add the vertex for the order of falling score. Gives the prefix whose worth most exceeds its cost, that
+        cost, and the excess."""
+        order = np.argsort(-score[self.members], kind="stable")
+        sets, vertex = self.members[order], np.empty(len(order))
+        vertex[order] = added = self._f.greedy(sets)
+        self.vertices = np.vstack([self.vertices, vertex])
+        profits = np.cumsum(worth[sets] - added)
+        length = profits.argmax() + 1
+        return sets[:length], float(added[:length].sum()), float(profits.max())
 
 
 def by_column_generation(f: BlackBox, incidence: Any, eps: float | None) -> Bracket:
@@ -71,56 +85,54 @@ def by_column_generation(f: BlackBox, incidence: Any, eps: float | None) -> Brac
     A family that costs less than its worth improves the cover. If there is none, the worths lie in the polymatroid.
     Projecting them onto it finds such a family or proves that, separately for each part of f.
     """
-    costs, masks, miss = f.separate()
-    size, interacting = f.size, np.flatnonzero(masks.any(0))
-    singles, fresh = f(np.eye(size, dtype=bool)), f.greedy(interacting)[None]
-    parts, y = [_Part(np.flatnonzero(mask), fresh[0]) for mask in masks], costs.copy()
+    (costs, groups, miss), singles = f.split, f.singles
+    parts, y, part_of = [_Part(f, members) for members in groups], costs.copy(), np.full(f.size, -1)
+    for number, part in enumerate(parts):
+        y[part.members], part_of[part.members] = part.nearest, number
     unit = float(np.median(singles[singles > 0])) if singles.any() else 1.0
-    families = scipy.sparse.vstack([scipy.sparse.eye_array(size), scipy.sparse.csr_array(masks * 1.0)], format="csr")
-    master = LinearProgram(np.r_[singles, masks @ fresh[0]] / unit).add_rows(incidence @ families.T, lower=1)
-    reply = LinearProgram(np.zeros(size), 0, 1).add_rows(incidence, lower=1)
-    lower, work, idle, improved = 0.0, 0.0, 0, True
+    families = scipy.sparse.vstack([scipy.sparse.eye_array(f.size), _families(groups, f.size)], format="csr")
+    wholes = [part.nearest.sum() for part in parts]
+    master = LinearProgram(np.r_[singles, wholes] / unit).add_rows(incidence @ families.T, lower=1)
+    optimum = master.solve()
+    reply = LinearProgram(np.zeros(f.size), 0, 1).add_rows(incidence, lower=1) if parts else None
+    lower = least_cost(incidence, y, unit * optimum.prices) - miss
+    work, distance, idle, improved = 0.0, np.inf, 0, True
 
-    for index in range(MAX_ROUNDS):
-        if improved:
-            optimum = master.solve()
-            worth, upper = incidence.T @ np.maximum(unit * optimum.prices, 0), unit * optimum.cost
-        for part in parts:
-            y[part.members] = part.project(worth, fresh, unit)
+    for index in range(MAX_ROUNDS if parts else 0):
+        worth, upper = incidence.T @ np.maximum(unit * optimum.prices, 0), unit * optimum.cost
+        # A part whose point already pays for its sets' worths holds no bargain, and needs no work.
+        short = [parts[number] for number in np.unique(part_of[(worth > y) & (part_of >= 0)])]
+        for part in short:
+            part.project(worth, unit)
+            y[part.members] = part.nearest
             work += len(part.members) * len(part.vertices) ** 2
-        if index % BOUND_EVERY == 0 or not parts:
+        if reply and (index % BOUND_EVERY == 0 or not short):
             reply.set_cost(y / unit)
             bound = least_cost(incidence, y, unit * reply.solve().prices) - miss
-            idle, lower = (idle + 1) * (bound <= lower and not improved), max(lower, bound)
-            if upper - lower <= 0.9 * tolerance(eps, upper) or idle > BOUND_EVERY or work > MAX_WORK or not parts:
+            # The bound can stand still for long while the projections are still closing in.
+            before, distance = distance, float(np.linalg.norm(worth - y))
+            idle, lower = (idle + 1) * (bound <= lower and distance >= before and not improved), max(lower, bound)
+            if upper - lower <= 0.9 * tolerance(eps, upper) or idle > BOUND_EVERY or work > MAX_WORK:
                 break
         # Wolfe's order is exact in the end. Worth for money is a guess that is often right at once.
         scores = [worth - y, worth / np.maximum(singles, 1e-300)][: 1 + improved]
-        orders = [interacting[np.argsort(-score[interacting], kind="stable")] for score in scores]
-        fresh = np.array([f.greedy(order) for order in orders])
-        bargains = _bargains(masks, orders, fresh, worth, 1e-7 * unit)
+        short = [part for part in short if np.any(worth[part.members] > part.nearest)]
+        found = (part.search(score, worth) for score in scores for part in short)
+        bargains = [(sets, cost) for sets, cost, profit in found if profit > LEAST_PROFIT * unit]
         if improved := bool(bargains):
-            new = scipy.sparse.csr_array(np.array([family for family, _ in bargains], float))
+            new = _families([sets for sets, _ in bargains], f.size)
             master.add_columns(new @ incidence.T, np.array([cost for _, cost in bargains]) / unit)
-            families = scipy.sparse.vstack([families, new], format="csr")
-    x = feasible(incidence, master.solve().point @ families)
+            families, optimum = scipy.sparse.vstack([families, new], format="csr"), master.solve()
+    x = feasible(incidence, optimum.point @ families)
     return Bracket(
         x, lower, f.extension(x), Status.PRECISION_LIMIT if idle > BOUND_EVERY or not parts else Status.MAX_ITERATIONS
     )
 
 
-def _bargains(
-    masks: np.ndarray, orders: list[np.ndarray], vertices: np.ndarray, worth: np.ndarray, least: float
-) -> list[tuple[np.ndarray, float]]:
-    """For each order and part, the prefix whose worth most exceeds its cost, with that cost."""
-    found = []
-    for (order, vertex), mask in itertools.product(zip(orders, vertices, strict=True), masks):
-        members = order[mask[order]]
-        profits = np.cumsum((worth - vertex)[members])
-        if profits.max() > least:
-            prefix = members[: profits.argmax() + 1]
-            found.append((np.isin(np.arange(len(mask)), prefix), float(vertex[prefix].sum())))
-    return found
+def _families(members: list[np.ndarray], size: int) -> Any:
+    """A sparse row of ones for each family."""
+    sets, ends = np.concatenate([np.zeros(0, int), *members]), np.cumsum([0, *map(len, members)])
+    return scipy.sparse.csr_array((np.ones(len(sets)), sets, ends), (len(members), size))
 
 
 def _in_polymatroid(y: Array, families: Array, values: Array) -> Array:
@@ -139,7 +151,7 @@ def by_sampling(f: BlackBox, incidence: Any, eps: float | None, key: Array, meth
             f"are {f.size}. Leave method out, to use column generation."
         )
     families = np.array(list(itertools.product([False, True], repeat=f.size)))[1:]
-    values, singles = f(families), f(np.eye(f.size, dtype=bool))
+    values, singles = f(families), f.singles
     free = np.eye(f.size)[singles <= 0]
     polymatroid = Oracle(
         _in_polymatroid, singles / (2 * f.size), args=(families * 1.0, values), equalities=(free, free[:, 0] * 0)

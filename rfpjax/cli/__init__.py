@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-import os
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from rfpjax.cli.options import parser
 
@@ -22,10 +20,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _progress(options.command):
             warnings.showwarning = lambda message, *_, **__: print(f"rfpjax: note: {message}", file=sys.stderr)
-            from rfpjax.cli import report
+            from rfpjax.cli import cache, report
 
             report.check_destinations(options)
-            _use_compilation_cache()
+            cache.configure()
             result = importlib.import_module(f"rfpjax.cli.{options.command}").run(options)
         report.deliver(result, options)
     except (ValueError, MemoryError) as error:
@@ -34,19 +32,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     return CONVERGED if result.converged else NOT_CONVERGED
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has chosen a place for them."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):  # Without a cache, a run is only slower.
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rfpjax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @contextlib.contextmanager

@@ -2,21 +2,92 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rfpjax.game import Game, Request
+from rfpjax.game import DEFAULT_EPS, Game, Request
 from rfpjax.numerics import linalg
-from rfpjax.tracing import terms
+from rfpjax.tracing import jaxprs, terms
+from rfpjax.tracing.terms import Terms
 
 # Stating the two bounds as floats can widen the gap by this many ulps of the value.
 STATING_ULPS = 3
+# Where the terms cancel, the scale is this many times the value, so that two answers agree to 1e-3 of it...
+VALUES = 4.0
+# ...but at least this share of the terms, which is about as fine as float32 resolves. A value of 0 ends there.
+CANCELLED = 0.03
+# Terms count as 0 under this share of what they are a step away. A weight of 1e8 on one of them then hides no other.
+VANISHED = 1e-11
+# Lengths of that step. The short ones keep a steep exponential from passing for a large term.
+STEPS = (1.0, 3e-2, 1e-3)
+# Far from the origin, the step is this share of the coordinate.
+FAR = 0.1
+# A loss with a flat tail, such as the hinge, has no terms a step away either. This share of those at the origin serves.
+FLAT_TAIL = 1e-4
+PROBES = 2 + 2 * len(STEPS)
+
+
+class Scales(NamedTuple):
+    """What the default eps is a share of. Neither is more than the payoff's range."""
+
+    aim: Array  # the terms at the answer, or less where they cancel
+    passable: Array  # enough once the dtype has ended play: at least the terms, and their least a step away
 
 
 def scale(game: Game, points: tuple[Array, Array], payoff_range: Array) -> Array:
-    """What the default eps is a share of: the payoff's terms at the points, or its range if that is less."""
-    size = terms.total(game.payoff.code.unshifted.jaxpr, game.payoff.data, points)
-    return jnp.minimum(payoff_range, jnp.maximum(size, linalg.ulp(size) ** 1.5 * payoff_range))
+    """The scale to aim for at these points."""
+    return scales(game, points, payoff_range).aim
+
+
+def scales(game: Game, points: tuple[Array, Array], payoff_range: Array) -> Scales:
+    found = terms.measure(game.payoff.code.jaxpr, game.payoff.data, probes(game, points))
+    x, y = points
+    return scales_from(found, game.payoff.unshifted(linalg.after(x, found.value), y), payoff_range)
+
+
+def probes(game: Game, points: tuple[Array, Array]) -> tuple[Array, Array]:
+    """(n, PROBES) The point, the origin, and a step each way of each length."""
+    jaxpr, rng = game.payoff.code.jaxpr, np.random.default_rng(0)
+    # Outside the sets NaN does no harm, but a loop may never end and a callback may raise.
+    confined = jaxpr.effects or jaxprs.uses(jaxpr, {"while", "pure_callback"})
+    lengths = np.array([0, 0, *STEPS, *(-step for step in STEPS)])
+
+    def around(point: Array, start: Array) -> Array:
+        if confined:
+            shares = np.where(np.arange(PROBES) == 1, 1, np.abs(lengths)).astype(point.dtype)
+            return point[:, None] + (start - point)[:, None] * shares
+        # An irregular direction, along which no sum or difference of coordinates stays the same.
+        direction = (rng.choice([-1, 1], len(point)) * rng.uniform(0.5, 1, len(point))).astype(point.dtype)
+        step = direction * jnp.maximum(FAR * jnp.abs(point), 1)
+        return point[:, None] * (np.arange(PROBES) != 1).astype(point.dtype) + step[:, None] * lengths.astype(
+            step.dtype
+        )
+
+    return around(points[0], game.X.start), around(points[1], game.Y.start)
+
+
+def scales_from(found: Terms, unshifted: Array, payoff_range: Array) -> Scales:
+    """The scales, from the terms at the probes and the payoff at the point less its constant.
+
+    The range cannot say when terms are 0. In a wide box, or with an exponential, any share of it can exceed the answer.
+    """
+
+    def known(size: Array) -> Array:
+        return jnp.where(size < jnp.inf, size, 0)
+
+    size, unit = known(found.size[0]), jnp.full_like(payoff_range, jnp.inf)
+    for index, step in enumerate(STEPS, 2):
+        least = jnp.maximum(known(found.least[index]), known(found.least[index + len(STEPS)]))
+        unit = jnp.minimum(unit, jnp.where(least > 0, least / step**2, jnp.inf))
+    unit = known(unit)
+    nearby = jnp.maximum(unit, FLAT_TAIL * jnp.minimum(known(found.size[1]), 1))
+    zero = VANISHED * jnp.where(nearby > 0, jnp.minimum(nearby, payoff_range), payoff_range)
+    value = jnp.minimum(jnp.abs(found.value[0]), jnp.abs(unshifted))
+    aim = jnp.where(size > zero, jnp.clip(VALUES * value, CANCELLED * size, size), zero / DEFAULT_EPS)
+    return Scales(jnp.minimum(aim, payoff_range), jnp.minimum(jnp.maximum(jnp.maximum(size, unit), aim), payoff_range))
 
 
 def goal(request: Request, scale: Array, value: Array) -> Array:

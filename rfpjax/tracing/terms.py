@@ -5,64 +5,143 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
+from rfpjax.numerics import linalg
 from rfpjax.tracing import jaxprs
+
+# These only rearrange a point's coordinates.
+REARRANGING = jaxprs.LINEAR - {"add", "add_any", "sub", "reduce_sum", "cumsum", "scatter-add"}
+ADDING = ("add", "add_any", "sub")
+
+
+class Terms(NamedTuple):
+    value: Array
+    size: Array  # the sum of the absolute values of the terms that depend on a point
+    least: Array  # the smallest of the scalar terms that is not 0. A large cost elsewhere leaves it alone
 
 
 class _Term(NamedTuple):
     value: Any
-    size: Any  # the sum of the absolute values of what was added up to give `value`
-    reads: frozenset[int]  # the points that it depends on
+    size: Any  # None for a constant, and for what is not a float
+    reads: frozenset[int] = frozenset()  # the points that it depends on
+    bare: bool = False  # it is a point's own coordinates, perhaps moved or scaled
+    least: Any = None  # None stands for `size`
+
+    @property
+    def smallest(self) -> Array:
+        return self.size if self.least is None else self.least
+
+    @property
+    def factor(self) -> Array:
+        """Its size in a product, where its constant terms count too."""
+        return jnp.abs(self.value) if self.size is None else jnp.maximum(self.size, jnp.abs(self.value))
 
 
-def total(jaxpr: Any, data: Sequence[Any], points: Sequence[Array]) -> Array:
-    """The result with every sum opened, and every term made positive."""
-    inputs = [_whole(value, frozenset()) for value in data]
-    inputs += [_whole(point, frozenset({index})) for index, point in enumerate(points)]
-    return _run(jaxpr, [], inputs)[0].size
+def measure(jaxpr: Any, data: Sequence[Any], columns: Sequence[Array]) -> Terms:
+    """(P,) The terms of a scalar function of `data` and some points, at each of the points' columns (n, P)."""
 
+    def at(*points: Array) -> Terms:
+        inputs = [_Term(value, None) for value in data]
+        inputs += [_Term(point, jnp.abs(point), frozenset({index}), True) for index, point in enumerate(points)]
+        (result,) = _run(jaxpr, [], inputs)
+        value = jnp.asarray(result.value, jaxpr.outvars[0].aval.dtype)
+        return Terms(value, 0 * value, 0 * value) if result.size is None else Terms(value, result.size, result.smallest)
 
-def _whole(value: Any, reads: frozenset[int]) -> _Term:
-    return _Term(value, jnp.abs(value) if jnp.issubdtype(jnp.result_type(value), jnp.floating) else value, reads)
+    return jax.vmap(at, 1)(*columns)
 
 
 def _run(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[_Term]) -> list[_Term]:
-    known = {atom: _whole(value, frozenset()) for atom, value in zip(jaxpr.constvars, constants, strict=True)}
+    known = {atom: _Term(value, None) for atom, value in zip(jaxpr.constvars, constants, strict=True)}
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> _Term:
-        return _whole(atom.val, frozenset()) if isinstance(atom, Literal) else known[atom]
+        return _Term(jnp.asarray(atom.val, atom.aval.dtype), None) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
         if equation.primitive.name in jaxprs.CALLS:
             results = _run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, operands)
         else:
-            reads = frozenset().union(*(operand.reads for operand in operands))
-            results = [_whole(v, reads) for v in jaxprs.apply(jaxpr, equation, [o.value for o in operands])]
-            if reads and (sizes := _sizes(jaxpr, equation, operands)) is not None:
-                results = [result._replace(size=size) for result, size in zip(results, sizes, strict=True)]
+            results = _step(jaxpr, equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _sizes(jaxpr: Any, equation: Any, operands: list[_Term]) -> list[Array] | None:
-    """The results' sizes, or None where each result is a single term."""
-    operation, sizes = equation.primitive.name, [operand.size for operand in operands]
-    if not all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.outvars):
-        return None
-    if operation in ("sub", "neg"):
-        return [sum(sizes[1:], sizes[0])]
-    if operation == "div":
-        return [sizes[0] / jnp.abs(operands[1].value)]
-    if operation in jaxprs.PRODUCTS:
-        # Opening (x - a)·(x - a) would count the distance from the origin, which says nothing about the answer.
-        if operands[0].reads & operands[1].reads:
-            sizes = [jnp.abs(operand.value) for operand in operands]
-        return jaxprs.apply(jaxpr, equation, sizes)
-    if operation in jaxprs.LINEAR or operation == "convert_element_type":
-        return [jnp.abs(size) for size in jaxprs.apply(jaxpr, equation, sizes)]
-    return None
+def _step(jaxpr: Any, equation: Any, operands: list[_Term]) -> list[_Term]:
+    """An operation with no rule here gives a single term."""
+    operation, reads = equation.primitive.name, frozenset().union(*(operand.reads for operand in operands))
+    if operation == "cholesky" and not jaxprs.calls_lapack(jaxpr.replace(eqns=[equation])):
+        values = [linalg.cholesky(operands[0].value)]
+    else:
+        values = jaxprs.apply(jaxpr, equation, [operand.value for operand in operands])
+    whole = [
+        _Term(value, jnp.abs(value) if reads and _is_float(atom) else None, reads)
+        for value, atom in zip(values, equation.outvars, strict=True)
+    ]
+    varying = [operand for operand in operands if operand.size is not None]
+    if not varying or any(result.size is None for result in whole):
+        return whole
+    if operation in ADDING:
+        return [_sum(whole[0], varying)]
+    if operation == "neg":
+        return [operands[0]._replace(value=values[0])]
+    if operation in jaxprs.PRODUCTS or (operation == "div" and operands[0].size is not None):
+        return [_product(equation, whole[0], *operands)]
+    if operation not in jaxprs.LINEAR and operation != "convert_element_type":
+        return whole
+    parts = [
+        (jnp.zeros(atom.aval.shape, atom.aval.dtype) if _is_float(atom) else o.value) if o.size is None else o.size
+        for o, atom in zip(operands, equation.invars, strict=True)
+    ]
+    bare = operation in REARRANGING and all(operand.bare for operand in varying)
+    least = operands[0].least if operation == "convert_element_type" else None
+    return [
+        result._replace(size=jnp.abs(size), bare=bare, least=least if least is None else least.astype(size.dtype))
+        for result, size in zip(whole, _apply(equation, parts), strict=True)
+    ]
+
+
+def _sum(whole: _Term, varying: list[_Term]) -> _Term:
+    if len(varying) == 1:
+        (only,) = varying
+        # x - a is a coordinate from another origin. Its distance from the old one says nothing about the answer.
+        size = jnp.minimum(only.size, whole.size) if only.bare else jnp.broadcast_to(only.size, whole.size.shape)
+        return whole._replace(size=size, bare=only.bare, least=None if size.ndim else only.least)
+    first, second = varying
+    if whole.size.ndim:
+        return whole._replace(size=first.size + second.size)
+    a, b = first.smallest, second.smallest
+    return whole._replace(size=first.size + second.size, least=jnp.where((a > 0) & ((a < b) | ~(b > 0)), a, b))
+
+
+def _product(equation: Any, whole: _Term, left: _Term, right: _Term) -> _Term:
+    operation = equation.primitive.name
+
+    def times(a: Any, b: Any) -> Array:
+        return _apply(equation, [a, b])[0]
+
+    if left.reads and right.reads:
+        # Opening (Ax - b)·(Ax - b) would count terms that are large even where the fit is exact.
+        if left.reads & right.reads:
+            return whole._replace(size=times(jnp.abs(left.value), jnp.abs(right.value)))
+        return whole._replace(size=times(left.factor, jnp.abs(right.value) if operation == "div" else right.factor))
+
+    def scaled(size: Array) -> Array:
+        return times(size, right.factor) if left.reads else times(left.factor, size)
+
+    only = left if left.reads else right
+    least = None if only.least is None or whole.size.ndim else scaled(only.least)
+    return whole._replace(size=scaled(only.size), bare=only.bare and operation in ("mul", "div"), least=least)
+
+
+def _apply(equation: Any, operands: Sequence[Any]) -> list[Array]:
+    """The equation on other operands, which take the place of its literals too."""
+    return jax.tree.leaves(equation.primitive.bind(*operands, **equation.params))
+
+
+def _is_float(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)

@@ -59,7 +59,8 @@ def _run(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[_Term]) -> list[
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> _Term:
-        return _Term(jnp.asarray(atom.val, atom.aval.dtype), None) if isinstance(atom, Literal) else known[atom]
+        dtype = getattr(atom.aval, "dtype", None)
+        return _Term(jnp.asarray(atom.val, dtype), None) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]

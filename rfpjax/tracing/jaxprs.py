@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.compat import jaxprs_in_params
 from rfpjax.tracing.captured import Identity, digest
 
 CONSTANT, AFFINE, CURVED = 0, 1, 2
@@ -90,7 +91,7 @@ def degrees(jaxpr: Any, inputs: Sequence[int]) -> dict[Any, int]:
             continue
         if operation in PRODUCTS:
             degree = min(sum(operands), CURVED)
-        elif degree != CONSTANT and not _is_linear(equation, operands):
+        elif degree != CONSTANT and not is_linear(equation, operands):
             degree = CURVED
         known.update(dict.fromkeys(equation.outvars, degree))
     return known
@@ -100,7 +101,7 @@ def degree_of(atom: Any, known: dict[Any, int]) -> int:
     return CONSTANT if isinstance(atom, Literal) else known.get(atom, CONSTANT)
 
 
-def _is_linear(equation: Any, operands: list[int]) -> bool:
+def is_linear(equation: Any, operands: list[int]) -> bool:
     operation = equation.primitive.name
     if operation == "div":
         return operands[1] == CONSTANT
@@ -138,11 +139,12 @@ def drop_constants(jaxpr: Any, points: int) -> Any:
 
 def uses(jaxpr: Any, operations: set[str]) -> bool:
     """Whether one of the operations occurs, at any depth."""
-    return any(
-        equation.primitive.name in operations
-        or any(uses(inner, operations) for inner in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+    return any(involves(equation, operations) for equation in jaxpr.eqns)
+
+
+def involves(equation: Any, operations: set[str]) -> bool:
+    inner = jaxprs_in_params(equation.params)
+    return equation.primitive.name in operations or any(uses(jaxpr, operations) for jaxpr in inner)
 
 
 def calls_lapack(jaxpr: Any) -> bool:

@@ -1,0 +1,110 @@
+"""How each value in a function's code depends on the coordinates of one point."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import Literal
+
+from rfpjax.tracing import jaxprs
+from rfpjax.tracing.graph import RELABELLING, body
+
+ENTRYWISE = {
+    *("abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "clamp"),
+    *("cos", "cosh", "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "ge", "gt"),
+    *("integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg"),
+    *("not", "or", "pow", "real", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient"),
+    *("sub", "tan", "tanh", "xor", "convert_element_type", "copy", "copy_p"),
+}
+
+
+class Reach(enum.IntEnum):
+    NONE = 0
+    LOCAL = 1  # each entry depends on one coordinate at most
+    SEPARABLE = 2  # each entry is a sum of such values, so its second derivatives form a diagonal matrix
+    ANY = 3
+
+
+class _Dependence(NamedTuple):
+    reach: Reach
+    coordinates: np.ndarray | None = None  # of a local value: each entry's coordinate, or -1
+
+
+def reaches(jaxpr: Any, index: int) -> list[Reach]:
+    """The reach of each result into the input at `index`, which is a vector."""
+    inputs = [_Dependence(Reach.NONE)] * len(jaxpr.invars)
+    inputs[index] = _Dependence(Reach.LOCAL, np.arange(jaxpr.invars[index].aval.size, dtype=np.int32))
+    return [result.reach for result in _follow(jaxpr, inputs)]
+
+
+def _follow(jaxpr: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> _Dependence:
+        return _Dependence(Reach.NONE) if isinstance(atom, Literal) else known.get(atom, _Dependence(Reach.NONE))
+
+    for equation in jaxpr.eqns:
+        operands, inner = [read(atom) for atom in equation.invars], body(equation)
+        if not any(operand.reach for operand in operands):
+            continue
+        results = _apply(equation, operands) if inner is None else _follow(getattr(inner, "jaxpr", inner), operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: Any, operands: list[_Dependence]) -> list[_Dependence]:
+    operation, reach = equation.primitive.name, max(operand.reach for operand in operands)
+    if reach == Reach.LOCAL:
+        maps = [
+            np.broadcast_to(np.int32(-1), atom.aval.shape) if operand.coordinates is None else operand.coordinates
+            for atom, operand in zip(equation.invars, operands, strict=True)
+        ]
+        if (moved := _coordinates(equation, maps)) is not None:
+            return [_Dependence(Reach.LOCAL, part) for part in moved]
+        if operation == "dot_general" and _pairs_like_with_like(equation, *maps):
+            return [_Dependence(Reach.SEPARABLE)]
+    degrees = [jaxprs.AFFINE if operand.reach else jaxprs.CONSTANT for operand in operands]
+    linear = sum(degrees) == 1 if operation in jaxprs.PRODUCTS else jaxprs.is_linear(equation, degrees)
+    chooses = any(o.reach and atom.aval.dtype.kind != "f" for o, atom in zip(operands, equation.invars, strict=True))
+    return [_Dependence(max(reach, Reach.SEPARABLE) if linear and not chooses else Reach.ANY)] * len(equation.outvars)
+
+
+def _coordinates(equation: Any, maps: list[np.ndarray]) -> list[np.ndarray] | None:
+    """The coordinate behind each entry of the results, if there is only one."""
+    operation, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
+    if operation in ENTRYWISE:
+        maps = [np.broadcast_to(part, shape) for part in maps]
+        joint = np.maximum.reduce(maps)
+        return [joint] if all(np.all((part < 0) | (part == joint)) for part in maps) else None
+    if operation in RELABELLING and (operation != "reshape" or params["dimensions"] is None):
+        return [maps[0].reshape(shape)]
+    if operation == "broadcast_in_dim":
+        sizes = dict(zip(params["broadcast_dimensions"], maps[0].shape, strict=True))
+        return [np.broadcast_to(maps[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)]
+    if operation == "slice":
+        strides = params["strides"] or [1] * len(shape)
+        return [maps[0][tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+    if operation == "transpose":
+        return [maps[0].transpose(params["permutation"])]
+    if operation == "rev":
+        return [np.flip(maps[0], params["dimensions"])]
+    if operation == "concatenate":
+        return [np.concatenate(maps, params["dimension"])]
+    if operation == "stack":
+        return [np.stack(maps, params["axis"])]
+    if operation == "split":
+        return np.split(maps[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+    return None
+
+
+def _pairs_like_with_like(equation: Any, left: np.ndarray, right: np.ndarray) -> bool:
+    """Whether an inner product, such as `p @ log(p)`, only multiplies entries that have the same coordinate."""
+    summed, shared = equation.params["dimension_numbers"]
+    axes = [(*summed[side], *shared[side]) for side in (0, 1)]
+    if (len(axes[0]), len(axes[1])) != (left.ndim, right.ndim):
+        return False
+    left, right = left.transpose(axes[0]), right.transpose(axes[1])
+    return bool(np.all((left < 0) | (right < 0) | (left == right)))

@@ -1,0 +1,118 @@
+"""The walls of a set: smooth functions of the point that are positive inside.
+
+A kink inside a wall, as in `abs(x).sum() <= 1`, becomes one more coordinate, a *lift*, with walls that keep it above
+each piece of the kink. The set is then the shadow of a smooth one.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax.tracing import jaxprs, kinks, separable
+from rfpjax.tracing.comparisons import Reader
+from rfpjax.tracing.graph import Graph, graph_of
+
+# A lift keeps the walls concave if nothing but these, and linear operations, lie between it and the slack.
+RISING = {"exp", "exp2", "expm1", "pow", "integer_pow", "square", "sqrt", "cbrt"}
+Kind = Literal["bounds", "rows", "matrix"]
+
+
+class Wall(NamedTuple):
+    """One comparison. An entry of +inf stands for no constraint."""
+
+    slack: Array  # (m,), or (k, k) for a matrix that must be positive definite
+    kind: Kind  # each entry of "bounds" depends on one coordinate
+    flat: bool  # it is affine in the point
+
+
+class Walls:
+    """What could be read of a membership test. `unread` names the first operation that could not."""
+
+    def __init__(self, graph: Graph) -> None:
+        reader = Reader(graph)
+        self._graph, self._slacks, self.unread = graph, reader.slacks, next(iter(reader.unread), None)
+        self._atoms = [atom for slack in self._slacks for atom in slack.atoms]
+        self._kinks = _liftable(graph, self._atoms)
+        self.lifts = sum(kink.result.aval.size for kink in self._kinks)
+        *data, point = graph.types
+        lifted = jax.ShapeDtypeStruct((point.shape[0] + self.lifts,), point.dtype)
+        closed = jax.make_jaxpr(lambda *inputs: [s for s, _ in self._evaluate(inputs[:-1], inputs[-1])])(*data, lifted)
+        degrees = jaxprs.degrees(closed.jaxpr, [jaxprs.CONSTANT] * len(data) + [jaxprs.AFFINE])
+        self._flat = [jaxprs.degree_of(atom, degrees) <= jaxprs.AFFINE for atom in closed.jaxpr.outvars]
+        self._reaches = separable.reaches(closed.jaxpr, len(data))
+        self.separable = max(self._reaches, default=0) <= separable.Reach.SEPARABLE
+
+    def __call__(self, data: Sequence[Any], lifted: Array) -> list[Wall]:
+        """The walls at a point that is followed by its lifts."""
+        return [
+            Wall(slack, "matrix" if matrix else "bounds" if reach <= separable.Reach.LOCAL else "rows", flat)
+            for (slack, matrix), reach, flat in zip(
+                self._evaluate(data, lifted), self._reaches, self._flat, strict=True
+            )
+        ]
+
+    def lift(self, data: Sequence[Any], point: Array, excess: Array) -> Array:
+        """(lifts,) Each kink's value at the point, moved by `excess` to the inner side."""
+
+        def rule(kink: kinks.Kink, *operands: Array) -> Array:
+            return kink.value(kink.pieces(*operands)) + (kink.sign * excess).astype(kink.result.aval.dtype)
+
+        rules = {kink.result: functools.partial(rule, kink) for kink in self._kinks}
+        values = self._graph.run([*data, point], list(rules), rules)
+        return jnp.concatenate([point[:0], *(value.ravel().astype(point.dtype) for value in values)])
+
+    def unlifted(self, data: Sequence[Any], point: Array) -> list[Array]:
+        """The slacks that are not matrices, as functions of the point alone, with their kinks."""
+        return [slack for slack, matrix in self._state([*data, point], {}) if not matrix]
+
+    def _evaluate(self, data: Sequence[Any], lifted: Array) -> list[tuple[Array, bool]]:
+        size, holding = len(lifted) - self.lifts, []
+
+        def rule(kink: kinks.Kink, start: int, *operands: Array) -> Array:
+            pieces = kink.pieces(*operands)
+            lift = lifted[start : start + kink.result.aval.size].reshape(kink.shape).astype(pieces.dtype)
+            holding.extend([lift, lift - pieces / lift] if kink.is_norm else [kink.sign * lift - pieces])
+            return lift
+
+        rules, start = {}, size
+        for kink in self._kinks:
+            rules[kink.result] = functools.partial(rule, kink, start)
+            start += kink.result.aval.size
+        stated = self._state([*data, lifted[:size]], rules)
+        return stated + [(slack.ravel().astype(lifted.dtype), False) for slack in holding]
+
+    def _state(self, inputs: list[Any], rules: dict[Any, Any]) -> list[tuple[Array, bool]]:
+        values, found = iter(self._graph.run(inputs, self._atoms, rules)), []
+        for slack in self._slacks:
+            value = slack.formula(*(next(values) for _ in slack.atoms)).astype(inputs[-1].dtype)
+            parts = value.reshape(-1, *value.shape[-2:]) if slack.is_matrix else [value.ravel()]
+            found += [(part, slack.is_matrix) for part in parts]
+        return found
+
+
+def _liftable(graph: Graph, atoms: Sequence[Any]) -> list[kinks.Kink]:
+    """A guard such as `p * log(maximum(p, 1e-9))` is left as it is: its lift would make a concave wall not concave."""
+    found = kinks.find(graph, atoms)
+    tangled: set[Any] = set()
+    results = {kink.result for kink in found}
+    for equation in reversed(graph.upstream(atoms)):
+        varying = [atom for atom in equation.invars if graph.seats(atom)]
+        degrees = [int(bool(graph.seats(atom))) for atom in equation.invars]
+        operation = equation.primitive.name
+        plain = len(set(varying)) == 1 if operation in jaxprs.PRODUCTS else jaxprs.is_linear(equation, degrees)
+        chooses = operation in kinks.OPAQUE or any(atom.aval.dtype.kind != "f" for atom in varying)
+        passes = equation.outvars[0] in results or ((plain or operation in RISING) and not chooses)
+        if not passes or tangled.intersection(equation.outvars):
+            tangled.update(varying)
+    return [kink for kink in found if kink.result not in tangled]
+
+
+@functools.lru_cache(maxsize=128)
+def walls_of(code: Any) -> Walls:
+    return Walls(graph_of(code))

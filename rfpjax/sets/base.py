@@ -15,13 +15,14 @@ from rfpjax.numerics.interior_point import Facets
 from rfpjax.numerics.lp import LinearProgram
 from rfpjax.numerics.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, ravel, working_dtype
 from rfpjax.solution import RUNNING
+from rfpjax.tracing.walls import Wall
 
 # A point meets an equality if it misses by under this share of the terms' size. It forgives float32 rounding.
 EQUALITY_TOLERANCE = 1e-5
 
 
 class ConvexSet(Node):
-    """A bounded convex set, and a pytree of the arrays that define it.
+    """A convex set, and a pytree of the arrays that define it.
 
     Users see `interior` and `contains`. The other methods work on flat vectors of a set that `prepare` returned.
     """
@@ -83,15 +84,31 @@ class ConvexSet(Node):
 
     def on_plane(self, point: Array) -> Array:
         """Whether the point meets the equalities, up to rounding in its largest entry."""
-        matrix, targets = self.equalities()
-        size = jnp.abs(matrix).sum(1) * linalg.ulp(point) * jnp.abs(point).max()
-        size += EQUALITY_TOLERANCE * (linalg.dot(jnp.abs(matrix), jnp.abs(point)) + jnp.abs(targets))
-        return jnp.all(jnp.abs(linalg.dot(matrix, point) - targets) <= size)
+        (matrix, targets), (pinned, values) = self.plane(), self.pinned()
+        rounding = linalg.ulp(point) * jnp.abs(point).max()
+        size = jnp.abs(matrix).sum(1) * rounding
+        size += EQUALITY_TOLERANCE * (jnp.abs(matrix * point).sum(1) + jnp.abs(targets))
+        held = jnp.abs(point - values) <= rounding + EQUALITY_TOLERANCE * (jnp.abs(point) + jnp.abs(values))
+        return jnp.all(jnp.abs((matrix * point).sum(1) - targets) <= size) & jnp.all(held | ~pinned)
+
+    def pinned(self) -> tuple[Array, Array]:
+        """Which coordinates cannot move, and their values."""
+        if self.lists_facets:
+            facets = self.facets()
+            return ~facets.free, jnp.where(facets.free, 0, facets.lower)
+        return jnp.zeros(self.layout.size, bool), self.start
+
+    def plane(self) -> tuple[Array, Array]:
+        """(A, b) with A x = b on the set, apart from what is `pinned`. Rows may be redundant or zero."""
+        if self.lists_facets:
+            facets = self.facets()
+            equal = facets.equal & facets.used
+            return jnp.where(equal[:, None], facets.rows, 0), jnp.where(equal, facets.targets, 0)
+        return jnp.zeros((0, self.layout.size), self.start.dtype), self.start[:0]
 
     def equalities(self) -> tuple[Array, Array]:
-        """(A, b) with A x = b on the set. Rows may be redundant or zero."""
-        start = self.start
-        return jnp.zeros((0, len(start)), start.dtype), start[:0]
+        """`plane` with a row for each coordinate that may be pinned. That can be n × n."""
+        return self.plane()
 
     def fault(self) -> Array:
         """The status for what the constructor could not check on traced arrays, or RUNNING."""
@@ -113,6 +130,72 @@ class ConvexSet(Node):
     def descent(self, gradient: Array, point: Array) -> Array:
         """A proven upper bound on `gradient · (point - v)` over all v in the set. Infinite unless it `supports`."""
         return jnp.full((), jnp.inf, gradient.dtype)
+
+    def leftover(self, gradient: Array, point: Array) -> Array:
+        """A cheap `descent`, over a simple set that encloses this one. It suits what the walls' prices leave over."""
+        if not self.lists_facets:
+            return self.descent(gradient, point)
+        facets = self.facets()
+        return box_descent(gradient, point, facets.floor, facets.ceiling)
+
+    @property
+    def bounded(self) -> bool:
+        """False if the set is meant to have no end in some direction."""
+        return True
+
+    def endless(self) -> Array:
+        """(n,) Which coordinates those are."""
+        return jnp.zeros(self.layout.size, bool)
+
+    @property
+    def unread(self) -> str | None:
+        """What keeps `walls` from being all of the set's walls, or None."""
+        return None if self.lists_facets else f"a {type(self).__name__}"
+
+    @property
+    def lifts(self) -> int:
+        """How many more coordinates `walls` takes: see `tracing.walls`."""
+        return 0
+
+    def lift(self, point: Array, excess: Array) -> Array:
+        """(lifts,) Values for them, which leave `excess` to their own walls."""
+        return point[:0]
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        """The walls at a point that is followed by its lifts."""
+        facets = self.facets()
+        slack = jnp.where(facets.barred, facets.slack(lifted), jnp.inf)
+        return [Wall(slack[: len(facets.rows)], "rows", True), Wall(slack[len(facets.rows) :], "bounds", True)]
+
+    @property
+    def concave(self) -> bool:
+        """Whether every wall's slack is known to be concave, so that prices on them prove bounds."""
+        return self.lists_facets
+
+    @property
+    def separable(self) -> bool:
+        """Whether the second derivatives of every slack form a diagonal matrix."""
+        return self.lists_facets
+
+    def slacks(self, point: Array) -> Array:
+        """(W,) The walls that could be read and are not matrices, as functions of the point alone."""
+        return jnp.concatenate([point[:0], *(wall.slack for wall in self.walls(point) if wall.kind != "matrix")])
+
+    @property
+    def aligned(self) -> bool:
+        """Whether each of `slacks` bounds a single coordinate."""
+        return all(kind != "rows" or not shape[0] for kind, shape in self.wall_shapes())
+
+    def wall_shapes(self) -> list[tuple[str, tuple[int, ...]]]:
+        """The kind and shape of each wall, found without computing any."""
+        found: list[tuple[str, tuple[int, ...]]] = []
+
+        def note(region: ConvexSet) -> None:
+            lifted = jnp.pad(region.start, (0, region.lifts))
+            found.extend((wall.kind, wall.slack.shape) for wall in region.walls(lifted))
+
+        jax.eval_shape(note, self)
+        return found
 
     @property
     def lists_facets(self) -> bool:
@@ -139,6 +222,10 @@ class ConvexSet(Node):
 def pin(mask: Array, values: Array) -> tuple[Array, Array]:
     """Equalities that hold the coordinates in `mask` at `values`."""
     return jnp.diag(mask.astype(values.dtype)), jnp.where(mask, values, 0)
+
+
+def box_descent(gradient: Array, point: Array, lower: Array, upper: Array) -> Array:
+    return jnp.sum(gradient * jnp.where(gradient == 0, 0, point - jnp.where(gradient > 0, lower, upper)))
 
 
 def linear_chord(slack: Array, rate: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,13 +14,19 @@ from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Facets
-from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype
-from rfpjax.sets.base import ConvexSet, linear_chord, pin, require
+from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced
+from rfpjax.sets.base import ConvexSet, box_descent, linear_chord, pin, require
 from rfpjax.solution import Status, first_status
+from rfpjax.tracing.walls import Wall
 
 
 class Box(ConvexSet):
-    """The arrays x with `lower ≤ x ≤ upper`. The bounds broadcast against each other, and may be equal."""
+    """The arrays x with `lower ≤ x ≤ upper`. The bounds broadcast against each other, and may be equal.
+
+    A bound may be infinite, as for multipliers in `Box(jnp.zeros(m), jnp.inf)`.
+    """
+
+    static = ("_bounded",)
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         lower, upper = as_float(lower, "Box's lower"), as_float(upper, "Box's upper")
@@ -32,14 +39,26 @@ class Box(ConvexSet):
             raise ValueError("Box's bounds have no entries.")
         require(lambda a, b: ~np.isnan(a) & ~np.isnan(b), "Box's bounds hold a NaN.", lower, upper)
         require(np.less_equal, "The Box is empty: lower exceeds upper. Swap or correct them.", lower, upper)
+        require(lambda a: a < np.inf, "The Box is empty: a lower bound is +inf.", lower)
+        require(lambda b: b > -np.inf, "The Box is empty: an upper bound is -inf.", upper)
+        self._bounded = all(is_traced(bound) or bool(np.isfinite(np.asarray(bound)).all()) for bound in (lower, upper))
 
-    def require_bounded(self) -> None:
-        for bound in (self.lower, self.upper):
-            require(np.isfinite, "The Box is unbounded: give finite bounds.", bound)
+    @property
+    def bounded(self) -> bool:
+        return self._bounded
+
+    def endless(self) -> Array:
+        lower, upper = self._ends()
+        return jnp.isinf(lower) | jnp.isinf(upper)
 
     @property
     def interior(self) -> Array:
-        return jnp.clip(jnp.nan_to_num(self.lower / 2 + self.upper / 2, posinf=0, neginf=0), self.lower, self.upper)
+        """The centre. Where there is none, the point nearest to 0 that is a unit or so from the bound."""
+        lower, upper = (jnp.where(jnp.isinf(bound), 0, bound) for bound in (self.lower, self.upper))
+        least = jnp.where(jnp.isinf(self.lower), -jnp.inf, lower + jnp.maximum(jnp.abs(lower) / 2, 1))
+        most = jnp.where(jnp.isinf(self.upper), jnp.inf, upper - jnp.maximum(jnp.abs(upper) / 2, 1))
+        centre = jnp.clip(lower / 2 + upper / 2, lower, upper)
+        return jnp.where(jnp.isinf(self.lower) | jnp.isinf(self.upper), jnp.clip(0, least, most), centre)
 
     @property
     def layout(self) -> Layout:
@@ -52,9 +71,23 @@ class Box(ConvexSet):
         lower, upper = self._ends()
         return jnp.all((lower <= point) & (point <= upper))
 
-    def equalities(self) -> tuple[Array, Array]:
+    def pinned(self) -> tuple[Array, Array]:
         lower, upper = self._ends()
-        return pin(lower == upper, lower)
+        return lower == upper, jnp.where(lower == upper, lower / 2 + upper / 2, 0)
+
+    def plane(self) -> tuple[Array, Array]:
+        return jnp.zeros((0, self.lower.size), self.lower.dtype), self.lower.ravel()[:0]
+
+    def equalities(self) -> tuple[Array, Array]:
+        return pin(*self.pinned())
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        lower, upper = self._ends()
+        return [
+            Wall(
+                jnp.where(lower == upper, jnp.inf, jnp.stack([lifted - lower, upper - lifted])).ravel(), "bounds", True
+            )
+        ]
 
     def fault(self) -> Array:
         return first_status(
@@ -67,14 +100,19 @@ class Box(ConvexSet):
         return linear_chord(jnp.concatenate([upper - point, point - lower]), jnp.concatenate([direction, -direction]))
 
     def descent(self, gradient: Array, point: Array) -> Array:
-        lower, upper = self._ends()
-        return jnp.sum(gradient * (point - jnp.where(gradient > 0, lower, upper)))
+        return box_descent(gradient, point, *self._ends())
 
-    supports = lists_facets = True
+    leftover = descent
+    unread = None
+    supports = concave = separable = True
+
+    @property
+    def lists_facets(self) -> bool:
+        return self.bounded
 
     def facets(self) -> Facets:
         no_rows = jnp.zeros(0, bool)
-        return Facets(*ConvexSet.equalities(self), no_rows, no_rows, *self._ends(), *self._ends(), self.start)
+        return Facets(*self.plane(), no_rows, no_rows, *self._ends(), *self._ends(), self.start)
 
     def vertex(self, weights: np.ndarray) -> np.ndarray:
         return np.where(weights > 0, *(np.asarray(end, float).ravel() for end in (self.upper, self.lower)))
@@ -88,18 +126,30 @@ class Box(ConvexSet):
         return ()
 
 
+class Reals(Box):
+    """All arrays of a shape, such as a model's weights.
+
+    >>> import rfpjax as rfp
+    >>> round(float(rfp.minimize(lambda x: (x[0] - 3) ** 2 + 1, rfp.Reals(1)).x[0]), 2)
+    3.0
+    """
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        sizes = [as_count(size, "Reals", "entries") for size in (shape if isinstance(shape, tuple | list) else [shape])]
+        with jax.ensure_compile_time_eval():
+            super().__init__(jnp.full(sizes, -jnp.inf), jnp.inf)
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        return []
+
+
 class Simplex(ConvexSet):
     """The probability vectors with `n` entries."""
 
     static = ("n", "dtype")
 
     def __init__(self, n: int) -> None:
-        try:
-            self.n = operator.index(n)
-        except TypeError:
-            raise ValueError(f"Simplex takes the number of entries as a Python integer, not {n!r}.") from None
-        if self.n < 1:
-            raise ValueError(f"A Simplex needs at least one entry, not {n}.")
+        self.n = as_count(n, "Simplex", "entries")
         self.dtype: np.dtype | None = None
 
     def prepare(self, dtype: np.dtype) -> Simplex:
@@ -120,24 +170,42 @@ class Simplex(ConvexSet):
     def inside(self, point: Array) -> Array:
         return jnp.all(point >= 0)
 
-    def equalities(self) -> tuple[Array, Array]:
+    def walls(self, lifted: Array) -> list[Wall]:
+        return [Wall(lifted, "bounds", True)]
+
+    def plane(self) -> tuple[Array, Array]:
         return jnp.ones((1, self.n), self.dtype), jnp.ones(1, self.dtype)
 
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         return linear_chord(point, -direction)
 
     def descent(self, gradient: Array, point: Array) -> Array:
-        least = gradient.min()
-        return linalg.dot(gradient - least, point) + least * (point.sum() - 1)
+        return simplex_descent(gradient, point)
 
+    leftover = descent
     supports = lists_facets = is_simplex = True
 
     def facets(self) -> Facets:
         zeros, one_row = jnp.zeros(self.n, self.dtype), jnp.ones(1, bool)
-        return Facets(*self.equalities(), one_row, one_row, zeros, zeros + jnp.inf, zeros, zeros + 1, self.start)
+        return Facets(*self.plane(), one_row, one_row, zeros, zeros + jnp.inf, zeros, zeros + 1, self.start)
 
     def vertex(self, weights: np.ndarray) -> np.ndarray:
         return (np.arange(self.n) == weights.argmax()).astype(float)
 
     def carry(self, moved: Any, point: Array) -> Array:
         return point
+
+
+def simplex_descent(gradient: Array, point: Array) -> Array:
+    least = gradient.min()
+    return linalg.dot(gradient - least, point) + least * (point.sum() - 1)
+
+
+def as_count(value: Any, owner: str, things: str) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{owner} takes the number of {things} as a Python integer, not {value!r}.") from None
+    if count < 1:
+        raise ValueError(f"{owner} needs at least one entry, not {count}.")
+    return count

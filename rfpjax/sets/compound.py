@@ -17,6 +17,7 @@ from rfpjax.numerics.pytree import Layout, PyTree, cast
 from rfpjax.sets.base import ConvexSet, require_membership, require_set
 from rfpjax.sets.oracle import as_point, require_start
 from rfpjax.solution import RUNNING, Status, earliest
+from rfpjax.tracing.walls import Wall
 
 
 class _Compound(ConvexSet):
@@ -34,6 +35,16 @@ class _Compound(ConvexSet):
         """Each part's share of a vector."""
         raise NotImplementedError
 
+    def _joined(self, ability: str) -> tuple[Array, Array]:
+        """The parts' equalities together."""
+        raise NotImplementedError
+
+    def plane(self) -> tuple[Array, Array]:
+        return self._joined("plane")
+
+    def equalities(self) -> tuple[Array, Array]:
+        return self._joined("equalities")
+
     def _each(self, ability: str, *vectors: Array) -> list[Any]:
         shares = [self._split(vector) for vector in vectors]
         return [getattr(part, ability)(*pieces) for part, *pieces in zip(self.sets, *shares, strict=True)]
@@ -45,6 +56,35 @@ class _Compound(ConvexSet):
     @property
     def tests_membership(self) -> bool:
         return all(part.tests_membership for part in self.sets)
+
+    @property
+    def unread(self) -> str | None:
+        return next((part.unread for part in self.sets if part.unread), None)
+
+    @property
+    def concave(self) -> bool:
+        return all(part.concave for part in self.sets)
+
+    @property
+    def separable(self) -> bool:
+        return all(part.separable for part in self.sets)
+
+    @property
+    def lifts(self) -> int:
+        return sum(part.lifts for part in self.sets)
+
+    def lift(self, point: Array, excess: Array) -> Array:
+        pairs = zip(self.sets, self._split(point), strict=True)
+        return jnp.concatenate([part.lift(piece, excess) for part, piece in pairs])
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        ends = np.cumsum([self.layout.size, *(part.lifts for part in self.sets[:-1])]).tolist()
+        point, *lifts = jnp.split(lifted, ends)
+        triples = zip(self.sets, self._split(point), lifts, strict=True)
+        return [wall for part, *own in triples for wall in part.walls(jnp.concatenate(own))]
+
+    def slacks(self, point: Array) -> Array:
+        return jnp.concatenate(self._each("slacks", point))
 
     def inside(self, point: Array) -> Array:
         verdicts: list[Array] = []
@@ -87,9 +127,22 @@ class Product(_Compound):
     def _split(self, vector: Array) -> list[Array]:
         return jnp.split(vector, np.cumsum([part.layout.size for part in self.sets[:-1]], dtype=int).tolist())
 
-    def equalities(self) -> tuple[Array, Array]:
-        matrices, targets = zip(*self._each("equalities"), strict=True)
+    def _joined(self, ability: str) -> tuple[Array, Array]:
+        matrices, targets = zip(*self._each(ability), strict=True)
         return block_diag(*matrices), jnp.concatenate(targets)
+
+    def pinned(self) -> tuple[Array, Array]:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each("pinned"))
+
+    @property
+    def bounded(self) -> bool:
+        return all(part.bounded for part in self.sets)
+
+    def endless(self) -> Array:
+        return jnp.concatenate(self._each("endless"))
+
+    def leftover(self, gradient: Array, point: Array) -> Array:
+        return jnp.stack(self._each("leftover", gradient, point)).sum()
 
     def radii(self) -> tuple[Array | None, Array | None]:
         inner, outer = zip(*self._each("radii"), strict=True)
@@ -152,8 +205,15 @@ class Intersection(_Compound):
     def _split(self, vector: Array) -> list[Array]:
         return [vector] * len(self.sets)
 
-    def equalities(self) -> tuple[Array, Array]:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each("equalities"))
+    def _joined(self, ability: str) -> tuple[Array, Array]:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each(ability))
+
+    def pinned(self) -> tuple[Array, Array]:
+        masks, values = map(jnp.stack, zip(*self._each("pinned"), strict=True))
+        return masks.any(0), jnp.where(masks, values, 0).sum(0) / jnp.maximum(masks.sum(0), 1)
+
+    def leftover(self, gradient: Array, point: Array) -> Array:
+        return jnp.nanmin(jnp.stack(self._each("leftover", gradient, point)))
 
     def carry(self, moved: Any, point: Array) -> Array:
         return point

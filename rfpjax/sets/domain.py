@@ -11,12 +11,16 @@ from rfpjax.tracing import Arguments, Program, capture
 
 
 def prepare(
-    function: Callable[..., Any], name: str, regions: dict[str, ConvexSet], args: Any
+    function: Callable[..., Any], name: str, regions: dict[str, ConvexSet], args: Any, unbounded: bool = False
 ) -> tuple[Program, list[ConvexSet]]:
     """Trace a scalar function of one point from each set, in the dtype of the inputs."""
     for label, region in regions.items():
         require_set(region, label)
         region.require_bounded()
+        if not (unbounded or region.bounded):
+            raise ValueError(
+                f"{label} is unbounded, and only rfp.Barrier() takes such a set. Give it finite bounds, or use that."
+            )
     arguments = Arguments(args)
     layouts = [region.layout for region in regions.values()]
     stated = working_dtype(regions, arguments)

@@ -12,6 +12,7 @@ from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import PyTree, as_float
 from rfpjax.sets.base import ConvexSet, pin, require
 from rfpjax.solution import Status, first_status
+from rfpjax.tracing.walls import Wall
 
 # An asymmetry up to this share of the diagonal is rounding, as in a computed inverse.
 SYMMETRY_TOLERANCE = 1e-3
@@ -21,7 +22,8 @@ class _Round(ConvexSet):
     """The image of the unit ball under `u ↦ center + L u`."""
 
     center: Array
-    supports = True
+    unread = None
+    supports = concave = True
 
     def _to_unit(self, offset: Array) -> Array:
         """L⁻¹ offset."""
@@ -37,6 +39,10 @@ class _Round(ConvexSet):
 
     def inside(self, point: Array) -> Array:
         return jnp.sum(self._to_unit(point - self.start) ** 2) <= 1
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        slack = 1 - jnp.sum(self._to_unit(lifted - self.start) ** 2)
+        return [Wall(jnp.where(self.pinned()[0][0], jnp.inf, slack)[None], "rows", False)]
 
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         u, v = self._to_unit(point - self.start), self._to_unit(direction)
@@ -79,8 +85,13 @@ class Ball(_Round):
     def _reach(self, gradient: Array) -> Array:
         return gradient * self.radius
 
+    separable = True
+
+    def pinned(self) -> tuple[Array, Array]:
+        return jnp.full(self.center.size, self.radius == 0), self.start
+
     def equalities(self) -> tuple[Array, Array]:
-        return pin(jnp.full(self.center.size, self.radius == 0), self.start)
+        return pin(*self.pinned())
 
     def fault(self) -> Array:
         return first_status((~(self.radius >= 0), Status.START_OUTSIDE), (jnp.isinf(self.radius), Status.UNBOUNDED))

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.sets.base import ConvexSet, require
 from rfpjax.tracing import Arguments, Program, capture
+from rfpjax.tracing.walls import Wall, walls_of
 
 # Equalities count as independent before run time only if they clearly are. Too low a count costs time alone.
 CLEAR_RANK = 1e-2
@@ -25,7 +26,7 @@ class Oracle(ConvexSet):
     Args:
         contains: A JAX function that gives one boolean. Its set must be convex and bounded.
         interior: A point inside: an array of any shape, or a pytree of arrays.
-        args: Further arguments of `contains`. They may be traced and batched, but not differentiated.
+        args: Further arguments of `contains`. They may be traced and batched.
         equalities: `(A, b)`, to restrict the flattened point to `A x = b`. A set with no volume needs them, and
             `contains` need not test them.
         radius: The set lies within this distance of `interior`, or of the origin. It is found if left out.
@@ -51,8 +52,8 @@ class Oracle(ConvexSet):
     ) -> None:
         self.test, self.args = contains, Arguments(args)
         self.interior = as_point(interior, "Oracle's interior")
-        self.plane = None if equalities is None else _plane(equalities, self.layout.size)
-        self.rank = 0 if self.plane is None or is_traced(self.plane[0]) else _clear_rank(np.asarray(self.plane[0]))
+        self.stated = None if equalities is None else _plane(equalities, self.layout.size)
+        self.rank = 0 if self.stated is None or is_traced(self.stated[0]) else _clear_rank(np.asarray(self.stated[0]))
         self.radius, self.inner_radius = _distance(radius, "radius"), _distance(inner_radius, "inner_radius")
         if self.radius is not None and self.inner_radius is not None:
             require(np.less_equal, "Oracle's inner_radius exceeds its radius.", self.inner_radius, self.radius)
@@ -64,7 +65,7 @@ class Oracle(ConvexSet):
 
     def prepare(self, dtype: np.dtype) -> _Membership:
         test = capture(self.test, "contains", [self.layout], dtype, self.args, _verdict)
-        return _Membership(test, self.rank, *cast((self.interior, self.plane, self.inner_radius, self.radius), dtype))
+        return _Membership(test, self.rank, *cast((self.interior, self.stated, self.inner_radius, self.radius), dtype))
 
 
 class _Membership(ConvexSet):
@@ -73,7 +74,7 @@ class _Membership(ConvexSet):
     static = ("rank",)
 
     def __init__(self, test: Program, rank: int, interior: PyTree, plane: Any, inner: Any, outer: Any) -> None:
-        self.test, self.rank, self.interior, self.plane = test, rank, interior, plane
+        self.test, self.rank, self.interior, self.stated = test, rank, interior, plane
         self.inner, self.outer = inner, outer
 
     @property
@@ -87,8 +88,29 @@ class _Membership(ConvexSet):
     def inside(self, point: Array) -> Array:
         return self.test(point)
 
-    def equalities(self) -> tuple[Array, Array]:
-        return self.plane or super().equalities()
+    def plane(self) -> tuple[Array, Array]:
+        return self.stated or super().plane()
+
+    @property
+    def unread(self) -> str | None:
+        return walls_of(self.test.code).unread
+
+    @property
+    def lifts(self) -> int:
+        return walls_of(self.test.code).lifts
+
+    @property
+    def separable(self) -> bool:
+        return walls_of(self.test.code).separable
+
+    def lift(self, point: Array, excess: Array) -> Array:
+        return walls_of(self.test.code).lift(self.test.data, point, excess)
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        return walls_of(self.test.code)(self.test.data, lifted)
+
+    def slacks(self, point: Array) -> Array:
+        return jnp.concatenate([point[:0], *walls_of(self.test.code).unlifted(self.test.data, point)])
 
     def radii(self) -> tuple[Array | None, Array | None]:
         return self.inner, None if self.outer is None else self.outer + jnp.abs(self.start).sum()
@@ -98,7 +120,7 @@ class _Membership(ConvexSet):
 
     def rigid(self) -> PyTree:
         # The start and the radii only guide the search: the set does not depend on them.
-        return self.test, self.plane
+        return self.test, self.stated
 
 
 def as_point(point: PyTree, name: str) -> PyTree:

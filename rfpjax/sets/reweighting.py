@@ -1,0 +1,186 @@
+"""Distributions near a given one: what an adversary may do to the weights of a data set."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import Layout, as_float, default_dtype, is_traced, working_dtype
+from rfpjax.sets.base import ConvexSet, pin, require
+from rfpjax.sets.box import simplex_descent
+from rfpjax.solution import Status, first_status
+from rfpjax.tracing.walls import Wall
+
+# A base that sums to 1 within this was meant to, and is scaled so that it does.
+SUM_TOLERANCE = 1e-3
+# The price of the limit is sought within this many powers of two of the costs' range, by this many halvings.
+PRICE_OCTAVES, PRICE_HALVINGS = 48, 24
+
+
+class Reweighting(ConvexSet):
+    """The probability vectors p near `base`, which is a probability vector q, or a count for the uniform one.
+
+    Args:
+        kl: A limit on Σ p log(p / q).
+        chi2: A limit on Σ (p - q)² / q.
+        cvar: A share in (0, 1], for p ≤ q / cvar. The worst mean is then that of the worst such share of the points.
+
+    >>> import jax.numpy as jnp, rfpjax as rfp
+    >>> losses = jnp.array([1.0, 2.0, 3.0, 4.0])
+    >>> worst = rfp.minimize(lambda p: -p @ losses, rfp.Reweighting(4, cvar=0.5), method=rfp.Barrier())
+    >>> round(-float(worst.value), 2)
+    3.5
+    """
+
+    static = ("n",)
+
+    def __init__(
+        self,
+        base: int | ArrayLike,
+        *,
+        kl: ArrayLike | None = None,
+        chi2: ArrayLike | None = None,
+        cvar: ArrayLike | None = None,
+    ) -> None:
+        if np.ndim(base) == 0:
+            if is_traced(base) or not isinstance(base, int | np.integer) or base < 1:
+                raise ValueError(f"Reweighting's base must be a positive count or a probability vector, not {base!r}.")
+            self.n, self.base = operator.index(base), as_float(1 / operator.index(base), "Reweighting's base")
+        else:
+            self.base = as_float(base, "Reweighting's base")
+            if self.base.ndim != 1 or not self.base.size:
+                raise ValueError(f"Reweighting's base must be a vector, but its shape is {self.base.shape}.")
+            self.n = len(self.base)
+            message = "Reweighting's base must be a probability vector: no entry below 0, and a sum of 1."
+            require(lambda q: (q >= 0) & (abs(q.sum(dtype=float) - 1) <= SUM_TOLERANCE), message, self.base)
+        self.kl, self.chi2, self.cvar = _limit(kl, "kl"), _limit(chi2, "chi2"), _limit(cvar, "cvar")
+        if self.cvar is not None:
+            require(
+                lambda share: (share > 0) & (share <= 1), "Reweighting's cvar must be a share in (0, 1].", self.cvar
+            )
+
+    @property
+    def interior(self) -> Array:
+        if self.base.ndim:
+            return self.base / self.base.sum()
+        return jnp.full(self.n, self.base, working_dtype(self) or default_dtype())
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(jax.ShapeDtypeStruct((self.n,), np.float32))
+
+    @property
+    def span(self) -> int:
+        return self.n - 1
+
+    def _limits(self) -> dict[str, Array]:
+        return {name: limit for name, limit in (("kl", self.kl), ("chi2", self.chi2)) if limit is not None}
+
+    def _divergence(self, name: str, point: Array) -> Array:
+        """Written so that each term is positive. Rounding in the sum of p then changes nothing at first order."""
+        base = self.start
+        ratio = point / jnp.where(base > 0, base, 1)
+        if name == "chi2":
+            return jnp.sum(base * (ratio - 1) ** 2)
+        return jnp.sum(base * (ratio * jnp.log(jnp.where(ratio > 0, ratio, 1)) - (ratio - 1)))
+
+    def _caps(self) -> Array:
+        return jnp.where(self.start > 0, 1, self.start) if self.cvar is None else self.start / self.cvar
+
+    def pinned(self) -> tuple[Array, Array]:
+        alone = [limit == 0 for limit in self._limits().values()] + ([] if self.cvar is None else [self.cvar == 1])
+        limited = bool(alone)
+        return ((self.start == 0) & limited) | jnp.any(jnp.array(alone, bool)), self.start
+
+    def plane(self) -> tuple[Array, Array]:
+        return jnp.ones((1, self.n), self.start.dtype), jnp.ones(1, self.start.dtype)
+
+    def equalities(self) -> tuple[Array, Array]:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), pin(*self.pinned()), self.plane())
+
+    def inside(self, point: Array) -> Array:
+        return jnp.all(jnp.stack([jnp.all(wall.slack >= 0) for wall in self.walls(point)]))
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        pinned = self.pinned()[0]
+        bounds = [lifted] if self.cvar is None else [lifted, self._caps() - lifted]
+        rows = [limit - self._divergence(name, lifted) for name, limit in self._limits().items()]
+        return [Wall(jnp.where(pinned, jnp.inf, slack), "bounds", True) for slack in bounds] + [
+            Wall(jnp.where(pinned.all(), jnp.inf, slack)[None], "rows", False) for slack in rows
+        ]
+
+    unread, separable, concave = None, True, True
+
+    def fault(self) -> Array:
+        sound = [jnp.all(self.base >= 0), *(limit >= 0 for limit in self._limits().values())]
+        sound += [] if self.cvar is None else [(self.cvar > 0) & (self.cvar <= 1)]
+        sound += [jnp.abs(self.base.sum() - 1) <= SUM_TOLERANCE] if self.base.ndim else []
+        return first_status((~jnp.stack(sound).all(), Status.START_OUTSIDE))
+
+    def leftover(self, gradient: Array, point: Array) -> Array:
+        pinned = self.pinned()[0]
+        level = jnp.where(pinned.all(), 0, jnp.min(gradient, where=~pinned, initial=jnp.inf))
+        return simplex_descent(jnp.where(pinned, level, gradient), point)
+
+    @property
+    def supports(self) -> bool:
+        # With both divergences, each weight's best value has no closed form.
+        return len(self._limits()) < 2
+
+    def descent(self, gradient: Array, point: Array) -> Array:
+        """By weak duality, with a price on the divergence and one on the sum. Both are found by bisection."""
+        if not self.supports or (self.cvar is None and not self._limits()):
+            return self.leftover(gradient, point) if self.supports else super().descent(gradient, point)
+        # The caps alone imply this limit on chi2.
+        name, limit = next(iter(self._limits().items())) if self._limits() else ("chi2", 1 / self.cvar)
+        base, caps, least = self.start, self._caps(), gradient.min()
+        unit = jnp.maximum(gradient.max() - least, linalg.tiny(point))
+        costs = (gradient - least) / unit
+
+        def weights(price: Array, level: Array) -> Array:
+            gain = (level - costs) / price
+            return jnp.clip(base * (jnp.exp(jnp.minimum(gain, 80)) if name == "kl" else 1 + gain / 2), 0, caps)
+
+        def level_of(price: Array) -> Array:
+            return _bisect(lambda level: weights(price, level).sum() <= 1, 0, 1, jnp.finfo(unit).nmant + 2, unit)
+
+        def too_cheap(octave: Array) -> Array:
+            return self._divergence(name, weights(2**octave, level_of(2**octave))) > limit
+
+        price = 2 ** _bisect(too_cheap, -PRICE_OCTAVES, PRICE_OCTAVES, PRICE_HALVINGS, unit)
+        level = level_of(price)
+        best = weights(price, level)
+        floor = jnp.sum((costs - level) * best) + level + price * (self._divergence(name, best) - limit)
+        bound = unit * (jnp.sum(costs * point) - floor) + least * (point.sum() - 1)
+        return jnp.where(self.pinned()[0].all(), 0, bound)
+
+    def carry(self, moved: Any, point: Array) -> Array:
+        return point
+
+
+def _bisect(holds: Any, low: float, high: float, halvings: int, like: Array) -> Array:
+    """Nearly the largest number for which `holds` is true, or `low`."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = holds(middle)
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return lax.fori_loop(0, halvings, halve, (jnp.full_like(like, low), jnp.full_like(like, high)))[0]
+
+
+def _limit(value: ArrayLike | None, name: str) -> Any:
+    if value is None:
+        return None
+    limit = as_float(value, f"Reweighting's {name}")
+    if limit.ndim:
+        raise ValueError(f"Reweighting's {name} must be a scalar, but its shape is {limit.shape}.")
+    require(lambda r: (r >= 0) & (r < np.inf), f"Reweighting's {name} must be finite and not negative.", limit)
+    return limit

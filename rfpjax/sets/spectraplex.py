@@ -1,0 +1,96 @@
+"""Density matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rfpjax.numerics import linalg, spectral
+from rfpjax.numerics.pytree import Layout, default_dtype
+from rfpjax.sets.base import ConvexSet
+from rfpjax.sets.box import as_count
+from rfpjax.tracing.jaxprs import UNROLLED_CHOLESKY
+from rfpjax.tracing.walls import Wall
+
+
+class Spectraplex(ConvexSet):
+    """The symmetric positive semidefinite `n` × `n` matrices of trace 1.
+
+    >>> import jax.numpy as jnp, rfpjax as rfp
+    >>> C = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+    >>> least = rfp.minimize(lambda M: jnp.sum(C * M), rfp.Spectraplex(2), method=rfp.Barrier())
+    >>> round(float(least.value), 2)  # the least eigenvalue
+    1.0
+    """
+
+    static = ("n", "dtype")
+
+    def __init__(self, n: int) -> None:
+        self.n = as_count(n, "Spectraplex", "rows")
+        self.dtype: np.dtype | None = None
+
+    def prepare(self, dtype: np.dtype) -> Spectraplex:
+        return self.replace(dtype=dtype)
+
+    @property
+    def interior(self) -> Array:
+        return jnp.eye(self.n, dtype=self.dtype or default_dtype()) / self.n
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(jax.ShapeDtypeStruct((self.n, self.n), np.float32))
+
+    @property
+    def span(self) -> int:
+        return self.n * (self.n + 1) // 2 - 1
+
+    @property
+    def calls_lapack(self) -> bool:
+        return self.n > UNROLLED_CHOLESKY
+
+    def _matrix(self, point: Array) -> Array:
+        matrix = point.reshape(self.n, self.n)
+        return (matrix + matrix.T) / 2
+
+    def contains(self, point: Any) -> Array:
+        """A singular matrix is in the set, and rounding may put its zero eigenvalues on either side."""
+        matrix = jnp.asarray(point) * 1.0
+        if matrix.shape == (self.n, self.n):
+            doubt = self.n * linalg.ulp(matrix)
+            matrix = matrix * (1 - self.n * doubt) + doubt * jnp.eye(self.n, dtype=matrix.dtype)
+        return super().contains(matrix)
+
+    def inside(self, point: Array) -> Array:
+        factorise: Any = jnp.linalg.cholesky if self.calls_lapack else linalg.cholesky
+        return jnp.isfinite(factorise(self._matrix(point))[-1, -1])
+
+    def plane(self) -> tuple[Array, Array]:
+        rows, columns = np.triu_indices(self.n, 1)
+        entry = jnp.arange(self.n**2)
+        above, below = (entry == index[:, None] for index in (rows * self.n + columns, columns * self.n + rows))
+        matrix = jnp.vstack([entry % (self.n + 1) == 0, above.astype(self.dtype) - below.astype(self.dtype)])
+        return matrix, (jnp.arange(len(matrix)) == 0).astype(self.dtype)
+
+    def walls(self, lifted: Array) -> list[Wall]:
+        return [Wall(self._matrix(lifted), "matrix", True)]
+
+    unread, supports, concave = None, True, True
+
+    def descent(self, gradient: Array, point: Array) -> Array:
+        values = spectral.eigenvalues(self._matrix(gradient))
+        doubt = self.n**0.5 * linalg.ulp(point) * jnp.abs(values).max()
+        return linalg.dot(gradient, point) - values[0] + doubt
+
+    def leftover(self, gradient: Array, point: Array) -> Array:
+        # No eigenvalue is further from their mean than the root of the sum of their squared distances.
+        matrix = self._matrix(gradient)
+        mean = jnp.trace(matrix) / self.n
+        spread = linalg.rms((matrix - mean * jnp.eye(self.n, dtype=point.dtype)).ravel()) * self.n
+        return linalg.dot(gradient, point) - mean + spread
+
+    def carry(self, moved: Any, point: Array) -> Array:
+        return point

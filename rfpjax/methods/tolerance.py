@@ -27,13 +27,16 @@ STEPS = (1.0, 3e-2, 1e-3)
 FAR = 0.1
 # A loss with a flat tail, such as the hinge, has no terms a step away either. This share of those at the origin serves.
 FLAT_TAIL = 1e-4
+# A constant that hides in the terms, as b·x does on a simplex, blurs the bounds by this many ulps of the value.
+# That passes while the gap is within the second share of the range, so that the points still mean something.
+OFFSET_ULPS, RESOLVED = 8, 0.05
 PROBES = 2 + 2 * len(STEPS)
 
 
 class Scales(NamedTuple):
-    """What the default eps is a share of. Neither is more than the payoff's range."""
+    """What the default eps is a share of."""
 
-    aim: Array  # the terms at the answer, or less where they cancel
+    aim: Array  # the terms at the answer, or less where they cancel. It is never more than the payoff's range
     passable: Array  # enough once the dtype has ended play: at least the terms, and their least a step away
 
 
@@ -87,7 +90,9 @@ def scales_from(found: Terms, unshifted: Array, payoff_range: Array) -> Scales:
     zero = VANISHED * jnp.where(nearby > 0, jnp.minimum(nearby, payoff_range), payoff_range)
     value = jnp.minimum(jnp.abs(found.value[0]), jnp.abs(unshifted))
     aim = jnp.where(size > zero, jnp.clip(VALUES * value, CANCELLED * size, size), zero / DEFAULT_EPS)
-    return Scales(jnp.minimum(aim, payoff_range), jnp.minimum(jnp.maximum(jnp.maximum(size, unit), aim), payoff_range))
+    passable = jnp.minimum(jnp.maximum(jnp.maximum(size, unit), aim), payoff_range)
+    offset = jnp.minimum(OFFSET_ULPS * linalg.ulp(value) * value, RESOLVED * payoff_range)
+    return Scales(jnp.minimum(aim, payoff_range), jnp.maximum(passable, offset / DEFAULT_EPS))
 
 
 def goal(request: Request, scale: Array, value: Array) -> Array:

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Pair, require_counts
 from rfpjax.methods.chains import referee as referees
-from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.chains.referee import Check, Referee
 from rfpjax.methods.chains.respond import respond
+from rfpjax.methods.chains.rounds import RoundMethod
 from rfpjax.methods.chains.table import Match, Table, stack
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import Solution, Status
 
@@ -30,25 +32,34 @@ MAX_GROWTH = 3.0
 OVERSHOOT, MIN_COOLING = 0.85, 0.05
 # A player waits if it needs this many times the other's sweeps, until its regret is WORTH times the other's.
 STRUGGLE, WORTH = 5, 8
-# Play ends after this many rounds with no better gap.
-PATIENCE = 30
+# Play ends after this many rounds with no better gap: the first if the answer will already do, and else the second.
+PATIENCE = 8, 30
+# Rounds in one `lax.scan`. An accelerator plays them all, so it wastes one or two at the end.
+BLOCK = 4
+# In a wide box, or with an exponential, the gap can have this many times the dtype's digits to fall.
+DEPTH = 3
 # With rounding this near its limit, a stall is put down to the dtype.
 NOTICEABLE_GRAIN = 0.01
 # At a set temperature: rounds to settle, then rounds whose beliefs are averaged to cut the sampling error.
 SETTLING, AVERAGING = 8, 256
 
 
+class _Hold(NamedTuple):
+    rounds: Array  # at the set temperature
+    mean: Pair  # of the beliefs in those rounds
+
+
 class _State(NamedTuple):
     table: Table
     referee: Referee
     reach: Array  # of the last response
-    stalled: Array  # rounds since the gap last improved
-    held: Array  # rounds at the set temperature
-    mean: Pair  # of the beliefs in those rounds
+    estimate: Array  # the least so far
+    stalled: Array  # rounds since that, or the best gap, last fell
+    hold: _Hold | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Annealed(ChainMethod):
+class Annealed(RoundMethod):
     """Fictitious play on parallel chains, accelerated. The default for a payoff that is a plain function.
 
     Args:
@@ -65,17 +76,46 @@ class Annealed(ChainMethod):
         super().__post_init__()
         require_counts(self, "max_rounds")
 
-    def run(self, game: Game, request: Request) -> tuple[Solution, Table]:
-        match = self.match(game)
-        # The gap falls tenfold in about 2 √dimension rounds. This allows for thrice that, down to the dtype's ulp.
-        digits = -math.log10(jnp.finfo(game.dtype).eps)
-        records = 40 + math.ceil(6 * digits * math.sqrt(max(game.X.layout.size, game.Y.layout.size)))
-        limit = self.max_rounds or records + (0 if request.temperature is None else SETTLING + AVERAGING)
-        table, referee = referees.begin(match, request, min(records, limit))
-        zero = jnp.int32(0)
-        start = _State(table, referee, jnp.ones((), game.dtype), zero, zero, table.points)
-        end = lax.while_loop(lambda s: s.referee.running, lambda s: _round(match, request, limit, s), start)
-        return referees.finish(request, end.table, end.referee, end.referee.checks), end.table
+    def begin(self, match: Match, request: Request) -> _State:
+        table, referee = referees.begin(match, request, min(_records(match.game), self._limit(match.game, request)))
+        zero, one = jnp.int32(0), jnp.ones((), match.game.dtype)
+        hold = None if request.temperature is None else _Hold(zero, table.points)
+        return _State(table, referee, one, one * jnp.inf, zero, hold)
+
+    def play(self, match: Match, request: Request, state: _State, until: Array | None) -> _State:
+        play_round = functools.partial(_round, match, request, self._limit(match.game, request))
+
+        def due(state: _State) -> Array:
+            return _in_any_game(state.referee.running) & (until is None or state.referee.checks < until)
+
+        def turn(state: _State, _: None) -> tuple[_State, None]:
+            # A round leaves a finished game as it is. On an accelerator that costs less than waiting to ask.
+            if backend.on_accelerator():
+                return play_round(state), None
+            return lax.cond(due(state), play_round, lambda state: state, state), None
+
+        return lax.while_loop(due, lambda state: lax.scan(turn, state, length=BLOCK)[0], state)
+
+    def finish(self, request: Request, state: _State) -> Solution:
+        return referees.finish(request, state.table, state.referee, state.referee.checks)
+
+    def _limit(self, game: Game, request: Request) -> int:
+        return self.max_rounds or DEPTH * _records(game) + (0 if request.temperature is None else SETTLING + AVERAGING)
+
+
+def _records(game: Game) -> int:
+    """The gap falls tenfold in about 2 √dimension rounds. This allows for thrice that, down to the dtype's ulp."""
+    digits = -math.log10(jnp.finfo(game.dtype).eps)
+    return 40 + math.ceil(6 * digits * math.sqrt(max(game.X.layout.size, game.Y.layout.size)))
+
+
+@custom_vmap
+def _in_any_game(flag: Array) -> Array:
+    """The flag. Under `vmap` it is one flag for the batch, so a branch on it stays a branch and copies nothing."""
+    return flag
+
+
+_in_any_game.def_vmap(lambda _, __, flags: (_in_any_game(flags.any()), False))
 
 
 def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
@@ -83,22 +123,24 @@ def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
     smoothing = request.temperature is not None
     table, referee, check = referees.check(match, request, state.table, state.referee, jnp.bool_(not smoothing))
     history = referee.history.record(referee.checks - 2, referee.checks, *check.answer.bounds)
-    stalled = jnp.where(referee.best.gap < state.referee.best.gap, 0, state.stalled + 1)
+    gained = (referee.best.gap < state.referee.best.gap) | (check.estimate < state.estimate)
+    stalled = jnp.where(gained, 0, state.stalled + 1)
     referee = referees.call_time(referee._replace(history=history), referee.checks >= limit)
 
     # Cool.
     beta = _cool(table.beta, check, referee, state.reach, smoothing)
     if request.temperature is None:
         reason = jnp.where(check.grain > NOTICEABLE_GRAIN, Status.PRECISION_LIMIT.value, Status.MAX_ITERATIONS.value)
-        referee = referees.call_time(referee, stalled > PATIENCE, reason)
+        referee = referees.call_stall(referee, stalled > jnp.where(referee.content, *PATIENCE), reason)
     else:
         beta = jnp.minimum(beta, 1 / request.temperature)
 
     # Respond and resample.
-    cooled, reach = respond(match, table, beta)
-    table = select(referee.running & ~referee.confirming, cooled, table)
-    state = state._replace(table=table, referee=referee, reach=reach, stalled=stalled)
-    return state if request.temperature is None else _hold(match, state, check, beta[0] >= 1 / request.temperature)
+    table, reach = respond(match, table, beta, referee.running & ~referee.confirming)
+    played = _State(table, referee, reach, jnp.fmin(check.estimate, state.estimate), stalled, state.hold)
+    if request.temperature is not None:
+        played = _hold(match, played, check, beta[0] >= 1 / request.temperature)
+    return played._replace(referee=select(state.referee.running, played.referee, state.referee))
 
 
 def _cool(beta: Array, check: Check, referee: Referee, reach: Array, smoothing: bool) -> Array:
@@ -119,12 +161,13 @@ def _cool(beta: Array, check: Check, referee: Referee, reach: Array, smoothing: 
 
 def _hold(match: Match, state: _State, check: Check, arrived: Array) -> _State:
     """At the set temperature, average the beliefs. Then play the average for one round, to bound its gap."""
-    table, referee = state.table, state.referee
-    referee = referees.call_time(referee, state.held >= SETTLING + AVERAGING, Status.CONVERGED.value)
+    table, referee, hold = state.table, state.referee, state.hold
+    assert hold is not None
+    referee = referees.call_stall(referee, hold.rounds >= SETTLING + AVERAGING, Status.CONVERGED.value)
     referee = referee._replace(best=select(referee.status == Status.CONVERGED, check.answer, referee.best))
-    held = state.held + arrived
+    held = hold.rounds + arrived
     share = 1 / jnp.maximum(held - SETTLING, 1).astype(table.beta.dtype)
-    mean = jax.tree.map(lambda old, new: old + share * (new - old), state.mean, table.points)
+    mean = jax.tree.map(lambda old, new: old + share * (new - old), hold.mean, table.points)
     inside = jnp.all(stack(match.each(lambda side, point: side.inside(point[:, None]), table, mean)))
     table = table._replace(points=select((held == SETTLING + AVERAGING) & inside & referee.running, mean, table.points))
-    return state._replace(table=table, referee=referee, held=held, mean=mean)
+    return state._replace(table=table, referee=referee, hold=_Hold(held, mean))

@@ -14,8 +14,8 @@ from jax import Array, lax
 from rfpjax.game import Game, Request, positive
 from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees
-from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.chains.referee import Referee
+from rfpjax.methods.chains.rounds import RoundMethod
 from rfpjax.methods.chains.table import Match, Side, Table
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
@@ -70,7 +70,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FictitiousPlay(ChainMethod):
+class FictitiousPlay(RoundMethod):
     """The paper's Algorithm 1. It needs about ρ²(m + n)/eps² rounds, so give it a coarse `eps`.
 
     Args:
@@ -102,15 +102,21 @@ class FictitiousPlay(ChainMethod):
         sampler = super().match(game).sampler
         return Match(game, sampler._replace(chains=max(sampler.chains, self.draws)))
 
-    def run(self, game: Game, request: Request) -> tuple[Solution, Table]:
-        match = self.match(game)
+    def begin(self, match: Match, request: Request) -> _State:
         records = RECORDS_PER_DOUBLING * math.ceil(math.log2(LARGEST_COUNT / BLOCK))
         table, referee = referees.begin(match, request, records)
-        start = _State(table, referee, jnp.int32(0), jnp.ones((), game.dtype), jnp.int32(1))
-        end = lax.while_loop(lambda s: s.referee.running, lambda s: self._block(match, request, s), start)
-        return referees.finish(request, end.table, end.referee, end.t), end.table
+        return _State(table, referee, jnp.int32(0), jnp.ones((), match.game.dtype), jnp.int32(1))
 
-    def _play(self, match: Match, state: _State, epsilon: Array, last: Array) -> tuple[Table, Array]:
+    def play(self, match: Match, request: Request, state: _State, until: Array | None) -> _State:
+        def due(state: _State) -> Array:
+            return state.referee.running & (until is None or state.referee.checks < until)
+
+        return lax.while_loop(due, lambda state: self._block(match, request, state), state)
+
+    def finish(self, request: Request, state: _State) -> Solution:
+        return referees.finish(request, state.table, state.referee, state.t)
+
+    def _play_block(self, match: Match, state: _State, epsilon: Array, last: Array) -> tuple[Table, Array]:
         """Algorithm 1, from round `state.t` up to round `last` or for one block."""
 
         def beta(t: Array) -> Array:
@@ -156,7 +162,9 @@ class FictitiousPlay(ChainMethod):
             table, referee, state.t, width, count if self.rounds is None else jnp.int32(min(self.rounds, LARGEST_COUNT))
         )
 
-        played, t = self._play(match, state, epsilon, jnp.where(referee.running & ~referee.confirming, state.total, 0))
+        played, t = self._play_block(
+            match, state, epsilon, jnp.where(referee.running & ~referee.confirming, state.total, 0)
+        )
         return state._replace(table=_keep_inside(match, played, table), t=t)
 
 

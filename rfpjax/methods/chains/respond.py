@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from rfpjax.methods.base import Pair
 from rfpjax.methods.chains.table import Match, Side, Table, stack
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
+from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import resample
 
 NEWTON_STEPS = 3
@@ -55,8 +56,11 @@ def tilts(side: Side, points: Array, rival_basis: Array) -> Array:
     return linalg.dot(side.beta * rival_basis, linalg.centred(slopes))
 
 
-def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
-    """The table at `beta`, and the share of the last Newton step that was taken: 1 if the equation was solved."""
+def respond(match: Match, table: Table, beta: Array, active: Array) -> tuple[Table, Array]:
+    """The table at `beta`, and the share of the last Newton step that was taken: 1 if the equation was solved.
+
+    Unless `active`, the table stays as it is.
+    """
 
     def linearise(side: Side, rival_basis: Array) -> _Linearised:
         points = side.chains.points
@@ -88,17 +92,24 @@ def respond(match: Match, table: Table, beta: Array) -> tuple[Table, Array]:
         return _Newton(points, both.log_weights - share * falls, share, tilt, state.steps + 1)
 
     def unsolved(state: _Newton) -> Array:
-        return (state.steps < NEWTON_STEPS) & ((state.share < 1) | (state.tilt > SOLVED))
+        return active & (state.steps < NEWTON_STEPS) & ((state.share < 1) | (state.tilt > SOLVED))
+
+    def masked(_: Array, state: _Newton) -> _Newton:
+        return select(unsolved(state), newton(state), state)
 
     zero = jnp.zeros_like(beta[0])
     start = _Newton(stack(table.points), jnp.zeros((2, match.sampler.chains), beta.dtype), zero, zero, jnp.int32(0))
-    end = lax.while_loop(unsolved, newton, start)
+    if backend.on_accelerator():
+        end = lax.fori_loop(0, NEWTON_STEPS, masked, start)
+    else:
+        end = lax.while_loop(unsolved, newton, start)
     tests = end.steps.astype(beta.dtype) * len(BACKTRACKS)
     x, y = (
-        resample(chains._replace(tests=chains.tests + tests), weights)
+        select(active, resample(chains._replace(tests=chains.tests + tests), weights), chains)
         for chains, weights in zip(table.chains, _survivable(end.log_weights), strict=True)
     )
-    return Table((end.points[0], end.points[1]), (x, y), table.frames, beta), end.share
+    cooled = Table((end.points[0], end.points[1]), (x, y), table.frames, jnp.where(active, beta, table.beta))
+    return cooled, jnp.where(active, end.share, 1)
 
 
 def rival_bases(table: Table) -> Pair:

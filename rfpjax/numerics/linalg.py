@@ -1,19 +1,26 @@
 """Dense linear algebra for small matrices, mostly in plain XLA operations.
 
-None of it makes a batched LAPACK call: two of those at once can deadlock jaxlib 0.10 on the CPU, and one call for each
-small matrix is slow. Rows are picked by one-hot masks, because batched gathers are slow too.
+With the CPU's settings none of it makes a batched LAPACK call: two of those at once can deadlock jaxlib 0.10, and one
+call for each small matrix is slow. Rows are picked by one-hot masks, because batched gathers are slow too.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+
+from rfpjax.numerics import backend
+from rfpjax.numerics.reductions import centred as centred
+from rfpjax.numerics.reductions import largest as largest
+from rfpjax.numerics.reductions import mean as mean
+from rfpjax.numerics.reductions import rms as rms
+from rfpjax.numerics.reductions import total as total
 
 # A sum of up to this many terms is written out, so that it fuses with its neighbours.
 UNROLLED_SUM = 5
@@ -37,13 +44,16 @@ def tiny(array: Array) -> float:
     return float(jnp.finfo(array.dtype).tiny) ** 0.5
 
 
-def _by_batching(alone: Callable[..., Array], batched: Callable[..., Array]) -> Callable[..., Array]:
-    """One function in two forms, of which the second serves under `vmap`. Reverse mode cannot pass through it."""
+def _by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
+    """One function in two forms, of which the second serves under `vmap` on a CPU. Reverse mode cannot pass through."""
+    if backend.on_accelerator():
+        return alone
     function = custom_vmap(alone)
 
     @function.def_vmap
-    def rule(_: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        return jax.vmap(batched, [0 if axis else None for axis in mapped])(*arrays), True
+    def rule(_: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        results = jax.vmap(batched, [0 if axis else None for axis in mapped])(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
 
     return function
 
@@ -58,7 +68,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def gram(a: Array, b: Array) -> Array:
     """`a @ b.T` for wide matrices, with no transposed copy."""
-    if len(a) * len(b) > SMALL_GRAM:
+    if len(a) * len(b) > SMALL_GRAM or backend.on_accelerator():
         return jnp.einsum("ik,jk->ij", a, b, precision=lax.Precision.HIGHEST)
 
     def alone(a: Array, b: Array) -> Array:
@@ -66,26 +76,6 @@ def gram(a: Array, b: Array) -> Array:
         return dot(terms, jnp.ones(a.shape[1], terms.dtype)).reshape(len(a), len(b))
 
     return _by_batching(alone, lambda a, b: (a[:, None] * b).sum(-1))(a, b)
-
-
-def mean(values: Array) -> Array:
-    """The mean along the last axis. XLA splits a long reduction into three kernels, but a product is one."""
-    count = values.shape[-1]
-    if values.ndim != 2 or len(values) == 1:
-        return values.mean(-1)
-    return jnp.matmul(values, jnp.full(count, 1 / count, values.dtype), precision=lax.Precision.HIGHEST)
-
-
-def rms(values: Array) -> Array:
-    """The root mean square along the last axis, safe from overflow and underflow."""
-    size = jnp.maximum(mean(jnp.abs(values)), jnp.finfo(values.dtype).tiny)
-    return size * jnp.sqrt(mean((values / size[..., None]) ** 2))
-
-
-def centred(values: Array) -> Array:
-    """Values less their mean along the last axis. Equal values give exact zeros."""
-    values = values - values[..., :1]
-    return values - mean(values)[..., None]
 
 
 def pad(array: Array, *shape: int) -> Array:
@@ -196,10 +186,25 @@ def _eliminate(table: Array, magnitude: Array, i: Array, scale: Array) -> tuple[
 
 
 def orthonormalise(rows: Array, floor: Array) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt on rows (d, k): lower triangular L and its inverse, with L⁻¹ rows of unit covariance.
+    """For rows (d, k), lower triangular L and its inverse, with L⁻¹ rows of unit covariance. It has no derivative.
 
     It works on the rows, since their covariance would square the condition number. L's diagonal is at least `floor`.
     """
+    return _by_batching(_householder, _gram_schmidt)(rows, floor)
+
+
+def _householder(rows: Array, floor: Array) -> tuple[Array, Array]:
+    padded = jnp.concatenate([rows * rows.shape[1] ** -0.5, jnp.diag(floor)], 1)
+    factor = jnp.linalg.qr(padded.T, mode="r").T
+    factor *= jnp.sign(total(jnp.where(jnp.eye(len(rows), dtype=bool), factor, 0)))
+    return factor, _substitute(factor)
+
+
+def _substitute(lower: Array) -> Array:
+    return lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)
+
+
+def _gram_schmidt(rows: Array, floor: Array) -> tuple[Array, Array]:
     size, count = rows.shape
 
     def project(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -224,8 +229,15 @@ def invert_lower(matrix: Array) -> Array:
     return lax.fori_loop(0, size, lambda i, inverse: inverse - below[:, i, None] * inverse[i], start)
 
 
+def invert_factor(matrix: Array) -> Array:
+    """`invert_lower` in fewer kernels, where no derivative is taken."""
+    return _by_batching(_substitute, invert_lower)(matrix)
+
+
 def factorise(matrix: Array) -> Callable[[Array], Array]:
     """A function that gives `matrix⁻¹ right`, for a vector or a matrix on the right."""
+    if backend.on_accelerator():
+        return functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
     if len(matrix) > LAPACK_ORDER:
         factors = sequential_vmap(lambda one: jax.scipy.linalg.lu_factor(one))(matrix)
         return functools.partial(sequential_vmap(lambda *both: jax.scipy.linalg.lu_solve(*both)), factors)

@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from rfpjax.numerics import backend
 from rfpjax.tracing import jaxprs
 
-# Up to this many terms, a reduction is written out. XLA's own would not fuse, or not vectorise over the points.
+# Up to this many terms, a CPU's reduction is written out. XLA's own would not fuse, or not vectorise over the points.
 MOST_FOLDED = 256
 # Up to this many multiplications a point, a product is quicker as a fused sum than as a call to a library.
 FUSED_PRODUCT = 64
@@ -128,7 +129,7 @@ def _transpose(call: _Call) -> Array:
 def _reduce(call: _Call) -> Array | None:
     axes = call.params["axes"]
     terms = math.prod(call.first.shape[axis] for axis in axes)
-    if not 0 < terms <= MOST_FOLDED:
+    if not 0 < terms <= MOST_FOLDED or backend.on_accelerator():
         return None
     rows = jnp.moveaxis(call.first, axes, range(len(axes))).reshape(terms, *call.shape, call.width)
     return _fold(rows, REDUCTIONS[call.equation.primitive.name])
@@ -182,7 +183,8 @@ def _summed_product(call: _Call) -> Array:
         stop = start + factor.ndim - 1 - common
         factors.append(lax.broadcast_in_dim(factor, full, (*range(common), *range(start, stop), len(full) - 1)))
         start = stop
-    return _fold(lax.mul(*factors).reshape(math.prod(sizes), *call.shape, call.width), lax.add)
+    terms = lax.mul(*factors).reshape(math.prod(sizes), *call.shape, call.width)
+    return terms.sum(0) if backend.on_accelerator() else _fold(terms, lax.add)
 
 
 # A rule gives the wide result, or None to leave the equation to `jax.vmap`.

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
 
 RNG = np.random.default_rng
 
@@ -36,13 +36,37 @@ def test_blend_picks_exactly_whatever_the_other_side_holds():
     np.testing.assert_array_equal(jax.jit(linalg.blend)(mask, yes, no), np.where(mask, yes, no))
 
 
-def test_orthonormalise_whitens_a_cloud_whose_covariance_float32_cannot_hold():
-    rows = RNG(0).normal(size=(3, 200))
-    rows[2] = rows[0] + rows[1] + 1e-5 * rows[2]
-    factor, inverse = linalg.orthonormalise(jax.numpy.asarray(rows), jax.numpy.zeros(3))
-    white = np.asarray(inverse, float) @ rows
-    np.testing.assert_allclose(white @ white.T / 200, np.eye(3), atol=0.05)
-    np.testing.assert_allclose(factor, np.linalg.cholesky(rows @ rows.T / 200), atol=1e-6)
+@pytest.mark.parametrize("batched", [False, True])
+def test_orthonormalise_whitens_a_cloud_whose_covariance_float32_cannot_hold(batched):
+    rows = RNG(0).normal(size=(4, 200))
+    rows[2], rows[3] = rows[0] + rows[1] + 1e-5 * rows[2], 0
+
+    def whiten(rows):
+        factor, inverse = linalg.orthonormalise(rows, jax.numpy.array([0, 0, 0, 0.5]))
+        return factor, inverse, linalg.invert_factor(factor)
+
+    results = jax.vmap(whiten)(np.float32(rows[None])) if batched else whiten(jax.numpy.asarray(rows))
+    factor, *inverses = (np.asarray(result, float).reshape(4, 4) for result in results)
+    np.testing.assert_allclose(factor, np.linalg.cholesky(rows @ rows.T / 200 + np.diag([0, 0, 0, 0.25])), atol=1e-6)
+    for inverse in inverses:
+        white = inverse[:3] @ rows
+        np.testing.assert_allclose(white @ white.T / 200, np.eye(3), atol=0.05)
+
+
+@pytest.mark.parametrize("shape", [(5,), (33,), (3, 160), (2, 3, 100), (40, 160), (1500,)])
+def test_reductions_agree_with_numpy(shape):
+    values = np.float32(RNG(0).normal(size=shape) - 9)
+    found = jax.jit(lambda v: (linalg.total(v), linalg.largest(v), linalg.rms(1e30 * v) / 1e30))(values)
+    np.testing.assert_allclose(found, [values.sum(-1), values.max(-1), np.sqrt((values**2).mean(-1))], rtol=1e-5)
+
+
+def test_the_accelerator_factorises_a_whole_batch_at_once():
+    matrices, right = np.float32(RNG(0).normal(size=(3, 7, 7))), np.float32(RNG(1).normal(size=7))
+    both = jax.jit(jax.vmap(lambda matrix: (linalg.factorise(matrix)(right), linalg.divide(right, matrix))))
+    with backend.accelerator_settings():
+        found, code = both(matrices), str(both.trace(matrices).jaxpr)
+    np.testing.assert_allclose(found, [np.linalg.solve(matrices.astype(float), right)] * 2, rtol=1e-3, atol=1e-3)
+    assert "scan" not in code and "while" not in code
 
 
 def test_echelon_drops_a_row_that_is_redundant_up_to_rounding():

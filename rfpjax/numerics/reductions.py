@@ -1,0 +1,59 @@
+"""Sums and extremes along the last axis, in forms that compile to few kernels.
+
+On a CPU, XLA splits a reduction of more than 32 terms into three kernels: its operand, a partial result and the rest.
+Two nested reductions of at most 32 terms fuse with their neighbours into one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax.numerics import backend
+
+# The most terms in a reduction that XLA leaves whole.
+WHOLE = 32
+# From this many entries XLA hands a sum to a library, and a matrix product is faster than that.
+LARGE = 4096
+
+
+def _nested(reduce: Callable[..., Array], values: Array, neutral: float) -> Array:
+    count = values.shape[-1]
+    if not WHOLE < count <= WHOLE**2 or backend.on_accelerator():
+        return reduce(values, -1)
+    if count % WHOLE:
+        spare = [(0, 0, 0)] * (values.ndim - 1) + [(0, -count % WHOLE, 0)]
+        values = lax.pad(values, jnp.asarray(neutral, values.dtype), spare)
+    # The barrier keeps XLA from merging the two again. It is gone by the time that kernels are fused.
+    return reduce(lax.optimization_barrier(reduce(values.reshape(*values.shape[:-1], -1, WHOLE), -2)), -1)
+
+
+def total(values: Array) -> Array:
+    """The sum of floats along the last axis."""
+    if values.ndim == 2 and len(values) > 1 and values.size >= LARGE and not backend.on_accelerator():
+        return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision=lax.Precision.HIGHEST)
+    return _nested(jnp.sum, values, 0)
+
+
+def largest(values: Array) -> Array:
+    """The maximum of floats along the last axis."""
+    return _nested(jnp.max, values, -jnp.inf)
+
+
+def mean(values: Array) -> Array:
+    """The mean along the last axis."""
+    return total(values) * (1 / values.shape[-1])
+
+
+def rms(values: Array) -> Array:
+    """The root mean square along the last axis, safe from overflow and underflow."""
+    size = jnp.maximum(mean(jnp.abs(values)), jnp.finfo(values.dtype).tiny)
+    return size * jnp.sqrt(mean((values / size[..., None]) ** 2))
+
+
+def centred(values: Array) -> Array:
+    """Values less their mean along the last axis. Equal values give exact zeros."""
+    values = values - values[..., :1]
+    return values - mean(values)[..., None]

@@ -22,9 +22,10 @@ from rfpjax.games import portfolio
 from rfpjax.sampling.chains import Sampler
 from rfpjax.sampling.noise import Noise
 from rfpjax.sampling.start import Outline
-from rfpjax.sampling.walks import Target, Walkers
+from rfpjax.sampling.target import Target
+from rfpjax.sampling.walks import Walkers
 
-SWEEPS = 200
+SWEEPS = 50
 # Short enough for the chains to stay near their start. A step costs the same whether or not it is accepted.
 STEP = 1e-3
 
@@ -53,7 +54,7 @@ class _Free:
 
 def _measure(payoff: Any, X: Any, Y: Any, args: Any) -> Record:
     """Metropolis steps of the second player's chains."""
-    _, game, _ = solver.pose(payoff, X, Y, args, None, jax.random.key(0), None, None)
+    _, game, _ = solver.pose(payoff, X, Y, args, None, jax.random.key(0), rfp.Annealed(), None)
     sampler = Sampler.choose((game.X, game.Y), rfp.Metropolis())
     rival, start = (Outline.of(region).start for region in (game.X, game.Y))
     steps = STEP * jax.random.normal(jax.random.key(0), (game.Y.span, len(start)), game.dtype)
@@ -65,9 +66,12 @@ def _measure(payoff: Any, X: Any, Y: Any, args: Any) -> Record:
         energy = (lambda point: point[0]) if free else (lambda point: player.loss(point, rival))
         slope = player.gradient(start, rival) if player.affine else None
         target = Target(region, energy, jnp.ones((), game.dtype), slope)
-        return jax.lax.fori_loop(
-            0, SWEEPS, lambda i, w: sampler.walk.sweep(target, w, steps, noise.fork(i))[0], walkers
-        )
+
+        def sweep(index: Any, walkers: Walkers) -> Walkers:
+            moved = target.advance(sampler.walk, walkers, steps, noise.fork(index))
+            return Walkers(moved.points, moved.energies)
+
+        return jax.lax.fori_loop(0, SWEEPS, sweep, walkers)
 
     compiled = jax.jit(walk, static_argnums=3)
     calls = (lambda free=free: compiled(game, walkers, steps, free) for free in (False, True))

@@ -27,7 +27,7 @@ class Frame(NamedTuple):
     whiten: Array  # (d, n) maps an offset from the centre to coordinates of unit covariance
     basis: Array  # (d, n) maps them back
     axes: Array  # (d, n) like `basis`, without the noise
-    leads: Array  # (d, n) one-hot: the narrowest coordinate that each axis moves
+    leads: Array  # (d, n + W) one-hot: the narrowest coordinate that each axis moves, or the wall that it leaves
     plane: Echelon
     real: Array  # (n,) false for coordinates that only pad the point
     blur: Array  # the spacing of floats, in units of the cloud's thinnest direction
@@ -35,25 +35,34 @@ class Frame(NamedTuple):
     @property
     def live(self) -> Array:
         """(d,) Which rows are real directions."""
-        return self.leads.sum(1) > 0
+        return linalg.total(self.leads) > 0
 
     @property
     def dimension(self) -> Array:
-        return self.leads.sum()
+        return linalg.total(linalg.total(self.leads))
 
     def coordinates(self, points: Array) -> Array:
         """(d, K) The whitened coordinates of points (n, K)."""
         return linalg.dot(self.whiten, points - self.center[:, None])
 
 
+class Fit(NamedTuple):
+    """What else is learnt in fitting a frame."""
+
+    duals: Array  # (d, d) in whitened coordinates, the linear form that each axis alone changes
+    chains: int
+
+
 def pick(ranks: Array, usable: Array, span: int, dtype: jnp.dtype) -> Array:
     """(span, n) One-hot rows for the usable coordinates, by ascending rank."""
     index = jnp.arange(len(ranks))
     before = (ranks < ranks[:, None]) | ((ranks == ranks[:, None]) & (index < index[:, None]))
-    return ((jnp.arange(span)[:, None] == (before & usable).sum(1)) & usable).astype(dtype)
+    return ((jnp.arange(span, dtype=dtype)[:, None] == linalg.total((before & usable).astype(dtype))) & usable).astype(
+        dtype
+    )
 
 
-def fit(points: Array, old: Frame) -> Frame:
+def fit(points: Array, old: Frame) -> tuple[Frame, Fit]:
     """The frame of points (n, K) in the same set as `old`."""
     count, span, plane = points.shape[1], len(old.axes), old.plane
     center = points[:, 0] + linalg.mean(points - points[:, :1])
@@ -63,25 +72,27 @@ def fit(points: Array, old: Frame) -> Frame:
     spread = jnp.maximum(spread, spacing)
     plane = linalg.exchange(plane, spread)
     leads = pick(spread, old.real & ~plane.dependent, span, points.dtype)
-    live = leads.sum(1) > 0
+    live = linalg.total(leads) > 0
 
     shrink = leads / spread
     rows = linalg.dot(shrink, offsets)
     factor, inverse = linalg.orthonormalise(rows, jnp.where(live, linalg.dot(shrink, spacing), 1))
-    sparse = linalg.invert_lower(_sparsify(inverse, factor, count))
-    basis, axes = jnp.split(linalg.dot(jnp.concatenate([factor.T, sparse.T]), plane.complete(leads * spread)), 2)
+    sparse = sparsify(inverse, factor, count)
+    units = plane.complete(leads * spread)
+    basis, axes = linalg.dot(factor.T, units), linalg.dot(linalg.invert_factor(sparse).T, units)
     whiten = linalg.dot(inverse, shrink)
-    blur = jnp.sqrt(jnp.max(jnp.sum((whiten * spacing) ** 2, 1)))
-    return Frame(center, whiten, basis, axes, leads, plane, old.real, blur)
+    blur = jnp.sqrt(linalg.largest(linalg.total((whiten * spacing) ** 2)))
+    frame = Frame(center, whiten, basis, axes, linalg.pad(leads, *old.leads.shape), plane, old.real, blur)
+    return frame, Fit(linalg.dot(sparse, factor), count)
 
 
-def _sparsify(inverse: Array, factor: Array, count: int) -> Array:
+def sparsify(inverse: Array, factor: Array, count: int) -> Array:
     """Row j of `inverse` regresses coordinate j on the narrower ones. Keep only the coefficients that are real."""
     size = len(inverse)
     earlier = jnp.tri(size, k=-1, dtype=inverse.dtype)
     variance = linalg.dot(earlier, inverse**2) / count
     sparse = jnp.where((earlier > 0) & (inverse**2 < SIGNIFICANT**2 * variance), 0, inverse)
     # Coefficients of collinear coordinates can each look small, and together hold the cloud on a thin sheet.
-    residual = jnp.sum(linalg.dot(sparse, factor) ** 2, 1)
-    harmless = residual <= 1 + SPARSITY_COST + 4 * earlier.sum(1) / count
+    residual = linalg.total(linalg.dot(sparse, factor) ** 2)
+    harmless = residual <= 1 + SPARSITY_COST + 4 * jnp.arange(size, dtype=inverse.dtype) / count
     return jnp.where(harmless[:, None], sparse, inverse)

@@ -39,9 +39,9 @@ class Noise(NamedTuple):
         lanes = 2 * jnp.asarray(index).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32)
         return Noise(_hash(~lanes, self.words))
 
-    def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        """Variates in the open interval (0, 1)."""
-        bits = _hash(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), self.words)
+    def uniform(self, shape: tuple[int, ...], dtype: Any, start: int = 0) -> Array:
+        """Variates in the open interval (0, 1), from position `start` of the source."""
+        bits = _hash(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + np.uint32(start), self.words)
         return ((bits >> (32 - BITS)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-BITS
 
 

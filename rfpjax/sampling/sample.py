@@ -18,7 +18,8 @@ from rfpjax.sampling.chains import Chains, Sampler, resample
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise, as_one_key
 from rfpjax.sampling.start import Outline
-from rfpjax.sampling.walks import Target, Walk, as_walk
+from rfpjax.sampling.target import Target
+from rfpjax.sampling.walks import Walk, as_walk
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import prepare
 from rfpjax.solution import RUNNING, Status, earliest, first_status
@@ -132,7 +133,7 @@ def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Ar
 
     def snapshot(chains: Chains, _: None) -> tuple[Chains, Array]:
         chains = lax.fori_loop(0, sweeps, lambda _, c: sampler.sweep(density, end.frame, c, tune=False)[0], chains)
-        chains = sampler.restore(density, end.frame, chains)
+        chains, _strays = sampler.restore(density, end.frame, chains)
         return chains, chains.points.T
 
     _, clouds = lax.scan(snapshot, end.chains, length=math.ceil(n / sampler.chains))

@@ -6,6 +6,7 @@ from scipy import stats
 
 import rfpjax as rfp
 from benchmarks.oracle_games import hidden
+from rfpjax.numerics import backend
 
 WALKS = pytest.mark.parametrize("walk", [rfp.Metropolis(), rfp.HitAndRun()], ids=lambda walk: type(walk).__name__)
 DRAWS = 20_000
@@ -40,6 +41,45 @@ def test_dirichlet_and_truncated_gaussian(walk):
         assert_follows(column, stats.beta(a, alpha.sum() - a))
     for column, m, s in zip(normals.T, mean, scale, strict=True):
         assert_follows(column, stats.truncnorm((-1 - m) / s, (1 - m) / s, m, s))
+
+
+def rotation(size, seed):
+    return np.linalg.qr(np.random.default_rng(seed).normal(size=(size, size)))[0]
+
+
+@WALKS
+def test_a_dirichlet_on_a_rotated_simplex(walk):
+    """The test and the density both carry their products. The density is NaN just outside."""
+    size = 19
+    G, h = np.vstack([-np.eye(size), np.ones(size)]) @ rotation(size, 0), np.full(size + 1, 1 / (size + 1))
+    alpha = np.resize([1.0, 2.0, 5.0, 300.0], size + 1)
+    region = rfp.Oracle(lambda x: jnp.all(G @ x <= h), np.zeros(size))
+    draws = rfp.sample(lambda x: (alpha - 1) @ jnp.log(h - G @ x), region, DRAWS // 2, key=3, walk=walk)
+    for column, a in zip((h - np.asarray(draws, float) @ G.T).T, alpha, strict=True):
+        assert_follows(column, stats.beta(a, alpha.sum() - a))
+
+
+@pytest.mark.parametrize(("walk", "accelerator"), [("metropolis", False), ("hit_and_run", True)])
+def test_exponentials_in_a_rotated_box_stay_inside(walk, accelerator):
+    """The steepest is a few hundred ulps thick, so that carried values and the true test often disagree."""
+    size = 20
+    turn, rates = np.float32(rotation(size, 1)), np.resize([0.5, 3.0, 100.0, 10_000.0], size)
+    region = rfp.Oracle(lambda x: jnp.all(jnp.abs(turn @ x) <= 1), np.zeros(size))
+    with backend.accelerator_settings(accelerator):
+        draws = rfp.sample(lambda x: rates @ (turn @ x), region, 4096, key=4, walk=walk)
+    for column, rate in zip((1 - np.asarray(draws, float) @ turn.T).T, rates, strict=True):
+        assert_follows(column, stats.truncexpon(2 * rate, scale=1 / rate))
+        assert column.min() > -1e-6
+
+
+def test_a_wall_with_no_forward_derivative_only_loses_its_guidance():
+    @jax.custom_vjp
+    def shear(x):
+        return x + x[::-1] * jnp.array([0.5, 0.0])
+
+    shear.defvjp(lambda x: (shear(x), None), lambda _, g: (g + g[::-1] * jnp.array([0.0, 0.5]),))
+    draws = rfp.sample(None, rfp.Oracle(lambda x: jnp.all(jnp.abs(shear(x)) <= 1), np.zeros(2)), 4000)
+    assert_follows(jax.vmap(shear)(draws)[:, 0], stats.uniform(-1, 2))
 
 
 def test_draws_cover_uneven_axes():

@@ -1,7 +1,7 @@
-"""The state of play, and the means to run one piece of code for each player in turn.
+"""The state of play, and each player's view of it.
 
-Both players' arrays are padded to one size, and a loop visits the two seats. The solver's own code is then
-compiled once, not twice, and the players' LAPACK calls can never overlap. Only the user's functions branch on the seat.
+Both players' arrays are padded to one size, so that the same code serves both. Only the user's functions branch on the
+seat.
 """
 
 from __future__ import annotations
@@ -13,16 +13,19 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rfpjax.game import Game, Player
 from rfpjax.methods.base import Pair
+from rfpjax.methods.chains.seats import by_seat, in_turn
 from rfpjax.numerics import linalg
 from rfpjax.sampling.chains import Chains, Sampler
-from rfpjax.sampling.frame import Frame
+from rfpjax.sampling.frame import Fit, Frame
 from rfpjax.sampling.noise import Noise
 from rfpjax.sampling.start import Outline
-from rfpjax.sampling.walks import Target, Walk, Walkers
+from rfpjax.sampling.target import Moved, Target
+from rfpjax.sampling.walks import Walk, Walkers
+from rfpjax.sampling.wall_frame import Walls, along, count_walls
 from rfpjax.solution import earliest
 from rfpjax.tracing import over_columns
 
@@ -34,15 +37,6 @@ class Table(NamedTuple):
     chains: tuple[Chains, Chains]  # draws of ξ and η
     frames: tuple[Frame, Frame]
     beta: Array  # (2,) each player's inverse temperature
-
-
-def in_turn(visit: Callable[..., T], *pairs: Sequence[Any]) -> tuple[T, T]:
-    """`visit(seat, *shares)` for both seats, as one loop. Swapping the shares compiles to less than indexing them."""
-    visit = jax.jit(visit)  # so that it is traced once
-    mine, theirs = ((jnp.int32(seat), *(pair[seat] for pair in pairs)) for seat in (0, 1))
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, *mine))
-    state = lax.fori_loop(0, 2, lambda _, s: (s[1], s[0], s[3], visit(*s[0])), (mine, theirs, blank, blank))
-    return state[2], state[3]
 
 
 def by_field(pair: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -82,8 +76,7 @@ class Match(NamedTuple):
         return in_turn(visit, table.points, table.points[::-1], table.chains, table.frames, *pairs)
 
     def branch(self, seat: Array, function: Callable[[Player], T]) -> T:
-        x, y = self.game.players
-        return lax.cond(seat == 0, lambda: function(x), lambda: function(y))
+        return by_seat(seat, lambda index: function(self.game.players[index]))
 
     def inside(self, seat: Array, points: Array) -> Array:
         """(K,) The seat's membership test of padded points (n, K)."""
@@ -122,7 +115,7 @@ class Side(NamedTuple):
         """`yes()` if the seat's flag is set, and `no()` if not. When the flags agree, only one is compiled."""
         if flags[0] == flags[1]:
             return yes() if flags[0] else no()
-        return lax.cond(self.seat == flags.index(True), yes, no)
+        return by_seat(self.seat, lambda index: yes() if flags[index] else no())
 
     def _rival(self, player: Player) -> Array:
         return _own(self.match.game.players[1 - player.seat], self.other)
@@ -171,6 +164,10 @@ class Gibbs(NamedTuple):
     slope: Array  # of an affine loss
     reduced: Array  # the same along the set. Energies taken from it are free of the rounding in the loss itself
 
+    @property
+    def beta(self) -> Array:
+        return self.side.beta
+
     def inside(self, points: Array) -> Array:
         return self.side.inside(points)
 
@@ -181,26 +178,32 @@ class Gibbs(NamedTuple):
             affine, lambda: linalg.dot(self.reduced, points - side.own[:, None]), lambda: side.losses(points)
         )
 
-    def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise) -> tuple[Walkers, Array]:
+    def orient(self, frame: Frame, fit: Fit) -> Frame:
+        side, most = self.side, self.side.match.sampler.walls
+
+        def measure(player: Player) -> Walls:
+            walls = Walls.of(player.region, _own(player, frame.center), _own(player, frame.basis.T).T)
+            return jax.tree.map(lambda part: linalg.pad(part, most), walls)
+
+        guided = [count_walls(player.region) > 0 for player in side.match.game.players]
+        return side.either(guided, lambda: along(side.match.branch(side.seat, measure), frame, fit), lambda: frame)
+
+    def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise, laps: int) -> Moved:
         side = self.side
 
-        def apply(player: Player) -> tuple[Walkers, Array]:
+        def apply(player: Player) -> Moved:
             # The steps, which are most of the work, run at the player's own size.
             slope = _own(player, self.reduced) if player.affine else None
-            target = Target(
-                player.region, functools.partial(_strict_loss, player, side._rival(player)), side.beta, slope
-            )
+            energy = functools.partial(_strict_loss, player, side._rival(player))
+            own_walkers = walkers._replace(points=_own(player, walkers.points))
             own_steps = steps[: max(player.region.span, 1), : player.region.layout.size]
-            moved, outcomes = walk.sweep(
-                target, walkers._replace(points=_own(player, walkers.points)), own_steps, noise
-            )
-            return moved._replace(points=linalg.pad(moved.points, len(walkers.points))), linalg.pad(
-                outcomes, len(steps)
-            )
+            moved = Target(player.region, energy, side.beta, slope).advance(walk, own_walkers, own_steps, noise, laps)
+            points = linalg.pad(moved.points, len(walkers.points))
+            return moved._replace(points=points, outcomes=linalg.pad(moved.outcomes, len(steps)))
 
-        moved, outcomes = side.match.branch(side.seat, apply)
+        moved = side.match.branch(side.seat, apply)
         affine = side.match.game.payoff.code.affine
         energies = side.either(
             affine, lambda: linalg.dot(self.reduced, moved.points - side.own[:, None]), lambda: moved.energies
         )
-        return Walkers(moved.points, energies), outcomes
+        return moved._replace(energies=energies)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
@@ -188,20 +189,21 @@ def _eliminate(table: Array, magnitude: Array, i: Array, scale: Array) -> tuple[
 def orthonormalise(rows: Array, floor: Array) -> tuple[Array, Array]:
     """For rows (d, k), lower triangular L and its inverse, with L⁻¹ rows of unit covariance. It has no derivative.
 
-    It works on the rows, since their covariance would square the condition number. L's diagonal is at least `floor`.
+    It works on the rows, since their covariance would square the condition number. L's diagonal may have either sign,
+    and is at least `floor` in size.
     """
     return _by_batching(_householder, _gram_schmidt)(rows, floor)
 
 
 def _householder(rows: Array, floor: Array) -> tuple[Array, Array]:
-    padded = jnp.concatenate([rows * rows.shape[1] ** -0.5, jnp.diag(floor)], 1)
+    padded = jnp.concatenate([rows * rows.shape[1] ** -0.5, np.eye(len(rows), dtype=rows.dtype) * floor], 1)
     factor = jnp.linalg.qr(padded.T, mode="r").T
-    factor *= jnp.sign(total(jnp.where(jnp.eye(len(rows), dtype=bool), factor, 0)))
     return factor, _substitute(factor)
 
 
 def _substitute(lower: Array) -> Array:
-    return lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)
+    # LAPACK goes by columns, so it reads and writes the transposes without a copy.
+    return lax.linalg.triangular_solve(lower.T, np.eye(len(lower), dtype=lower.dtype), left_side=True, lower=False).T
 
 
 def _gram_schmidt(rows: Array, floor: Array) -> tuple[Array, Array]:

@@ -200,7 +200,8 @@ class Sampler(NamedTuple):
         before, sweeps = leg.progress, BLOCK_SWEEPS if backend.on_accelerator() else 1
         chains, faults = self.sweep(density, before.frame, before.chains, laps=sweeps)
         broken = before.broken + faults
-        memory = leg.memory.update(before.frame, leg.origin, chains.points, chains.energies, allowed)
+        now = Walkers(chains.points, chains.energies)
+        memory = leg.memory.update(before.frame, leg.origin, now, density.beta, allowed)
         mixed = memory.mixed & (before.blur <= MAX_BLUR)
         progress = before._replace(chains=chains, sweeps=before.sweeps + sweeps, broken=broken, mixed=mixed)
         return leg._replace(progress=progress, memory=memory)

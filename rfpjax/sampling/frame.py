@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rfpjax.numerics import linalg
@@ -55,11 +56,9 @@ class Fit(NamedTuple):
 
 def pick(ranks: Array, usable: Array, span: int, dtype: jnp.dtype) -> Array:
     """(span, n) One-hot rows for the usable coordinates, by ascending rank."""
-    index = jnp.arange(len(ranks))
-    before = (ranks < ranks[:, None]) | ((ranks == ranks[:, None]) & (index < index[:, None]))
-    return ((jnp.arange(span, dtype=dtype)[:, None] == linalg.total((before & usable).astype(dtype))) & usable).astype(
-        dtype
-    )
+    before = (ranks < ranks[:, None]) | ((ranks == ranks[:, None]) & np.tri(len(ranks), k=-1, dtype=bool))
+    places = linalg.total((before & usable).astype(dtype))
+    return ((places == np.arange(span, dtype=dtype)[:, None]) & usable).astype(dtype)
 
 
 def fit(points: Array, old: Frame) -> tuple[Frame, Fit]:
@@ -67,7 +66,7 @@ def fit(points: Array, old: Frame) -> tuple[Frame, Fit]:
     count, span, plane = points.shape[1], len(old.axes), old.plane
     center = points[:, 0] + linalg.mean(points - points[:, :1])
     offsets = points - center[:, None]
-    spread = linalg.rms(offsets)
+    spread = jnp.sqrt(linalg.mean(offsets**2))
     spacing = linalg.ulp(points) * (jnp.abs(center) + spread) / 2 + linalg.tiny(points)
     spread = jnp.maximum(spread, spacing)
     plane = linalg.exchange(plane, spread)
@@ -88,11 +87,10 @@ def fit(points: Array, old: Frame) -> tuple[Frame, Fit]:
 
 def sparsify(inverse: Array, factor: Array, count: int) -> Array:
     """Row j of `inverse` regresses coordinate j on the narrower ones. Keep only the coefficients that are real."""
-    size = len(inverse)
-    earlier = jnp.tri(size, k=-1, dtype=inverse.dtype)
-    variance = linalg.dot(earlier, inverse**2) / count
-    sparse = jnp.where((earlier > 0) & (inverse**2 < SIGNIFICANT**2 * variance), 0, inverse)
+    earlier = np.tri(len(inverse), k=-1, dtype=inverse.dtype)
+    variance = linalg.dot(jnp.asarray(earlier), inverse**2) / count
+    sparse = jnp.where((inverse**2 < SIGNIFICANT**2 * variance) & (earlier > 0), 0, inverse)
     # Coefficients of collinear coordinates can each look small, and together hold the cloud on a thin sheet.
     residual = linalg.total(linalg.dot(sparse, factor) ** 2)
-    harmless = residual <= 1 + SPARSITY_COST + 4 * jnp.arange(size, dtype=inverse.dtype) / count
+    harmless = residual <= 1 + SPARSITY_COST + 4 * earlier.sum(1) / count
     return jnp.where(harmless[:, None], sparse, inverse)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rfpjax.numerics import linalg
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise
+from rfpjax.sampling.walks import Walkers
 
 # The slowest direction may keep this much more memory than the mean one. It must still be told from 1.
 SLOWEST_ALLOWANCE = 0.35
@@ -26,15 +28,12 @@ class Origin(NamedTuple):
     """Where the chains began. Their energy is watched too, as its mean makes the bound."""
 
     coordinates: Array  # (d, K) whitened
-    energies: Array  # (K,) less their mean, and in units of `scale`
-    level: Array  # that mean
-    scale: Array
+    energies: Array  # (K,) times beta, less their mean
+    level: Array  # one of them as it was, to take from later ones so that no digits are lost
 
     @staticmethod
     def of(frame: Frame, points: Array, energies: Array, beta: Array) -> Origin:
-        centred = linalg.centred(energies)
-        scale = jnp.maximum(linalg.rms(centred), LEVEL / beta)
-        return Origin(frame.coordinates(points), _finite(centred / scale), energies[0] - centred[0], scale)
+        return Origin(frame.coordinates(points), _finite(beta * linalg.centred(energies)), energies[0])
 
 
 class Memory(NamedTuple):
@@ -58,15 +57,17 @@ class Memory(NamedTuple):
         """Whether more sweeps in the same frame can help."""
         return ~self.forgot & (self.growth < STALE)
 
-    def update(self, frame: Frame, origin: Origin, points: Array, energies: Array, allowed: Array | float) -> Memory:
+    def update(self, frame: Frame, origin: Origin, now: Walkers, beta: Array, allowed: Array | float) -> Memory:
         """`allowed` is the correlation that the chains may keep."""
-        now, count = frame.coordinates(points), points.shape[1]
-        shared = linalg.gram(now, origin.coordinates)
+        coordinates, count = frame.coordinates(now.points), len(now.energies)
+        shared = linalg.gram(coordinates, origin.coordinates)
         slowest, top = _top_eigenpair((shared + shared.T) * (0.5 / count), self.slowest)
-        trace = linalg.total(linalg.total(jnp.where(jnp.eye(len(shared), dtype=bool), shared, 0))) / count
-        kept = linalg.mean(_finite((energies - origin.level) / origin.scale) * origin.energies)
-        forgot = (trace <= allowed * frame.dimension) & (top <= allowed + SLOWEST_ALLOWANCE) & ~(kept > allowed)
-        return Memory(forgot, slowest, linalg.largest(linalg.mean(now**2)))
+        trace = linalg.total(linalg.total(jnp.where(np.eye(len(shared), dtype=bool), shared, 0))) / count
+        energies = _finite(beta * (now.energies - origin.level))
+        kept, variance = (linalg.mean(origin.energies * other) for other in (energies, origin.energies))
+        forgot = (trace <= allowed * frame.dimension) & (top <= allowed + SLOWEST_ALLOWANCE)
+        forgot &= ~(kept > allowed * jnp.maximum(variance, LEVEL**2))
+        return Memory(forgot, slowest, linalg.largest(linalg.mean(coordinates**2)))
 
 
 def _finite(values: Array) -> Array:

@@ -18,8 +18,8 @@ from jax import Array
 BITS = 23
 
 
-def _hash(index: Array, words: Array) -> Array:
-    x = index + words[0]
+def _hash(index: Array | np.ndarray, words: Array) -> Array:
+    x = words[0] + index
     x = (x ^ (x >> 17)) * np.uint32(0xED5AD4BB)
     x = (x ^ (x >> 11) ^ words[1]) * np.uint32(0xAC4C1B51)
     x = (x ^ (x >> 15)) * np.uint32(0x31848BAB)
@@ -33,10 +33,13 @@ class Noise(NamedTuple):
 
     @staticmethod
     def from_key(key: Array) -> Noise:
-        return Noise(jax.random.bits(key, (2,), jnp.uint32))
+        # A draw from the usual key would compile a loop, so its two words are scrambled here.
+        words = jax.random.key_data(key)
+        return Noise(words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)).fork(0).fork(0)
 
     def fork(self, index: Array | int) -> Noise:
-        lanes = 2 * jnp.asarray(index).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32)
+        word = np.uint32(index) if isinstance(index, int) else jnp.asarray(index).astype(jnp.uint32)
+        lanes = np.uint32(2) * word + np.arange(2, dtype=np.uint32)
         return Noise(_hash(~lanes, self.words))
 
     def uniform(self, shape: tuple[int, ...], dtype: Any, start: int = 0) -> Array:

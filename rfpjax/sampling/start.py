@@ -60,24 +60,27 @@ def seed(outline: Outline, inside: Callable[[Array], Array], span: int, count: i
     start = outline.start
     plane = linalg.echelon(outline.rows, outline.targets, jnp.maximum(jnp.abs(start), linalg.tiny(start)))
     leads = pick(jnp.zeros_like(start), outline.real & ~plane.dependent, span, start.dtype)
-    directions, live = plane.complete(leads), leads.sum(1) > 0
+    directions, live = plane.complete(leads), linalg.total(leads) > 0
     rays = jnp.concatenate([directions, -directions]).T
+    shortest, longest = outline.bracket
 
-    def recentre(point: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-        def halve(index: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
-            middle = jnp.where(index == 0, high, (low + high) / 2)
-            found = inside(point[:, None] + jnp.exp2(middle) * rays)
-            return jnp.where(found, middle, low), jnp.where(found, high, middle)
+    def chords(exponents: Array) -> Array:
+        """(2, d) How far the set reaches ahead and behind."""
+        return jnp.where(exponents > shortest, jnp.exp2(exponents), 0).reshape(2, span) * live
 
-        ends = tuple(jnp.full(2 * span, end) for end in outline.bracket)
-        low, _high = lax.fori_loop(0, BISECTIONS + 1, halve, ends)
-        ahead, behind = jnp.where(low > ends[0], jnp.exp2(low), 0).reshape(2, span) * live
-        middle = point + linalg.dot((ahead - behind) / 2, directions) / span
-        return middle, (point, jnp.stack([behind, ahead]), jnp.any((low >= ends[1]) & jnp.tile(live, 2)))
+    def search(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """One halving. A pass begins by moving the point, and by trying the longest chord."""
+        point, low = state
+        depth = turn % (BISECTIONS + 1)
+        ahead, behind = jnp.where(depth == 0, chords(low), 0)
+        point += linalg.dot((ahead - behind) / 2, directions) / span
+        low = jnp.where((depth == 0) & (low < longest), shortest, low)  # A ray that had no end is remembered.
+        tried = jnp.minimum(low + (longest - shortest) * jnp.exp2(-depth.astype(low.dtype)), longest)
+        tried = jnp.where(depth == 0, longest, tried)
+        return point, jnp.where(inside(point[:, None] + jnp.exp2(tried) * rays), tried, low)
 
-    _, (centers, chords, endless) = lax.scan(recentre, start, length=PASSES)
-    center, (behind, ahead) = centers[-1], chords[-1]
+    center, low = lax.fori_loop(0, PASSES * (BISECTIONS + 1), search, (start, jnp.full(2 * span, shortest)))
+    ahead, behind = chords(low)
     # A mean of points on the chords is inside, by convexity.
     moves = noise.uniform((span, count), start.dtype) * (behind + ahead)[:, None] - behind[:, None]
     points = jnp.column_stack([start, center, center[:, None] + linalg.dot(directions.T, moves) / span])
@@ -90,7 +93,7 @@ def seed(outline: Outline, inside: Callable[[Array], Array], span: int, count: i
     status = first_status(
         (outline.fault != RUNNING, outline.fault),
         (~verdicts[0], Status.START_OUTSIDE),
-        (endless.any(), Status.UNBOUNDED),
+        (jnp.any((low.reshape(2, span) >= longest) & live), Status.UNBOUNDED),
         (jnp.any(cramped & live), Status.FLAT),
     )
     tests = PASSES * (BISECTIONS + 1) * 2 * span + len(verdicts)

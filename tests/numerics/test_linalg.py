@@ -47,6 +47,7 @@ def test_orthonormalise_whitens_a_cloud_whose_covariance_float32_cannot_hold(bat
 
     results = jax.vmap(whiten)(np.float32(rows[None])) if batched else whiten(jax.numpy.asarray(rows))
     factor, *inverses = (np.asarray(result, float).reshape(4, 4) for result in results)
+    factor = factor * np.sign(np.diag(factor))
     np.testing.assert_allclose(factor, np.linalg.cholesky(rows @ rows.T / 200 + np.diag([0, 0, 0, 0.25])), atol=1e-6)
     for inverse in inverses:
         white = inverse[:3] @ rows

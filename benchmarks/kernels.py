@@ -24,7 +24,7 @@ def fused(compiled: Any) -> int:
 
 
 def runs(compiled: Any, *args: Any) -> Counter[str]:
-    """How often one call runs each instruction, from the CPU's profile."""
+    """How often one call runs each instruction, from the CPU's profile. Nothing else may be running."""
     with tempfile.TemporaryDirectory() as folder:
         options = jax.profiler.ProfileOptions()
         options.python_tracer_level = 0

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from benchmarks import harness, plots
+from benchmarks.faceted_games import FacetedGame
 from benchmarks.matrix_games import by_linprog
 from benchmarks.peers import ellipsoid, ellipsoid_search
+from benchmarks.peers.ellipsoid_games import Polytopes, Simplices
 from benchmarks.suites import applications
 
 
@@ -38,11 +40,21 @@ def test_a_line_from_another_device_or_other_code_is_measured_again(tmp_path, mo
 def test_the_ellipsoid_method_finds_the_value_in_the_steps_that_its_search_reports():
     A = np.random.default_rng(0).uniform(-1, 1, (4, 4))
     with jax.enable_x64():
-        arrival = ellipsoid_search.search(A, [1e-4], budget=60)[1e-4]
-        xs, ys = map(np.asarray, ellipsoid.solve(A, arrival.steps, arrival.separation))
+        arrival = ellipsoid_search.search(Simplices(A), [1e-4], budget=60)[1e-4]
+        xs, ys = (np.c_[p, 1 - p.sum(1)] for p in ellipsoid.solve(Simplices(A), arrival.steps, arrival.separation))
     value = -by_linprog(-A)[0]
     assert min(xs.min(), ys.min()) >= 0
     assert np.any(((xs @ A).max(1) <= value + 1e-4) & ((ys @ A.T).min(1) >= value - 1e-4))
+
+
+@pytest.mark.parametrize("separations", [ellipsoid_search.SEPARATIONS, [ellipsoid.EXACT]], ids=["tests", "facets"])
+def test_the_ellipsoid_method_solves_a_game_on_random_facets(separations):
+    game = FacetedGame.draw("random facets", 3, 0)
+    with ellipsoid_search.on_host():
+        problem = Polytopes.of(game)
+        arrival = ellipsoid_search.search(problem, [1e-3], 60, separations)[1e-3]
+        xs, ys = ellipsoid.solve(problem, arrival.steps, arrival.separation)
+    assert min(map(game.true_gap, xs, ys)) <= 1e-3
 
 
 def test_the_fitted_growth_recovers_a_power_law_and_ignores_runs_that_fell_short():

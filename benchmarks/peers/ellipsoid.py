@@ -1,7 +1,7 @@
 """The ellipsoid method for saddle points, with separation from membership queries alone. Jitted, in float64.
 
-Each set is a simplex without its last coordinate, so that it has volume. The answer is the better of the last
-feasible centre and the accuracy certificate of Nemirovski, Onn and Rothblum, found here by one backward pass.
+The answer is the better of the last feasible centre and the accuracy certificate of Nemirovski, Onn and Rothblum, found
+here by one backward pass.
 """
 
 from __future__ import annotations
@@ -14,10 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from benchmarks.peers.ellipsoid_games import Problem
+
 
 class Separation(NamedTuple):
     bisections: int  # halvings that find the boundary along a ray
     step: float  # of the differences that then give its normal
+
+
+# No search: the cut is a violated facet, for a game that lists them.
+EXACT = Separation(0, 0.0)
 
 
 class Ellipsoid(NamedTuple):
@@ -39,49 +45,38 @@ class _Certificate(NamedTuple):
     last: Array  # (n,) the last feasible centre, or NaN
 
 
-def _inside(points: Array) -> Array:
-    return jnp.all(points >= 0, -1) & (points.sum(-1) <= 1)
-
-
-def _whole(point: Array) -> Array:
-    return jnp.append(point, 1 - point.sum())
-
-
-def _separator(point: Array, separation: Separation) -> Array:
+def _separator(game: Problem, seat: int, point: Array, separation: Separation) -> Array:
     """The gradient of the set's gauge at an outside point, by differences."""
+    if separation == EXACT:
+        return game.violated(seat, point)
     size = len(point)
-    center = jnp.full(size, 1 / (size + 1))
+    center = jnp.full(size, game.middle)
     ray = point - center
-    rays = ray / jnp.linalg.norm(ray) + separation.step * jnp.eye(size + 1, size)
+    rays = game.radius * (ray / jnp.linalg.norm(ray) + separation.step * jnp.eye(size + 1, size))
 
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         low, width = state
-        return jnp.where(_inside(center + (low + width)[:, None] * rays), low + width, low), width / 2
+        return jnp.where(game.inside(seat, center + (low + width)[:, None] * rays), low + width, low), width / 2
 
     gauge = 1 / lax.fori_loop(0, separation.bisections, halve, (jnp.zeros(size + 1), jnp.array(0.5)))[0]
     return gauge[:-1] - gauge[-1]
 
 
-def begin(A: Array) -> Ellipsoid:
-    size = sum(A.shape) - 2
-    return Ellipsoid(jnp.full(size, 1 / len(A)), 2**0.5 * jnp.eye(size))
+def begin(game: Problem) -> Ellipsoid:
+    return Ellipsoid(jnp.full(2 * game.size, game.middle), 2**0.5 * game.radius * jnp.eye(2 * game.size))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def advance(A: Array, start: Ellipsoid, steps: int, separation: Separation) -> tuple[Ellipsoid, Cuts]:
-    rows, size = len(A) - 1, len(start.center)
-
-    def field(z: Array) -> Array:
-        costs, gains = A @ _whole(z[rows:]), _whole(z[:rows]) @ A
-        return jnp.concatenate([costs[:-1] - costs[-1], gains[-1] - gains[:-1]])
+def advance(game: Problem, start: Ellipsoid, steps: int, separation: Separation) -> tuple[Ellipsoid, Cuts]:
+    rows, size = game.size, len(start.center)
 
     def cut(ellipsoid: Ellipsoid, _: None) -> tuple[Ellipsoid, Cuts]:
         z, shape = ellipsoid
-        kind = jnp.where(_inside(z[:rows]), jnp.where(_inside(z[rows:]), 0, 2), 1)
+        kind = jnp.where(game.inside(0, z[:rows]), jnp.where(game.inside(1, z[rows:]), 0, 2), 1)
         branches = [
-            field,
-            lambda z: jnp.pad(_separator(z[:rows], separation), (0, size - rows)),
-            lambda z: jnp.pad(_separator(z[rows:], separation), (rows, 0)),
+            lambda z: game.field(z[:rows], z[rows:]),
+            lambda z: jnp.pad(_separator(game, 0, z[:rows], separation), (0, size - rows)),
+            lambda z: jnp.pad(_separator(game, 1, z[rows:], separation), (rows, 0)),
         ]
         normal = lax.switch(kind, branches, z)
         length = jnp.linalg.norm(normal @ shape)
@@ -106,21 +101,21 @@ def _unwind(certificate: _Certificate, cuts: Cuts) -> _Certificate:
     return _Certificate(forms, certificate.total + weights @ cuts.centers, certificate.weight + weights.sum(), last)
 
 
-def answer(A: Array, end: Ellipsoid, stages: Sequence[Cuts]) -> tuple[Array, Array]:
+def answer(game: Problem, end: Ellipsoid, stages: Sequence[Cuts]) -> tuple[Array, Array]:
     """Two candidates for x and two for y, from the cuts of successive calls of `advance`."""
     thinnest, zeros = jnp.linalg.svd(end.shape)[0][:, -1], jnp.zeros_like(end.center)
     certificate = _Certificate(jnp.stack([thinnest, -thinnest]), zeros, zeros[0], zeros + jnp.nan)
     certificate = functools.reduce(_unwind, reversed(stages), certificate)
     points = jnp.stack([certificate.total / certificate.weight, certificate.last])
-    return jax.vmap(_whole)(points[:, : len(A) - 1]), jax.vmap(_whole)(points[:, len(A) - 1 :])
+    return points[:, : game.size], points[:, game.size :]
 
 
-def tests(A: Array, cuts: Cuts, separation: Separation) -> int:
+def tests(game: Problem, cuts: Cuts, separation: Separation) -> int:
     """The membership tests that the cuts took."""
-    return 2 * len(cuts.feasible) + int((~cuts.feasible).sum()) * separation.bisections * len(A)
+    return 2 * len(cuts.feasible) + int((~cuts.feasible).sum()) * separation.bisections * (game.size + 1)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def solve(A: Array, steps: int, separation: Separation) -> tuple[Array, Array]:
-    end, cuts = advance(A, begin(A), steps, separation)
-    return answer(A, end, [cuts])
+def solve(game: Problem, steps: int, separation: Separation) -> tuple[Array, Array]:
+    end, cuts = advance(game, begin(game), steps, separation)
+    return answer(game, end, [cuts])

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import statistics
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import rfpjax as rfp
@@ -18,6 +16,7 @@ from benchmarks.harness import Case, Record, Settings, side_by_side, warm
 from benchmarks.matrix_games import draw, true_gaps
 from benchmarks.oracle_games import hidden
 from benchmarks.peers import ellipsoid, ellipsoid_search
+from benchmarks.peers.ellipsoid_games import Simplices
 from benchmarks.peers.ellipsoid_search import Arrival
 
 GAPS = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5]
@@ -48,8 +47,8 @@ def race(size: int, gaps: list[float], seeds: int) -> Iterator[Record]:
     games, repeats = draw_games(size, seeds), REPEATS if size <= SMALL else 0
     ours = _Ours(rfp.Annealed(), games)
     yield ours.compile()
-    with _on_host():
-        searches = [ellipsoid_search.search(A, gaps, ELLIPSOID_SECONDS) for A in games]
+    with ellipsoid_search.on_host():
+        searches = [ellipsoid_search.search(Simplices(A), gaps, ELLIPSOID_SECONDS) for A in games]
     for gap in gaps:
         A, arrival = _median_game(games, [search.get(gap) for search in searches])
         rival = [functools.partial(_replay, A, arrival)] if arrival and repeats else []
@@ -100,13 +99,6 @@ class _Ours(NamedTuple):
         }
 
 
-@contextlib.contextmanager
-def _on_host() -> Iterator[None]:
-    """The ellipsoid method takes small steps in turn and needs float64, so a CPU suits it best."""
-    with jax.enable_x64(), jax.default_device(jax.devices("cpu")[0]):
-        yield
-
-
 def _median_game(games: list[np.ndarray], arrivals: list[Arrival | None]) -> tuple[np.ndarray, Arrival | None]:
     ranked = sorted(zip(games, arrivals, strict=True), key=lambda pair: pair[1].tests if pair[1] else math.inf)
     return ranked[(len(ranked) - 1) // 2]
@@ -114,5 +106,5 @@ def _median_game(games: list[np.ndarray], arrivals: list[Arrival | None]) -> tup
 
 def _replay(A: np.ndarray, arrival: Arrival) -> Any:
     """The run as one call, without the cost of its stages."""
-    with _on_host():
-        return ellipsoid.solve(A, arrival.steps, arrival.separation)
+    with ellipsoid_search.on_host():
+        return ellipsoid.solve(Simplices(A), arrival.steps, arrival.separation)

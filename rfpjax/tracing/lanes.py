@@ -17,10 +17,13 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from rfpjax.numerics import backend
+from rfpjax.numerics.reductions import WHOLE
 from rfpjax.tracing import jaxprs
 
 # Up to this many terms, a CPU's reduction is written out. XLA's own would not fuse, or not vectorise over the points.
 MOST_FOLDED = 256
+# But from this many up to `WHOLE`, XLA's own is as fast, and takes one kernel where the written one takes two.
+FEW_TERMS = 8
 # Up to this many multiplications a point, a product is quicker as a fused sum than as a call to a library.
 FUSED_PRODUCT = 64
 # A library has to take one point at a time where both factors depend on the point, so the sum wins for longer.
@@ -126,10 +129,14 @@ def _transpose(call: _Call) -> Array:
     return lax.transpose(call.first, (*call.params["permutation"], len(call.shape)))
 
 
+def _folds(terms: int) -> bool:
+    return 0 < terms <= MOST_FOLDED and not FEW_TERMS < terms <= WHOLE and not backend.on_accelerator()
+
+
 def _reduce(call: _Call) -> Array | None:
     axes = call.params["axes"]
     terms = math.prod(call.first.shape[axis] for axis in axes)
-    if not 0 < terms <= MOST_FOLDED or backend.on_accelerator():
+    if not _folds(terms):
         return None
     rows = jnp.moveaxis(call.first, axes, range(len(axes))).reshape(terms, *call.shape, call.width)
     return _fold(rows, REDUCTIONS[call.equation.primitive.name])
@@ -184,7 +191,7 @@ def _summed_product(call: _Call) -> Array:
         factors.append(lax.broadcast_in_dim(factor, full, (*range(common), *range(start, stop), len(full) - 1)))
         start = stop
     terms = lax.mul(*factors).reshape(math.prod(sizes), *call.shape, call.width)
-    return terms.sum(0) if backend.on_accelerator() else _fold(terms, lax.add)
+    return _fold(terms, lax.add) if _folds(len(terms)) else terms.sum(0)
 
 
 # A rule gives the wide result, or None to leave the equation to `jax.vmap`.

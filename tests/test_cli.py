@@ -56,6 +56,43 @@ def test_a_match_and_its_draw(run, tmp_path):
     assert "Ann  Lab: 1" in run("match", "ranks.csv", "--capacities", "3")[1]
 
 
+def test_the_output_begins_with_how_the_file_was_read(run, tmp_path):
+    rows = ["Wishes", "Email,Name,1st choice,2nd choice", "a@x.org,Ann,Lab,Lab", "b@x.org,Bo,Lab,Zoo"]
+    (tmp_path / "form.csv").write_text("\n".join(rows))
+    (tmp_path / "places.csv").write_text("Project,Places\nLab,1\nArt,4\nZoo,2\n")
+    code, text, notes = run("match", "form.csv", "--capacities", "places.csv")
+    opening = dict(line.split(None, 1) for line in text.split("\n\n")[0].splitlines())
+    assert code == 0 and opening.pop("layout").startswith("choices") and "nobody chose Art" in notes
+    assert opening == {
+        "agents": "Ann, Bo (from Name)",
+        "items": "Lab, Zoo",
+        "places": "Lab: 1, Zoo: 2",
+        "ignored": "Email",
+        "skipped": "line 1",
+    }
+    result = json.loads(run("match", "form.csv", "--json", "--names", "Email", "--choices", "3", "--choices", "4")[1])
+    assert result["reading"]["ignored_columns"] == ["Name"] and result["reading"]["agents"] == ["a@x.org", "b@x.org"]
+    assert "chosen twice" in result["notes"][0] and result["version"] == 1
+    assert {"status", "margin", "agents", "items", "probabilities", "lottery"} < set(result)
+
+
+def test_labels_that_a_spreadsheet_would_convert_stay_text(run, tmp_path):
+    converted = ["Mar-1", "1 March", "TRUE", "(1)", "$5", "1 1/2", "5 pm", "1e5", "50%", "#N/A", "2026000000000011"]
+    plain = ["Lab", "Room 4", "March", "12", "A1", "E1", "2nd", "$5 to $10", "日本"]
+    (tmp_path / "form.csv").write_text("Name,Lab\n" + "".join(f"{name},1\n" for name in converted + plain), "utf-8")
+    assert run("match", "form.csv", "--draw", "--output", "out.csv")[0] == 0
+    written = [row["agent"] for row in csv.DictReader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())]
+    assert written == [f"'{label}" for label in converted] + plain
+
+
+def test_a_cover_by_columns_names_its_layout(run, tmp_path):
+    (tmp_path / "rail.txt").write_text("3 3\n9 3 1 2 3\n4 2 1 3\n4 1 2\n")
+    assert run("cover", "rail.txt")[1].startswith("layout  columns")
+    result = json.loads(run("cover", "rail.txt", "--json", "--layout", "columns")[1])
+    assert (result["cover"], result["cover_cost"], result["reading"]["layout"]) == ([2, 3], 8, "columns")
+    assert run("cover", "rail.txt", "--layout", "rows")[0] == 2
+
+
 def test_a_cover(run, tmp_path):
     (tmp_path / "cover.txt").write_text("3 3\n2 2 2\n2 1 2\n2 2 3\n2 1 3\n")
     result = json.loads(run("cover", "cover.txt", "--json", "--plot", "cover.pdf")[1])

@@ -17,15 +17,22 @@ CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
+    notes: list[str] = []
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        notes.append(str(message))
+        print(f"rfpjax: note: {message}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings(), _progress(options.command):
-            warnings.showwarning = lambda message, *_, **__: print(f"rfpjax: note: {message}", file=sys.stderr)
+            warnings.showwarning = show
+            warnings.filterwarnings("always", module="rfpjax")
             from rfpjax.cli import cache, report
 
             report.check_destinations(options)
             cache.configure()
             result = importlib.import_module(f"rfpjax.cli.{options.command}").run(options)
-        report.deliver(result, options)
+        report.deliver(result._replace(fields=result.fields | {"notes": notes}), options)
     except (ValueError, MemoryError) as error:
         print(f"rfpjax: {str(error) or 'out of memory. Try a smaller problem.'}", file=sys.stderr)
         return BAD_INPUT

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 
 from rfpjax import submodular
+from rfpjax.cli.reading import LAYOUTS
 from rfpjax.cli.report import Report
 from rfpjax.games.cover.api import submodular_cover
-from rfpjax.io import read_cover
+from rfpjax.io import orlibrary
 
 
 def run(options: argparse.Namespace) -> Report:
-    costs, incidence = read_cover(options.file, encoding=options.encoding)
+    costs, incidence, layout = orlibrary.parse(options.file, options.encoding, options.layout)
     result = submodular_cover(submodular.weights(costs), incidence, eps=options.eps, key=options.seed)
     chosen = np.flatnonzero(result.cover) + 1
     lines = [
-        f"{len(incidence)} elements and {len(costs)} sets.",
+        f"layout  {layout}: {LAYOUTS[layout]}",
+        f"{incidence.shape[0]} elements and {len(costs)} sets.",
         f"status  {result.status.name}. {result.status.advice}",
         f"value   {result.upper:.9g} for the relaxation, proven to lie in [{result.lower:.9g}, {result.upper:.9g}]",
         f"cover   {len(chosen)} sets at a cost of {result.cover_cost:.9g}. None costs less than {result.lower:.9g}.",
@@ -32,6 +34,7 @@ def run(options: argparse.Namespace) -> Report:
         "upper": result.upper,
     }
     fields |= {"gap": result.gap, "x": result.x, "cover": chosen, "cover_cost": result.cover_cost}
+    fields["reading"] = {"layout": layout, "elements": incidence.shape[0], "sets": len(costs)}
     columns = range(1, len(costs) + 1), costs.tolist(), result.x.tolist(), result.cover.astype(int).tolist()
     rows = [("set", "cost", "fraction", "chosen"), *zip(*columns, strict=True)]
     return Report(result.converged, "\n".join(lines), fields, rows, lambda plot: plot.cover(result))

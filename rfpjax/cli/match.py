@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rfpjax.cli.options import TABLE_OPTIONS
+from rfpjax.cli.options import LAYOUT_OPTIONS, PREFERENCE_OPTIONS, TABLE_OPTIONS
+from rfpjax.cli.reading import describe
 from rfpjax.cli.report import Report, names
 from rfpjax.games.popular.api import popular_matching, popular_roommates
 from rfpjax.io import read_capacities, read_preferences
@@ -19,22 +20,24 @@ SHOWN = 5e-5
 
 
 def run(options: argparse.Namespace) -> Report:
-    flags = {name: getattr(options, name) for name in (*TABLE_OPTIONS, "scores", "accept_zero", "roommates")}
+    flags = {name: getattr(options, name) for name in (*TABLE_OPTIONS, *PREFERENCE_OPTIONS, *LAYOUT_OPTIONS)}
     table = read_preferences(options.file, **flags)
     agents, items = names(table.rows, len(table.values)), names(table.columns, table.values.shape[1])
+    places = _capacities(options, items)
     if options.roommates:
         result = popular_roommates(table.values, eps=options.eps, key=options.seed)
     else:
-        result = popular_matching(
-            table.values, capacities=_capacities(options, items), eps=options.eps, key=options.seed
-        )
+        result = popular_matching(table.values, capacities=places, eps=options.eps, key=options.seed)
     fields: dict[str, Any] = {"status": result.status.name, "margin": result.margin, "agents": agents, "items": items}
     fields["probabilities"] = result.probabilities
     fields["lottery"] = [{"probability": chance, "partners": partners} for chance, partners in result.lottery]
 
+    # A list of capacities goes by the items' order, which the user must be able to check.
+    listed = {"places": [f"{item}: {n:g}" for item, n in zip(items, places, strict=True)]} if np.ndim(places) else {}
+    lines, fields["reading"] = describe(table.reading, agents=agents, items=items, **listed)
     reading = "Lower ranks are better" if not options.scores else "Higher scores are better"
-    zero = ", and 0 is unacceptable" if options.scores and not options.accept_zero else ""
-    lines = [
+    zero = ", and 0 is unacceptable" if options.reject_zero or (options.scores and not options.accept_zero) else ""
+    lines += [
         f"{len(agents)} agents rank {'each other' if options.roommates else f'{len(items)} items'}. {reading}{zero}."
     ]
     lines += [str(result).replace("PopularMatching: ", "status   ").replace("\n  ", "\n"), ""]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from rfpjax.cli.options import TABLE_OPTIONS
+from rfpjax.cli.reading import describe
 from rfpjax.cli.report import Report, names
 from rfpjax.games.float64 import float64_on_cpu
 from rfpjax.games.matrix import solve_matrix
@@ -38,6 +39,8 @@ def run(options: argparse.Namespace) -> Report:
     fields |= {"gap": solution.gap, "maximiser": "column" if options.minimize else "row"}
     fields |= {"row": solution.row, "column": solution.column, "row_labels": rows, "column_labels": columns}
 
+    opening, fields["reading"] = describe(table.reading, rows=rows, columns=columns)
+
     roles = ("minimises", "maximises") if options.minimize else ("maximises", "minimises")
     shape = f"{len(rows)} × {len(columns)}"
     who = f"The row player {roles[0]} and the column player {roles[1]}."
@@ -65,4 +68,4 @@ def run(options: argparse.Namespace) -> Report:
     def draw(plot: Any) -> Any:
         return plot.strategies(solution, labels=(rows, columns)) if A.ndim == 2 else plot.values(value)
 
-    return Report(bool(np.all(solution.converged)), "\n".join(lines), fields, records(), draw)
+    return Report(bool(np.all(solution.converged)), "\n".join(opening + lines), fields, records(), draw)

@@ -7,6 +7,8 @@ import argparse
 from rfpjax import __version__
 
 TABLE_OPTIONS = ("labels", "delimiter", "decimal", "encoding", "sheet", "array", "index")
+PREFERENCE_OPTIONS = ("scores", "accept_zero", "reject_zero", "roommates", "keep_last")
+LAYOUT_OPTIONS = ("layout", "names", "choices", "ranks", "separator")
 EXIT_CODES = "Exit codes: 0 converged, 1 not converged, 2 bad input."
 
 
@@ -49,18 +51,40 @@ def parser() -> argparse.ArgumentParser:
         "match",
         "find a popular lottery over matchings",
         "the margin to reach (default: 1e-4)",
-        "PrefLib, or a table with a row for each agent: lower ranks are better, and a blank is unacceptable",
+        "a form's export or another table of ranks or choices, as text or .xlsx; PrefLib; .npy or .npz",
     )
     match.add_argument("--scores", action="store_true", help="higher is better, and 0 is unacceptable")
-    match.add_argument("--accept-zero", action="store_true", help="with --scores, read 0 as an ordinary score")
+    zero = match.add_mutually_exclusive_group()
+    zero.add_argument("--accept-zero", action="store_true", help="read 0 as an ordinary score or rank")
+    zero.add_argument("--reject-zero", action="store_true", help="read a rank of 0 as unacceptable")
+    match.add_argument("--keep-last", action="store_true", help="an agent's later response replaces an earlier one")
     kind = match.add_mutually_exclusive_group()
     kind.add_argument(
         "--capacities", metavar="PLACES", help="one number, a list such as 2,1,3, or a file of name,places"
     )
     kind.add_argument("--roommates", action="store_true", help="the agents rank each other")
     match.add_argument("--draw", action="store_true", help="draw one assignment from the lottery, by --seed")
+    layout = match.add_argument_group(
+        "the layout",
+        "Needed only where the headings do not settle it. COLUMNS are headings, or numbers from 1, such as 2,5-7.",
+    )
+    layout.add_argument(
+        "--layout",
+        choices=("grid", "choices", "list", "long"),
+        help="a column for each item, a column for each choice, a list in one cell, or a row for each agent and item",
+    )
+    for flag, purpose in {
+        "--names": "the agents' names; several columns are joined",
+        "--choices": "the columns whose cells name items, best first",
+        "--ranks": "the columns whose cells are ranks or scores",
+    }.items():
+        layout.add_argument(flag, metavar="COLUMNS", action="append", help=purpose)
+    layout.add_argument("--separator", help="what parts the items in one cell: any text, `space` or `newline`")
     cover = command(
         "cover", "bound and round a set cover", "the gap to reach (default: 1e-4 of the cost)", "OR-Library format"
+    )
+    cover.add_argument(
+        "--layout", choices=("rows", "columns"), help="it lists each element's sets, or each set's cost and elements"
     )
     cover.add_argument("--encoding", help="the text encoding, such as cp1250")
 

@@ -10,6 +10,7 @@ import math
 import os
 import re
 import sys
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +22,11 @@ from rfpjax.io.files import replacing
 # Of the JSON and CSV results. A field may be added within a version, and none is ever removed or changed.
 FORMAT_VERSION = 1
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+DATE_WORDS = re.compile(
+    r"(?i)(?<![a-z])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
+    r"|nov(ember)?|dec(ember)?|(?<=\d) ?[ap]m|(?<=\d) [ap]|(?<=[\d.])[et](?=[-+]?\d))(?![a-z])"
+)
+CONSTANTS = re.compile(r"(?i)true|false|#(n/a|name\?|(ref|value|div/0|num|null)!)")
 
 
 class Report(NamedTuple):
@@ -107,7 +113,9 @@ def _as_csv(rows: Iterable[Sequence[Any]], suffix: str) -> str:
 
 
 def _inert(label: str) -> str:
-    """An apostrophe keeps a spreadsheet from running a label as a formula, or reading 007 or 1/2 as a number."""
+    """An apostrophe keeps a spreadsheet from running a label, or converting it as it would 007 or Mar-1."""
     formula = label.lstrip()[:1] in tuple("=+-@＝＋－＠")
-    number = re.fullmatch(r"\d[\d.,:/%eE-]*", label) and not re.fullmatch(r"0|[1-9]\d{0,10}", label)
-    return f"'{label}" if formula or number else label
+    # Without these words, a number, a date or a time has no letters.
+    bare = re.sub(DATE_WORDS, "", unicodedata.normalize("NFKC", label))
+    converted = (re.search(r"\d", bare) and not re.search(r"[^\W\d]", bare)) or re.fullmatch(CONSTANTS, label.strip())
+    return f"'{label}" if formula or (converted and not re.fullmatch(r"0|[1-9][0-9]{0,10}", label)) else label

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import contextvars
 import math
 import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
@@ -28,15 +29,39 @@ MARKS = (
 )
 
 
+_notes: contextvars.ContextVar[list[str]] = contextvars.ContextVar("notes")
+
+
 @contextlib.contextmanager
 def reading(path: FilePath) -> Iterator[None]:
-    """Put the file's name in front of any error."""
+    """Put the file's name in front of any error, and of the notes, which are given as warnings at the end."""
+    token = _notes.set([])
     try:
         yield
+        for message in dict.fromkeys(_notes.get()):
+            warnings.warn(f"{path}: {message}", stacklevel=4)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror or error}.") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    finally:
+        _notes.reset(token)
+
+
+def note(message: str) -> None:
+    """Tell the user of something in the file being read that they may not have meant."""
+    _notes.get().append(message)
+
+
+def few(things: Sequence[object], count: int = 5, comma: str = ", ") -> str:
+    return comma.join(map(str, things[:count])) + (f" and {len(things) - count:,} more" if len(things) > count else "")
+
+
+def tidy(text: str) -> str:
+    """One form for letters that look the same, without the marks that cannot be seen."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\u200e\u200f\u2060\u00ad]", "", text))
 
 
 def require_size(*sides: int) -> None:
@@ -55,21 +80,22 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     if len(raw) > MAX_TEXT_BYTES:
         raise ValueError(f"a text file may hold at most {MAX_TEXT_BYTES >> 20} MiB. Save a large table as .npy.")
     try:
-        text = raw.decode(encoding or _encoding(raw, path))
+        text = raw.decode(encoding or _encoding(raw))
     except (LookupError, UnicodeError) as error:
         raise ValueError(
             f"it cannot be decoded ({error}). Give its encoding with --encoding, or save it as UTF-8."
         ) from None
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
-    text = re.sub(r"(?m)^```\w*", "", text)  # The fence around a table that was copied from Markdown.
+    text = tidy(text).rstrip("\x1a\x00")
+    if "```" in text:  # The fence around a table that was copied from Markdown.
+        text = re.sub(r"(?m)^```\w*", "", text)
     if re.search(r"[\x00-\x08]", text):
         raise ValueError("it is not text. Save it as .csv, .xlsx or .npy, with that ending.")
     if not text.strip():
         raise ValueError("it is empty.")
-    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(raw: bytes, path: FilePath) -> str:
+def _encoding(raw: bytes) -> str:
     for mark, name in MARKS:
         if raw.startswith(mark):
             return name
@@ -83,8 +109,7 @@ def _encoding(raw: bytes, path: FilePath) -> str:
         if not raw[: error.start].isascii() and len(re.findall(rb"[\xc2-\xf4][\x80-\xbf]", raw)) > 2:
             line = raw.count(b"\n", 0, error.start) + 1
             raise ValueError(f"line {line} has a byte that is not UTF-8, unlike the rest. Retype that line.") from None
-        note = f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, give --encoding."
-        warnings.warn(note, stacklevel=2)
+        note("it is not UTF-8, so it is read as Windows-1252. If names look wrong, give --encoding.")
         return "cp1252"
     return "utf-8"
 

@@ -43,7 +43,7 @@ class _Tokens:
     def string(self) -> str:
         if len(self.next) < 2 or self.next[0] != '"':
             raise self.fail("a name in quotation marks")
-        return re.sub(r"\\(.)", r"\1", self.take()[1:-1])
+        return re.sub(r'\\(["\\])', r"\1", self.take()[1:-1])
 
     def strings(self) -> list[str]:
         self.expect("{")
@@ -108,12 +108,16 @@ def parse(text: str) -> Table:
     # The first player's strategy varies fastest.
     first, second = np.reshape(cells, (columns, rows, 2)).T
     sums = first + second
-    if np.ptp(sums) > SUM_TOLERANCE * max(np.ptp(first), np.ptp(second)) + 1e-14 * np.abs(first).max():
-        low, high = (
-            np.add(np.unravel_index(index, sums.shape), 1).tolist() for index in (sums.argmin(), sums.argmax())
-        )
+    # Each outcome has its own allowance, so that one huge payoff excuses no other. Six places are as coarse for a
+    # tiny payoff as for a usual one.
+    size = np.maximum(np.abs(first), np.abs(second))
+    spread = max(np.ptp(first), np.ptp(second))
+    slack = SUM_TOLERANCE * np.minimum(np.maximum(size, min(np.median(size), 1)), spread) + 1e-14 * size
+    least, most = (sums + slack).argmin(), (sums - slack).argmax()
+    if (sums - slack).flat[most] > (sums + slack).flat[least]:
+        low, high = (np.add(np.unravel_index(index, sums.shape), 1).tolist() for index in (least, most))
         raise ValueError(
-            f"the game is not constant-sum: the payoffs add to {sums.min():g} at strategies {low} and to "
-            f"{sums.max():g} at {high}. Use a general-sum solver, such as Gambit's own."
+            f"the game is not constant-sum: the payoffs add to {sums.flat[least]:g} at strategies {low} and to "
+            f"{sums.flat[most]:g} at {high}. Use a general-sum solver, such as Gambit's own."
         )
     return Table(first, *(names or ()))

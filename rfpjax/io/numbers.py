@@ -17,6 +17,7 @@ def _pattern(mark: str, groups: str) -> re.Pattern[str]:
 
 
 PATTERNS = {".": _pattern(".", ",' "), ",": _pattern(",", ".' ")}
+PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)  # as programs write them
 FRACTION = re.compile(r"(?:(\d{1,99}) )?(\d{1,99}) ?/ ?(\d{1,99})", re.ASCII)
 
 
@@ -27,6 +28,8 @@ def is_missing(text: str) -> bool:
 @functools.lru_cache(maxsize=2**16)
 def parse(text: str, mark: str) -> float | None:
     """The number that `text` spells with this decimal mark, or None."""
+    if mark == "." and PLAIN.fullmatch(text):
+        return float(text)
     if not text.isascii():
         # A space keeps the whole part of 1½ apart from its fraction.
         text = unicodedata.normalize("NFKC", re.sub(r"(?<=\d)(?=[¼-¾⅐-⅞])|(?=[²³¹])", " ", text)).translate(SIGNS)

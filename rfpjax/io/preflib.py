@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from rfpjax.io.files import require_size
+from rfpjax.io.files import MAX_LENGTH, require_size
 from rfpjax.io.table import Table
 
 SUFFIXES = (".soc", ".soi", ".toc", ".toi", ".cat")
@@ -17,20 +17,25 @@ ORDER = re.compile(rf"(\d{{1,18}}):((?:{GROUP}(?:,{GROUP})*)?),?", re.ASCII)
 def parse(text: str) -> Table:
     """One row of ranks for each voter. An alternative that a voter leaves out is NaN. A category is a tie."""
     header: dict[str, str] = {}
+    for comment in re.finditer(r"#(.*)", text):
+        key, _, value = comment[1].partition(":")
+        header[" ".join(key.upper().split())] = " ".join(value.split())
+    items, voters = _declared(header, "NUMBER ALTERNATIVES"), 0
+    # The size is checked before any order is read, as those take far more time and memory than their text.
+    require_size(1, items or 1)
+    for count in re.finditer(r"(?m)^[^\S\n]*([0-9]{1,18})[^\S\n]*:", text):
+        if (voters := voters + int(count[1])) > MAX_LENGTH:
+            break
+    require_size(voters, items or 1)
     orders: list[tuple[int, int, list[list[int]]]] = []
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if line.startswith("#"):
-            key, _, value = line[1:].partition(":")
-            header[" ".join(key.upper().split())] = " ".join(value.split())
-        elif order := ORDER.fullmatch(re.sub(r"\s*([:,{}])\s*", r"\1", line)):
+        if order := ORDER.fullmatch(re.sub(r"\s*([:,{}])\s*", r"\1", line)):
             groups = [list(map(int, re.findall(r"\d+", group))) for group in re.findall(GROUP, order[2])]
             orders.append((number, int(order[1]), groups))
-        elif line:
+        elif line and not line.startswith("#"):
             raise ValueError(f"line {number}: {line!r:.40} is not like `3: 1,{{2,4}},5`. Start any other line with #.")
-    items, voters = _declared(header, "NUMBER ALTERNATIVES"), sum(count for _, count, _ in orders)
     if items is None:
         raise ValueError("it lacks the line `# NUMBER ALTERNATIVES: n`. Add it above the orders.")
-    require_size(max(voters, 1), items)
     if not voters or _declared(header, "NUMBER VOTERS") not in (None, voters):
         raise ValueError(
             f"it declares {header.get('NUMBER VOTERS', 'some')} voters but lists {voters}. Is it cut short?"

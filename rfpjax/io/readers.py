@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+import collections
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rfpjax.io import choices, gambit, grid, preflib
+from rfpjax.io import capacities, gambit, preflib
 from rfpjax.io.arrays import read_array
-from rfpjax.io.files import FilePath, read_text, reading
-from rfpjax.io.table import Table, interpret
+from rfpjax.io.files import MAX_LENGTH, FilePath, read_text, reading
+from rfpjax.io.table import Reading, Table
+from rfpjax.io.tables import read, text, workbook
+from rfpjax.io.tables.cells import MAX_CELLS, Grid
+from rfpjax.io.tables.flags import Columns, Flags
+
+ARRAYS = (".npy", ".npz")
+
+
+def _cells(path: FilePath, encoding: str | None, delimiter: str | None, sheet: str | None, rows: int) -> Grid:
+    suffix = Path(path).suffix.lower()
+    if suffix in (".xls", ".ods", ".numbers", ".zip"):
+        raise ValueError(
+            f"{suffix} files are not read. {'Unpack it' if suffix == '.zip' else 'Save it as .xlsx or .csv'}."
+        )
+    return workbook.read(path, sheet) if suffix in (".xlsx", ".xlsm") else text.read(path, encoding, delimiter, rows)
 
 
 def _read_table(
     path: FilePath,
-    gaps: bool,
-    roommates: bool = False,
-    scores: bool = False,
+    stated: dict[str, Any],
     *,
     labels: str | None = None,
     delimiter: str | None = None,
@@ -27,27 +40,22 @@ def _read_table(
     array: str | None = None,
     index: int | None = None,
 ) -> Table:
-    suffix = Path(path).suffix.lower()
-    if suffix in (".npy", ".npz"):
+    suffix, flags = Path(path).suffix.lower(), Flags(labels=labels, decimal=decimal, **stated)
+    if suffix in (*ARRAYS, *preflib.SUFFIXES):
+        for name in ("layout", "names", "choices", "ranks", "separator"):
+            if stated.get(name) is not None:
+                raise ValueError(f"--{name} is for tables, and does not apply to a {suffix} file.")
+    if suffix in ARRAYS:
         table = Table(read_array(path, array))
-    elif suffix in (".xls", ".ods", ".numbers"):
-        raise ValueError(f"{suffix} files are not read. Save it as .xlsx or .csv.")
-    elif suffix == ".nfg" and not gaps:
-        table = gambit.parse(read_text(path, encoding))
-    elif suffix in preflib.SUFFIXES and gaps:
-        table = preflib.parse(read_text(path, encoding))
+    elif suffix == ".nfg" and flags.payoffs:
+        table = gambit.parse(read_text(path, encoding)).read_as(Reading("gambit"))
+    elif suffix in preflib.SUFFIXES and not flags.payoffs:
+        table = preflib.parse(read_text(path, encoding)).read_as(Reading("preflib"))
     elif suffix in (".nfg", *preflib.SUFFIXES):
-        raise ValueError(f"a {suffix} file is for `rfpjax {'matrix' if gaps else 'match'}`.")
+        raise ValueError(f"a {suffix} file is for `rfpjax {'match' if flags.payoffs else 'matrix'}`.")
     else:
-        cells = (
-            grid.from_workbook(path, sheet)
-            if suffix in (".xlsx", ".xlsm")
-            else grid.from_text(path, encoding, delimiter)
-        )
-        listed = choices.interpret(cells, roommates) if gaps and labels is None else None
-        if listed and scores:
-            raise ValueError("it holds lists of choices, so --scores does not apply.")
-        table = listed or interpret(cells, labels, decimal, gaps)
+        cells = _cells(path, encoding, delimiter, sheet, MAX_CELLS if flags.payoffs else MAX_LENGTH)
+        table = (read.payoffs if flags.payoffs else read.preferences)(cells, flags)
     if index is None:
         return table
     if table.values.ndim < 3 or not 0 <= index < len(table.values):
@@ -62,7 +70,7 @@ def read_matrix(path: FilePath, **options: Any) -> Table:
     `decimal`, `encoding`, a workbook's `sheet`, an archive's `array`, and the `index` of one table in a stack.
     """
     with reading(path):
-        table = _read_table(path, False, **options)
+        table = _read_table(path, {"payoffs": True}, **options)
         if table.values.ndim < 2 or not table.values.size:
             raise ValueError(f"it must hold a matrix, but its shape is {table.values.shape}.")
         if table.values.ndim == 2 and (bad := np.argwhere(~np.isfinite(table.values))).size:
@@ -71,82 +79,92 @@ def read_matrix(path: FilePath, **options: Any) -> Table:
 
 
 def read_preferences(
-    path: FilePath, *, scores: bool = False, accept_zero: bool = False, roommates: bool = False, **options: Any
+    path: FilePath,
+    *,
+    scores: bool = False,
+    accept_zero: bool = False,
+    reject_zero: bool = False,
+    roommates: bool = False,
+    layout: str | None = None,
+    names: Columns = None,
+    choices: Columns = None,
+    ranks: Columns = None,
+    separator: str | None = None,
+    keep_last: bool = False,
+    **options: Any,
 ) -> Table:
-    """Ranks for `popular_matching`, with NaN for what is unacceptable, from PrefLib or any table of `read_matrix`.
+    """Ranks for `popular_matching`, with NaN for what is unacceptable, from a table, an array or PrefLib.
 
     Args:
         scores: Higher is better, and 0 is unacceptable. Otherwise lower is better. A blank is always unacceptable.
-        accept_zero: Read a score of 0 as any other.
-        roommates: The columns are the same people as the rows, and are put in their order.
+        accept_zero: Read 0 as any other score or rank.
+        reject_zero: Read a rank of 0 as unacceptable.
+        roommates: The items are the agents themselves, and are put in their order.
+        layout: "grid" has a column for each item, "choices" a column for each choice, "list" a ranked list in one
+            cell, and "long" a row for each agent and item.
+        names: The column of the agents' names, or several to join. Give a column by its heading or its number from 1.
+        choices: The columns whose cells name items, best first.
+        ranks: The columns whose cells are ranks or scores.
+        separator: What parts the items of a list in one cell.
+        keep_last: An agent's later response replaces an earlier one.
         options: As for `read_matrix`.
     """
+    stated: dict[str, Any] = {"scores": scores, "roommates": roommates, "layout": layout, "keep_last": keep_last}
+    stated |= {"names": names, "choices": choices, "ranks": ranks, "separator": separator}
     with reading(path):
+        if accept_zero and reject_zero:
+            raise ValueError("give only one of --accept-zero and --reject-zero.")
         if scores and Path(path).suffix.lower() in preflib.SUFFIXES:
             raise ValueError("a PrefLib file holds orders, so --scores does not apply.")
-        values, rows, columns = _read_table(path, True, roommates, scores, **options)
+        values, rows, columns = table = _read_table(path, stated, **options)
         if values.ndim != 2:
             raise ValueError(
                 f"it must hold one table, but its shape is {values.shape}. Pick one of a stack with --index."
             )
-        for names in (rows, columns):
-            if names and Path(path).suffix.lower() not in preflib.SUFFIXES and len(set(names)) < len(names):
-                twice = next(name for i, name in enumerate(names) if name in names[:i])
-                raise ValueError(f"the name {twice!r} appears twice. Give each row and column its own.")
+        for name, count in collections.Counter(columns if table.reading.layout == "grid" else ()).items():
+            if count > 1:
+                raise ValueError(
+                    f"the heading {name!r} appears twice. Give each its own, or pick columns with --ranks."
+                )
         if roommates:
-            if values.shape[0] != values.shape[1]:
-                raise ValueError(f"roommates rank each other, so the table must be square, but it is {values.shape}.")
-            if rows and columns:
-                values = values[:, _order(columns, rows, "column")]
-            values, rows = np.where(np.eye(len(values)), np.nan, values), rows or columns
+            values, rows = _among_agents(values, rows, columns), rows or columns
             columns = rows
-        if scores and not accept_zero and np.any(values == 0) and np.any(values < 0):
+        if scores and not (accept_zero or reject_zero) and np.any(values == 0) and np.any(values < 0):
             raise ValueError(
-                "it has negative scores, so 0 may not mean unacceptable. Give --accept-zero, or blank the zeros."
+                "it has negative scores, so 0 may not mean unacceptable. Give --accept-zero or --reject-zero."
             )
-        return Table(np.where((values != 0) | accept_zero, -values, np.nan) if scores else values, rows, columns)
+        if reject_zero or (scores and not accept_zero):
+            values = np.where(values == 0, np.nan, values)
+        elif not accept_zero and table.reading.layout in ("grid", "long"):
+            read.check_zeros(values)
+        return Table(-values if scores else values, rows, columns).read_as(table.reading)
+
+
+def _among_agents(values: np.ndarray, rows: list[str] | None, columns: list[str] | None) -> np.ndarray:
+    """The columns in the order of the rows, with a blank diagonal."""
+    if values.shape[0] != values.shape[1]:
+        raise ValueError(f"roommates rank each other, so the table must be square, but it is {values.shape}.")
+    if rows and columns:
+        places = {name: index for index, name in enumerate(columns)}
+        if missing := [name for name in rows if name not in places]:
+            raise ValueError(f"there is no column for {missing[0]!r}. The names must match exactly.")
+        values = values[:, [places[name] for name in rows]]
+    return np.where(np.eye(len(values), dtype=bool), np.nan, values)
 
 
 def read_capacities(path: FilePath, items: list[str], **options: Any) -> np.ndarray:
-    """Each item's places, from a file of `name, places` rows, or of one number for each item in order."""
+    """Each item's places, from a file of `name, places` rows, or of one number for each item in order.
+
+    A file with names may also list items that nobody chose. The options are those of `read_matrix`.
+    """
     with reading(path):
-        if Path(path).suffix.lower() in (".npy", ".npz"):
-            table = _read_table(path, False, **options)
-        else:
-            options = {"labels": _capacity_labels(path, len(items), options)} | options
-            table = _read_table(path, False, **options)
-        values, names = table.values.ravel(), table.rows if table.values.shape[-1:] == (1,) else table.columns
-        if names:
-            return values[_order(names, items, "capacity")]
-        if len(values) != len(items):
-            raise ValueError(f"it holds {len(values)} capacities, but there are {len(items)} items.")
-        return values
-
-
-def _capacity_labels(path: FilePath, count: int, options: dict[str, Any]) -> str | None:
-    """Two columns can only be names and places, even if the names are numbers."""
-    workbook = Path(path).suffix.lower() in (".xlsx", ".xlsm")
-    cells = (
-        grid.from_workbook(path, options.get("sheet"))
-        if workbook
-        else grid.from_text(path, options.get("encoding"), None)
-    )
-    rows = [filled for row in cells.rows if len(filled := [cell for cell in row if cell.text]) > 1]
-    if (
-        len(rows) < max(count, 2)
-        or any(len(row) != 2 for row in rows)
-        or all(cell.is_word for cell in rows[0])
-        and len(rows) == count
-    ):
-        return None
-    return "both" if rows[0][1].is_word else "rows"
-
-
-def _order(found: list[str], wanted: list[str], kind: str) -> list[int]:
-    """Where each wanted name is among those found."""
-    places = {name: index for index, name in enumerate(found)}
-    if missing := [name for name in wanted if name not in places]:
-        raise ValueError(f"there is no {kind} for {missing[0]!r}. The names must match exactly.")
-    if len(found) != len(wanted):
-        raise ValueError(f"there are {len(found)} {kind} entries for {len(wanted)} names. Remove the extra ones.")
-    return [places[name] for name in wanted]
+        if Path(path).suffix.lower() not in ARRAYS and options.get("labels") != "none":
+            cells = _cells(path, options.get("encoding"), options.get("delimiter"), options.get("sheet"), MAX_LENGTH)
+            if (places := capacities.by_name(cells, items, options.get("decimal"))) is not None:
+                return places
+        table = _read_table(path, {"payoffs": True}, **options)
+        if table.rows if table.values.shape[-1:] == (1,) else table.columns:
+            raise ValueError(f"there is no capacity for {items[0]!r}. The names must match exactly.")
+        if table.values.size != len(items):
+            raise ValueError(f"it holds {table.values.size} capacities, but there are {len(items)} items.")
+        return table.values.ravel()

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
 from rfpjax import io
 
@@ -34,6 +35,7 @@ def test_each_format(tmp_path, encoding):
     ("text", "suffix", "message"),
     [
         (PAYOFFS.replace("6 -6", "6 -5"), ".nfg", "not constant-sum"),
+        (PAYOFFS.replace("6 -6", "6 -5").replace("0 0", "-9e6 9e6"), ".nfg", "not constant-sum"),
         (PAYOFFS.replace('"b"', '"b" "c"'), ".nfg", "3 players"),
         (PAYOFFS.replace("6 -6", "6"), ".nfg", "line 2.*the end"),
         (PAYOFFS + "7", ".nfg", "line 3.*'7'"),
@@ -47,6 +49,9 @@ def test_each_format(tmp_path, encoding):
         (ORDERS.replace("2: ", "99999999999: "), ".toi", "limits"),
         ("1: 1,2", ".toi", "NUMBER ALTERNATIVES"),
         ("999999 999999", ".txt", "limits"),
+        ("2 2\n1 1 1\n1 1 3\n", ".txt", "By columns, line 3.*from 1 to 2 for set 2"),
+        ("2 2\n1 1 1\n1 0\n", ".txt", "no set covers element 2"),
+        (COVER.replace("6", "six"), ".txt", "line 3.*'six'"),
         (COVER[:-3], ".txt", "cut short"),
         (COVER + "1", ".txt", "follows the last"),
         (COVER.replace("1 3", "0 3"), ".txt", "line 4.*from 1 to 3"),
@@ -56,3 +61,30 @@ def test_each_format(tmp_path, encoding):
 def test_a_broken_file_names_its_fault(tmp_path, text, suffix, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text, suffix)
+
+
+def test_gambit_keeps_backslashes_and_allows_for_rounding(tmp_path):
+    text = OUTCOMES.replace('"up"', r'"$\alpha$"').replace("0.5 -0.5", "0.033333 -0.033334")
+    assert read(tmp_path, text, ".nfg").rows == [r"$\alpha$", "down"]
+
+
+def test_a_cover_in_either_layout(saved):
+    rng = np.random.default_rng(0)
+    costs, incidence = rng.integers(1, 9, 30), (rng.random((12, 30)) < 0.2) | np.eye(12, 30, dtype=bool)
+
+    def lists(table):
+        return [" ".join(map(str, [row.sum(), *np.flatnonzero(row) + 1])) for row in table]
+
+    by_rows = io.read_cover(saved("\n".join(["12 30", *map(str, costs), *lists(incidence)])))
+    lines = [f"{cost} {line}" for cost, line in zip(costs, lists(incidence.T), strict=True)]
+    by_columns = io.read_cover(saved("\n".join(["12 30", *lines])))
+    assert by_rows[0].tolist() == by_columns[0].tolist() == costs.tolist() and scipy.sparse.issparse(by_columns[1])
+    assert by_rows[1].tolist() == by_columns[1].toarray().tolist() == incidence.tolist()
+
+
+def test_a_cover_that_fits_both_layouts_is_read_by_rows_with_a_note(saved):
+    path = saved("2 2\n5 2\n1 2 2 1 1\n")
+    with pytest.warns(UserWarning, match="--layout columns"):
+        assert io.read_cover(path)[0].tolist() == [5, 2]
+    costs, incidence = io.read_cover(path, layout="columns", sparse=False)
+    assert costs.tolist() == [5, 2] and incidence.tolist() == [[1, 1], [1, 0]]

@@ -29,15 +29,6 @@ SAVES = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
 @pytest.mark.parametrize("way", SAVES)
 def test_every_way_of_saving_gives_the_same_table(saved, way):
     labelled, bare = (io.read_matrix(saved(SAVES[way](text))) for text in (CLEAN, BARE))
@@ -64,6 +55,13 @@ def test_a_code_page_is_read_with_a_note(saved):
         (",10,20\nu,1,2\nv,3,4", {}, [[1, 2], [3, 4]], ["u", "v"], ["10", "20"]),
         ("x\\y,1,2\n1.0,5,6\n2.0,7,8", {}, [[5, 6], [7, 8]], ["1", "2"], ["1", "2"]),
         (",0,1\n0,5,6\n1,7,8", {"labels": "both"}, [[5, 6], [7, 8]], ["0", "1"], ["0", "1"]),
+        ("Elfmeter 2009\n\n\tS\tN\nS\t0,5\t1\nN\t2\t3", {}, [[0.5, 1], [2, 3]], ["S", "N"], ["S", "N"]),
+        ("Results for 2009\n\n1 2\n3 4", {}, [[1, 2], [3, 4]], None, None),
+        ("Year,2009\n\n,a,b\nu,1,2", {}, [[1, 2]], ["u"], ["a", "b"]),
+        ("Plan 1   3   4\nPlan 2   5   1", {}, [[3, 4], [5, 1]], ["Plan 1", "Plan 2"], None),
+        (",10,20\nFirst,1,2\nSecond,3,4", {}, [[1, 2], [3, 4]], ["First", "Second"], ["10", "20"]),
+        (",a,b,Notes\nu,1,2,ok\nv,3,4,", {}, [[1, 2], [3, 4]], ["u", "v"], ["a", "b"]),
+        ("Menge,10,20,30\nu,5,5,5", {"labels": "both"}, [[5, 5, 5]], ["u"], ["10", "20", "30"]),
         ("1,234;2\n3;4", {"decimal": ","}, [[1.234, 2], [3, 4]], None, None),
     ],
 )
@@ -85,6 +83,11 @@ def test_layouts(saved, text, options, values, rows, columns):
         (",0,1\n0,5,6\n1,7,8", "--labels"),
         ("0,1,2\n5,6,7\n7,8,9\n3,1,4", "--labels"),
         ("a,b,c\n1,5,6\n2,7,8\n3,1,2", "--labels"),
+        ("Menge,10,20,30\nsmall,5,5,5\nlarge,-2,4,9", "first row.*--labels both"),
+        ("Demand,100,250\nsmall,50,50\nlarge,-20,400", "first row.*--labels both"),
+        ("Jahr,2024,2026\nsmall,5,5\nlarge,-2,4", "first row.*--labels both"),
+        ("Menge,low,high\n10,5,5\n20,-2,4\n30,1,9", "first column.*--labels both"),
+        ("alpha 3 1±0.5 4±0.2\nbeta 2 5±0.1 6±0.3", "line 1, column 3"),
         ("1,234;2\n3;4", "--decimal"),
         ("1,5;2.5\n3;4", "one decimal mark"),
         ("u,1,2\nv,3,4\nTotal,4,6", "summary"),
@@ -155,11 +158,18 @@ def test_lists_of_choices(saved):
         assert table.rows == ["Ann", "Bo"] and table.columns in (["Room 3", "Lab"], ["3", "1"])
     mates = io.read_preferences(saved("Name,First choice\nAnn,Bo\nBo,Ann\nCy,Bo\n"), roommates=True)
     assert np.argwhere(mates.values == 1).tolist() == [[0, 1], [1, 0], [2, 1]]
-    for text, message in [
-        ("Name,1st,2nd\nAnn,Lab,Lab", "chosen twice"),
-        ("Name,1st,2nd\nAnn,Lab,lab", "letter case"),
-        ("Time,Name,1st\nnoon,Ann,Lab", "one column of names"),
-        ("Name,Student ID,Lab\nAnn,20417,1\nBo,20988,1", "not look like an item"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            io.read_preferences(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("line", "count", "head", "read"),
+    [
+        ("1\n", 10_000_001, "", io.read_matrix),
+        ("1,", 10_000_001, "", io.read_matrix),
+        ("1,2\n", 200_001, "a," * 2000, io.read_matrix),
+        ("a,b\n", 1_000_002, "", io.read_preferences),
+    ],
+)
+def test_a_table_over_a_limit_is_refused_before_its_cells_are_made(saved, monkeypatch, line, count, head, read):
+    monkeypatch.delattr("rfpjax.io.tables.text.Cell")
+    with pytest.raises(ValueError, match="at most"):
+        read(saved(head + line * count))

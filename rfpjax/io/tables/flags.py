@@ -1,0 +1,115 @@
+"""What the user states about a table, and how a column is picked."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+from rfpjax.io.files import few, tidy
+from rfpjax.io.tables import words
+from rfpjax.io.tables.cells import Column, Kind
+
+LABELS = ("none", "rows", "columns", "both")
+LAYOUTS = ("grid", "choices", "list", "long")
+# Headings, or numbers from 1. A string may list them with commas, and may hold ranges such as 3-6.
+Columns = str | int | Sequence[str | int] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Flags:
+    payoffs: bool = False  # a matrix game, and not preferences
+    scores: bool = False
+    roommates: bool = False
+    labels: str | None = None
+    decimal: str | None = None
+    layout: str | None = None
+    names: Columns = None
+    choices: Columns = None
+    ranks: Columns = None
+    separator: str | None = None
+    keep_last: bool = False
+
+    def __post_init__(self) -> None:
+        if self.labels not in (None, *LABELS) or self.decimal not in (None, ".", ","):
+            raise ValueError(f"labels must be one of {LABELS}, and decimal must be '.' or ','.")
+        if self.layout not in (None, *LAYOUTS):
+            raise ValueError(f"layout must be one of {LAYOUTS}, not {self.layout!r}.")
+        if self.names is not None and self.has_names is False:
+            raise ValueError(f"--labels {self.labels} says that the rows have no names, so --names does not apply.")
+
+    @property
+    def has_header(self) -> bool | None:
+        return self.labels in ("columns", "both") if self.labels else None
+
+    @property
+    def has_names(self) -> bool | None:
+        return self.labels in ("rows", "both") if self.labels else None
+
+    @property
+    def values(self) -> tuple[Kind, ...]:
+        """The kinds of cell that are data wherever they stand. In a game, `First` is a strategy's name."""
+        return (Kind.NUMBER,) if self.payoffs else (Kind.NUMBER, Kind.ORDINAL, Kind.NUMBERS)
+
+    @property
+    def mark(self) -> str:
+        """The separator itself, or "" if none is stated."""
+        return {"space": " ", "newline": "\n", "\\n": "\n"}.get(self.separator or "", self.separator or "")
+
+    def mentions(self, heading: str) -> bool:
+        """Whether a flag picks a column by this heading."""
+        stated = (part for spec in (self.names, self.choices, self.ranks) for part in _parts(spec))
+        texts = [text for part in stated if isinstance(part, str) for text in (part, *part.split(","))]
+        return any(_is_called(heading, text) for text in texts if not _span(text))
+
+
+def _parts(spec: Columns) -> list[str | int]:
+    return [] if spec is None else list(spec) if isinstance(spec, Sequence) and not isinstance(spec, str) else [spec]
+
+
+def _is_called(heading: str, text: str) -> bool:
+    wanted = " ".join(tidy(text).split()).casefold()
+    return bool(wanted) and wanted in (heading.casefold(), (words.bracketed(heading) or ("", ""))[1].casefold())
+
+
+def _span(text: str) -> range | None:
+    match = re.fullmatch(r"(\d{1,7})(?:-(\d{1,7}))?", text.strip())
+    if not match:
+        return None
+    first, last = int(match[1]), int(match[2] or match[1])
+    return range(first, last + 1) if first <= last else range(first, last - 1, -1)
+
+
+def pick(columns: list[Column], spec: Columns, flag: str) -> list[Column]:
+    """The stated columns, in the stated order. A number is always a place, even where a heading is a number."""
+    by_number, picked = {column.number: column for column in columns}, []
+    for part in map(str, _parts(spec)):
+        whole = any(_is_called(column.heading, part) for column in columns)
+        for text in [part] if whole else part.split(","):
+            if span := _span(text):
+                found = [by_number[k] for k in span if k in by_number] if span[0] in by_number else []
+            else:
+                found = [column for column in columns if _is_called(column.heading, text)]
+                # The question of a form's grid stands for all its columns.
+                asked = [c for c in columns if c.question and _is_called(c.question, text)]
+                found = asked or (found if len(found) == 1 else [])
+            if not found:
+                raise ValueError(
+                    f"{flag} {text!r} does not pick one column. Give a heading or a number: {listing(columns)}."
+                )
+            picked += found
+    if len(set(picked)) < len(picked):
+        raise ValueError(f"{flag} picks a column twice.")
+    return picked
+
+
+def listing(columns: list[Column]) -> str:
+    """Each column's number, with its heading or else its first cell."""
+    return few([f"{column.number} {(column.heading or column.cells[0].text)[:30]!r}" for column in columns], 12)
+
+
+def spell(columns: list[Column]) -> str:
+    """These columns as a flag's value."""
+    places = [column.number for column in columns]
+    run = len(places) > 2 and places == list(range(places[0], places[-1] + 1))
+    return f"{places[0]}-{places[-1]}" if run else ",".join(map(str, places))

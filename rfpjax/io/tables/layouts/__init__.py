@@ -1,0 +1,1 @@
+"""The layouts of preferences. Each has `fits`, which tests it against the columns, and `read`."""

@@ -1,0 +1,112 @@
+"""A row for each agent and a column for each item, with ranks or scores in the cells."""
+
+from __future__ import annotations
+
+import collections
+import re
+
+import numpy as np
+
+from rfpjax.io.table import Table
+from rfpjax.io.tables import doubts, values, words
+from rfpjax.io.tables.cells import Column, Kind
+from rfpjax.io.tables.flags import Flags
+from rfpjax.io.tables.header import Sheet
+from rfpjax.io.tables.layouts.fit import Fit, as_array, could_be_choices, is_strict
+from rfpjax.io.tables.roles import Roles
+
+MEANING = "the headings are items and the cells rank them"
+# A column that spoils this many strict rankings, and most of them, is more likely no item.
+SPOILED_ROWS = 3
+
+
+def fits(roles: Roles, flags: Flags) -> list[Fit]:
+    """The items are one question's columns, or else those of ordinals, or else those of numbers."""
+    # Cells such as `2. Wahl` may be ranks, in a language that is not known.
+    worded = [c for c in roles.unknown if all(len(re.findall(r"\d+", text)) == 1 for text in c.values)]
+    ranked = roles.ranks + [column for column in roles.choices if flags.layout or column.kind == Kind.ORDINAL]
+    ranked.sort(key=lambda column: column.number)
+    numeric = {column for column in ranked + worded if column.kinds}
+    if questions := [columns for columns in _questions(roles.open) if numeric.intersection(columns)]:
+        found = [Fit("grid", [], columns, _is_ranking(columns)) for columns in questions]
+        found = [fit for fit in found if fit.is_named] or found
+        return [fit._replace(doubt="it has several grids" * (len(found) > 1)) for fit in found]
+    if not any(column.kinds for column in ranked):
+        return [Fit("grid", [], worded)] if len(worded) > 1 else []
+
+    named = sum(Kind.ORDINAL in column.kinds for column in ranked) > 1
+    items = [column for column in ranked if not named or Kind.ORDINAL in column.kinds or not column.kinds]
+    items, doubt = _without_details(items, flags)
+    if not doubt and (strays := _strays(items, roles, flags)):
+        items = [column for column in items if column not in strays]
+        doubt = f"{strays[0].title!r} does not look like an item. If it is one, add {strays[0].number} to --ranks"
+        doubt += ". If it names the agents, give --labels both" * (strays[0].number == 1)
+    for column in roles.unknown:
+        like_ranks = column.number < items[-1].number or column in worded or column.texts[0].startswith("#")
+        if len(items) < 2 or (column.number > items[0].number and like_ranks):
+            doubt = doubt or f"{column.title!r} holds no ranks, but may be meant to"
+    return [Fit("grid", [], items, named, doubt)]
+
+
+def needs_no_flag(fit: Fit, flags: Flags) -> bool:
+    """Whether it holds plain numbers, and its question does not ask for scores where ranks are expected."""
+    rated = not flags.scores and words.ASKS_FOR_SCORES.search(fit.ranks[0].question or "")
+    return not rated and any(Kind.NUMBER in column.kinds or Kind.ORDINAL in column.kinds for column in fit.ranks)
+
+
+def _questions(columns: list[Column]) -> list[list[Column]]:
+    """The columns of each of a form's grids."""
+    groups = collections.defaultdict(list)
+    for column in columns:
+        groups[column.question].append(column)
+    return [group for question, group in groups.items() if question is not None and len(group) > 1]
+
+
+def _is_ranking(columns: list[Column]) -> bool:
+    question, kinds = columns[0].question or "", {column.kind for column in columns}
+    asked = words.ASKS_FOR_ORDER.search(question) and not words.ASKS_FOR_SCORES.search(question)
+    return Kind.ORDINAL in kinds or bool(asked and Kind.WORD not in kinds and not could_be_choices(columns))
+
+
+def _without_details(columns: list[Column], flags: Flags) -> tuple[list[Column], str]:
+    """Leave out numbers such as an age, where the heading and the cells agree on that. Doubt where the cells do not."""
+    known = [column for column in columns if column.meaning]
+    items = [column for column in columns if not column.meaning]
+    if not known or not any(column.kinds for column in items):
+        return columns, ""
+    strict = not flags.scores and is_strict(items)
+    if not flags.scores and not strict and is_strict(columns):
+        return columns, ""
+    for column in known:
+        apart = doubts.stands_apart(column.rough, as_array(items), flags, len(columns))
+        if not apart and not (strict and not is_strict([*items, column])):
+            return items, f"{column.title!r} may be an item. If it is, add {column.number} to --ranks"
+    return items, ""
+
+
+def _strays(items: list[Column], roles: Roles, flags: Flags) -> list[Column]:
+    """Columns under unknown headings, whose numbers are unlike the others'."""
+    table = as_array(items)
+    if len(items) < 2 or flags.has_names is False or (not flags.scores and is_strict(items)):
+        return []
+    unnamed = not roles.are_names_sure and not roles.names and bool(items[0].heading)
+    if unnamed and doubts.could_name_rows(table, items[0].heading, flags):
+        return items[:1]
+    if len(items) < 3:
+        return []
+    usual, blanks = np.sort(np.nan_to_num(table).max(0))[: (len(items) + 1) // 2], np.isnan(table).mean(0)
+    least = np.where(blanks < 0.5, np.fmin.reduce(table, 0), 0)
+    suspects = np.flatnonzero(least > usual.max())
+    if large := [items[k] for k in suspects if doubts.stands_apart(least[[k]], usual, flags, len(items))]:
+        return large
+    if flags.scores or (~doubts.strict(table)).sum() < max(SPOILED_ROWS, len(table) / 2):
+        return []
+    return [items[k] for k in (0, -1) if not blanks[k] and doubts.strict(np.delete(table, k, 1)).all()][:1]
+
+
+def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:
+    if not sheet.header:
+        values.check_strays(sheet, flags)
+    values.check_shape(sheet, fit.ranks, flags)
+    ranks = values.read(sheet, fit.ranks, rows, names, flags)
+    return Table(ranks, names and [names[row] for row in rows], values.headings(sheet, fit.ranks, flags))

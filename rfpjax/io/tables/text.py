@@ -1,0 +1,116 @@
+"""Cuts a text file into cells."""
+
+from __future__ import annotations
+
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+from rfpjax.io import numbers
+from rfpjax.io.files import FilePath, read_text
+from rfpjax.io.tables import words
+from rfpjax.io.tables.cells import MAX_CELLS, Cell, Grid, require_cells
+
+# In order of preference: a comma inside a cell is far commoner than a tab.
+MARKS = ("\t", ";", "|", ",")
+ALIGNED = "  "  # columns that are set apart by runs of spaces
+SNIFFED_LINES, SNIFFED_CHARACTERS = 50, 200_000
+# The cells of fewer lines are made in a second or so, and can be counted afterwards.
+MANY_LINES = 200_000
+
+
+def read(path: FilePath, encoding: str | None, delimiter: str | None, most_rows: int = MAX_CELLS) -> Grid:
+    text = read_text(path, encoding)
+    require_cells(lines := text.count("\n"))
+    if lines > most_rows and next(itertools.islice(re.finditer(r"\w.*", text), most_rows + 1, None), None):
+        raise ValueError(f"this table may hold at most {most_rows:,} rows.")
+    if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    # A comment starts with "# ". A name such as "#1" is no comment.
+    text = re.sub(r"(?m)^[ \t]*#(?: .*|#.*)?$", "", text) if "#" in text else text
+    text = re.sub(r"(?m)^\|[ :]*---[-| :]*$", "", text) if "---" in text else text  # The rule in a Markdown table.
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or _sniff(text)
+    if len(delimiter) != 1 and delimiter != ALIGNED:
+        raise ValueError(f"the delimiter must be one character, `tab` or `space`, not {delimiter!r}.")
+    require_cells(lines + text.count(delimiter) + text.count("\t") * delimiter.startswith(" "))
+    if lines > MANY_LINES:
+        # Short rows are filled up to the longest, so count that before any cell is kept.
+        widest = 0
+        for count, (_, fields) in enumerate(_split(text, delimiter), 1):
+            widest = max(widest, len(fields) - fields.count("")) if len(fields) > widest else widest
+            require_cells(count * widest)
+    rows = [[Cell.of(field, n, k) for k, field in enumerate(fields, 1)] for n, fields in _split(text, delimiter)]
+    return Grid(rows, delimiter)
+
+
+def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and the fields of each line that holds anything."""
+    if delimiter.startswith(" "):
+        token = re.compile(r'"([^"]*)"|(\S+(?: \S+)*)' if delimiter == ALIGNED else r'"([^"]*)"|([^ \t\n]+)')
+        lines = enumerate(io.StringIO(text), 1)
+        yield from ((n, [a or b for a, b in token.findall(line)]) for n, line in lines if line.strip())
+        return
+    # A quotation mark that is never closed would swallow the lines below it, and this last empty one with them.
+    reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)
+    start, end, fields = 0, 0, [""]
+    try:
+        for fields in reader:
+            start, end = end + 1, reader.line_num
+            if any(fields):
+                yield start, fields
+    except csv.Error as error:
+        raise ValueError(f"line {end + 1}: {error}. Look for a quotation mark that is not closed.") from None
+    if fields:
+        raise ValueError(f"line {start}: a quotation mark is not closed. Close it or remove it.")
+
+
+def _sniff(text: str) -> str:
+    """The first mark that splits most lines, unless a later one splits more of them evenly. Failing that, spaces."""
+    head = text.lstrip("\n")[:SNIFFED_CHARACTERS]
+    head = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*"', lambda quoted: re.sub(r"[\s,;|]", "", quoted[0]), head)
+    lines = list(itertools.islice((x for x in head.split("\n") if x.strip()), SNIFFED_LINES))
+    best, reach = None, 0
+    for mark in MARKS:
+        counts = [line.count(mark) for line in lines]
+        split = [count for count in counts if count]
+        # Titles come first, so it is the lines from the first one with this mark that it must split.
+        body = len(counts) - counts.index(split[0]) if split else 0
+        even = max(collections.Counter(split).values(), default=0)
+        if split and 2 * len(split) >= body and (best is None or even > reach):
+            best, reach = mark, len(split)
+    if best and not _is_spaced(lines, best):
+        return best
+    return _spacing(lines)
+
+
+def _is_spaced(lines: list[str], mark: str) -> bool:
+    """Whether the mark is only in a title, or is a decimal comma in lines such as `up 0,5 1,5`."""
+
+    def spaced(line: str) -> bool:
+        tail = list(itertools.dropwhile(lambda token: not numbers.is_number(token) and mark not in token, line.split()))
+        cells = [cell.strip() for cell in line.split(mark) if re.search(r"\d +[-+−]?[\d.]+$|\d +[-+−]?[\d.]+ ", cell)]
+        return all(map(numbers.is_number, tail)) and any(mark == "," or not numbers.is_number(cell) for cell in cells)
+
+    with_digits = [line for line in lines if re.search(r"\d", line)]
+    if sum(mark in line for line in lines) == 1 and mark not in lines[-1] and spaced(lines[-1]):
+        return True
+    # A header that the mark parts in two may stand over lists such as `4 7 9`.
+    headed = any(line not in with_digits and len(line.split(mark)) == 2 == len(line.split()) for line in lines[:1])
+    return 2 * sum(map(spaced, with_digits)) > len(with_digits) and not (headed and mark != ",")
+
+
+def _spacing(lines: list[str]) -> str:
+    """Runs of spaces keep `Big Scissors` whole. They serve unless single spaces also part numbers."""
+    rows = [re.split(r"\s{2,}|\t", line.strip()) for line in lines]
+    body = list(itertools.dropwhile(lambda row: len(row) < 2, rows))
+    if not body:
+        # One column, of numbers or under `1st choice`, is left whole.
+        return " " if lines and " " in lines[-1].strip() and not any(map(words.ordinal, lines)) else ALIGNED
+    hidden = [cell for row in body for cell in row if " " in cell and numbers.is_number(cell.split()[-1])]
+    # In `Plan 1` and `Plan 2` the number is a part of the name.
+    stems = collections.Counter(cell.split()[0] for cell in hidden)
+    named = all(count > 1 and not numbers.is_number(stem) for stem, count in stems.items())
+    return ALIGNED if named or all(map(numbers.is_number, hidden)) else " "

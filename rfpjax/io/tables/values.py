@@ -1,0 +1,123 @@
+"""Reads cells as numbers: payoffs, ranks or scores."""
+
+from __future__ import annotations
+
+import collections
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from rfpjax.io import numbers
+from rfpjax.io.tables.cells import Cell, Column, Kind, label
+from rfpjax.io.tables.flags import Flags
+from rfpjax.io.tables.header import Sheet
+
+
+def headings(sheet: Sheet, columns: list[Column], flags: Flags) -> list[str] | None:
+    """The headings, without the question that a form puts before each."""
+    if not sheet.header:
+        return None
+    questions = {column.question for column in columns}
+    if len(questions) == 1 and None not in questions and not flags.payoffs:
+        return [column.subject for column in columns]
+    for column in columns:
+        if not column.heading and not flags.payoffs:
+            place = f"line {sheet.header[0].line}, column {column.number}"
+            raise ValueError(f"{place}: a name is missing. Write one, or leave the column out with --ranks.")
+    return [label(Cell(column.heading, 0, 0)) for column in columns]
+
+
+def check_shape(sheet: Sheet, columns: list[Column], flags: Flags) -> None:
+    """Stop at a row that is too short for these columns, as it is not known which of its cells is missing."""
+    needed = sheet.columns.index(max(columns, key=lambda column: column.number)) + 1
+    remedy = "Give every row one number for each column" if flags.payoffs else "Write - for what is unacceptable"
+    for cell, length in zip(columns[0].cells, sheet.lengths, strict=True):
+        if length < needed:
+            raise ValueError(f"line {cell.line} has {length} cells, but the table has {len(sheet.columns)}. {remedy}.")
+
+
+def check_strays(sheet: Sheet, flags: Flags) -> None:
+    """Stop at a cell beyond the table's last column. An unquoted comma may have pushed its row along."""
+    width = collections.Counter(sheet.lengths).most_common(1)[0][0]
+    if flags.payoffs and not (last := sheet.columns[-1]).cells[0].text and len(last.texts) == 1:
+        width = min(width, len(sheet.columns) - 1)  # A spreadsheet fills every row up to a stray cell.
+    elif sheet.header and not flags.payoffs:
+        width = 1  # Only the names may lack a heading.
+    for column in (column for column in sheet.columns[width:] if not column.heading):
+        stray = next(cell for cell in column.cells if cell.text)
+        remedy = "Remove it or realign its row."
+        if not flags.payoffs:
+            remedy += " If a list runs on there, give --layout choices. Or pick columns with --choices or --ranks."
+        elif blanks := [cell for other in sheet.columns[:width] for cell in other.cells if not cell.text]:
+            remedy += (
+                f" Also, the cell at {min(blanks, key=lambda cell: cell.line).place} is blank: write a number there."
+            )
+        raise ValueError(f"{stray.place}: {stray.text!r:.40} lies outside the table. {remedy}")
+
+
+def read(sheet: Sheet, columns: list[Column], rows: list[int], names: list[str] | None, flags: Flags) -> np.ndarray:
+    """The numbers of these rows and columns. A blank is NaN in preferences, and an error in payoffs."""
+    written = (cell for row in rows for column in columns if (cell := column.cells[row]).stored is None)
+    mark = flags.decimal or decimal_mark(written, sheet.delimiter)
+    stated = bool(flags.layout) or flags.ranks is not None
+
+    def value(row: int, column: Column) -> float:
+        cell = column.cells[row]
+        number = numbers.parse(cell.text, mark) if cell.stored is None else cell.stored
+        if number is not None and math.isfinite(number):
+            return number
+        if not flags.payoffs:
+            if cell.kind == Kind.BLANK:
+                return math.nan
+            if cell.kind == Kind.ORDINAL and flags.scores:
+                raise ValueError(f"{cell.place}: {cell.text!r} is a rank, so --scores does not apply.")
+            if cell.kind == Kind.ORDINAL:
+                return cell.rough
+            # Once the user says that these are ranks, `2. Wahl` is one too.
+            if stated and (worded := re.fullmatch(r"[^\d+−-]*(\d{1,9})\D*", cell.text)):
+                return float(worded[1])
+        known = ", ".join(filter(None, (names[row] if names else "", column.heading)))
+        raise ValueError(f"{cell.place}{known and f' ({known:.80})'}: {_fault(sheet, column, cell, flags)}.")
+
+    return np.array([[value(row, column) for column in columns] for row in rows], float)
+
+
+def _fault(sheet: Sheet, column: Column, cell: Cell, flags: Flags) -> str:
+    fault = f"{cell.text!r:.40} is not a finite number" if cell.text else "the cell is blank"
+    remedy = "Write a number there"
+    if not flags.payoffs:
+        remedy += " or - for unacceptable, or state the columns with --names, --choices and --ranks"
+    elif re.fullmatch(r"\(?[-+\d.]+[,;] ?[-+\d.]+\)?", cell.text):
+        remedy = "If it is a pair of payoffs, keep only the row player's"
+    elif len(column.cells) > 1 and not any(re.search(r"\d", other.text) for other in column.cells) and cell.text:
+        remedy = "Keep one column of names, the first, and no other column with no numbers"
+    if not sheet.header and cell is column.cells[0]:
+        remedy += ", or give --labels both if the first row and column are names"
+    return f"{fault}. {remedy}"
+
+
+def decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
+    only: dict[str, Cell] = {}
+    unsure = None
+    for cell in cells:
+        # Once a point is known to be the mark, only a comma or a second point can say otherwise.
+        if "," not in cell.text and cell.text.count(".") <= ("." in only):
+            continue
+        point, comma = numbers.parse(cell.text, "."), numbers.parse(cell.text, ",")
+        if (point is None) != (comma is None):
+            only.setdefault("," if point is None else ".", cell)
+        elif point != comma and ("," in cell.text or delimiter == ";"):
+            unsure = unsure or cell
+    if len(only) == 2:
+        point_cell, comma_cell = only["."], only[","]
+        raise ValueError(
+            f"{point_cell.place} has {point_cell.text!r} but {comma_cell.place} has {comma_cell.text!r}. "
+            "Use one decimal mark throughout."
+        )
+    if unsure and not only:
+        raise ValueError(
+            f"{unsure.place}: {unsure.text!r} could be decimals or thousands. Give --decimal . or --decimal ,"
+        )
+    return next(iter(only), ".")

@@ -1,0 +1,229 @@
+"""Each case gives the wishes as text: `Ann: Lab Field=Zoo` means that Ann wants Lab, and then either of the others."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rfpjax import io
+from tests.io import forms
+
+TWO = "Ann: Lab Zoo; Bo: Zoo Lab"
+NUMBERED = "Ann: 12 7; Bo: 7 30"
+T1, T2 = "3/4/2026 10:00:00", "3/4/2026 11:00:00"
+MICROSOFT = "ID,Start time,Completion time,Email,Name"
+
+
+def told(table):
+    table = table._replace(rows=table.rows or [str(k + 1) for k in range(len(table.values))])
+    table = table._replace(columns=table.columns or [str(k + 1) for k in range(table.values.shape[1])])
+    lines = []
+    for agent, ranks in forms.wishes(table).items():
+        levels = itertools.groupby(sorted(ranks, key=ranks.get), ranks.get)
+        lines.append(" ".join([f"{agent}:", *("=".join(level) for _, level in levels)]))
+    return "; ".join(lines)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "layout", "wishes", "ignored"),
+    [
+        ("Name,Lab,Zoo\nAnn,1st,2nd\nBo,2nd,1st", "grid", TWO, []),
+        ("Ann,1st,2nd\nBo,2nd,1st", "grid", "Ann: 1 2; Bo: 2 1", []),
+        ("Name,Rank them [Lab],Rank them [Zoo]\nAnn,First choice,Second choice\nBo,2,1 (top)", "grid", TWO, []),
+        (
+            "Name,Rank [Lab],Rank [Zoo],Skill [R],Skill [C]\nAnn,1,2,5,5\nBo,2,1,3,1",
+            "grid",
+            TWO,
+            ["Skill [R]", "Skill [C]"],
+        ),
+        ("Name,Age,Lab,Zoo,Notes\nAnn,21,1,2,ok\nBo,22,2,1,3", "grid", TWO, ["Age", "Notes"]),
+        ("Name,Yes,No\nAnn,1,2\nBo,2,1", "grid", "Ann: Yes No; Bo: No Yes", []),
+        ("Name,Lab,Zoo\nAnn,1,99\nBo,Not interested,1", "grid", "Ann: Lab Zoo; Bo: Zoo", []),
+        ("Pupil,1,2\nAnn,2,1\nBo,1,2", "grid", "Ann: 2 1; Bo: 1 2", []),
+        ("Candidate,Lab,Zoo\n4711,1,2\n4712,2,1", "grid", "4711: Lab Zoo; 4712: Zoo Lab", []),
+        ("Lab,Zoo\n1,-\n-,1\n-,1", "grid", "1: Lab; 2: Zoo; 3: Zoo", []),
+        ("Agent 1,1,2\nAgent 2,2,1", "grid", "Agent 1: 1 2; Agent 2: 2 1", []),
+        ("| Name | Lab | Zoo |\n|---|---|---|\n| Ann | 1 | 2 |\n| Bo | 2 | 1 |", "grid", TWO, []),
+        ("Student,Project choice 1,Project choice 2\nAnn,12,7\nBo,7,30", "choices", NUMBERED, []),
+        ("Name,1st choice:,2nd choice:\nAnn,12,7.0\nBo,7,30", "choices", NUMBERED, []),
+        ("Name,2nd choice,1st choice\nAnn,Zoo,Lab\nBo,Lab,Zoo", "choices", TWO, []),
+        ("Name,Pick [1st choice],Pick [2nd choice]\nAnn,Lab,Zoo\nBo,Zoo,No preference", "choices", TWO[:-4], []),
+        ("First name,Last name,1st choice\nAnn,Li,Lab\nAnn,Ek,Zoo", "choices", "Ann Li: Lab; Ann Ek: Zoo", []),
+        (
+            f"Timestamp,Username,Your name,First choice,Why this first choice?,Second choice,Comments\n"
+            f"{T1},a@x.org,Ann,Lab,Lab is my first choice,Zoo,\n{T2},b@x.org,Bo,Zoo,fun,Lab,none really",
+            "choices",
+            TWO,
+            ["Timestamp", "Username", "Why this first choice?", "Comments"],
+        ),
+        (
+            f"{MICROSOFT},Name2,Rank the projects\n1,{T1},{T1},anonymous,,Ann,Lab;Zoo;\n"
+            f"2,{T2},{T2},anonymous,,Bo,Zoo;Lab;",
+            "list",
+            TWO,
+            MICROSOFT.split(","),
+        ),
+        ("name\twishes\nAnn\t12,7\nBo\t7,30", "list", NUMBERED, []),
+        ("name,preferences\nAnn,12 7\nBo,7 30", "list", NUMBERED, []),
+        ('name,ranking\nAnn,"1. Lab\n2. Zoo"\nBo,"Zoo\nLab"', "list", TWO, []),
+        ("name;ranking\nAnn;['Lab', 'Zoo']\nBo;['Zoo', 'Lab']", "list", TWO, []),
+        ("name,ranking\nAnn,A > B = C\nBo,C", "list", "Ann: A B=C; Bo: C", []),
+        (
+            'Name,Ranking\nAnn,"Art, craft;Lab;"\nBo,"Lab;Art, craft;"',
+            "list",
+            "Ann: Art, craft Lab; Bo: Lab Art, craft",
+            [],
+        ),
+        ("Project,Student,Rank\nLab,Ann,1\nZoo,Bo,1\nZoo,Ann,2\nLab,Bo,2", "long", TWO, []),
+        ("agent_id,item_id,rank\n1,1,2\n1,2,1\n2,1,1", "long", "1: 2 1; 2: 1", []),
+    ],
+)
+def test_a_table_with_known_headings_needs_no_flag(saved, text, layout, wishes, ignored):
+    table = io.read_preferences(saved(text))
+    assert (told(table), table.reading.layout, table.reading.ignored_columns) == (wishes, layout, ignored)
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "keywords", "wishes"),
+    [
+        ("Name,Erstwunsch,Zweitwunsch\nAnn,Lab,Zoo\nBo,Zoo,Lab", "--layout choices", {"layout": "choices"}, TWO),
+        ("Имя,Первый,Второй\nAnn,12,7\nBo,7,30", "--layout choices", {"choices": "Первый,Второй"}, NUMBERED),
+        ("Jina,Chaguo 1,Chaguo 2\nAnn,2,1\nBo,1,2", "--layout choices", {"layout": "choices"}, "Ann: 2 1; Bo: 1 2"),
+        ("Name,Choice A,Choice B\nAnn,2,1", "--layout grid", {"layout": "grid"}, "Ann: Choice B Choice A"),
+        ("Name,Lab,Zoo\nAnn,1. Wahl,2. Wahl\nBo,2. Wahl,1. Wahl", "--layout grid", {"layout": "grid"}, TWO),
+        ("Name;Wünsche\nAnn;12,7\nBo;7,30", "--layout list", {"layout": "list"}, NUMBERED),
+        ("Nom,Projet,Rang\nAnn,12,1\nAnn,7,2\nBo,7,1\nBo,30,2", "--layout long", {"layout": "long"}, NUMBERED),
+        ("Ann,Lab,Zoo\nBo,Zoo,Lab", "--layout choices", {"layout": "choices"}, TWO),
+        ("name,wishes\nAnn,12,7\nBo,7,30", "--layout choices", {"choices": "2-3"}, NUMBERED),
+        ("Schüler,1,2\nAnn,2,1", "--labels both", {"labels": "both"}, "Ann: 2 1"),
+        ("Ann,1,2\nBo,2,1", "--labels rows", {"labels": "rows"}, "Ann: 1 2; Bo: 2 1"),
+        ("Kandidat,Lab,Zoo\n4711,1,2\n4712,2,1", "--labels both", {"labels": "both"}, "4711: Lab Zoo; 4712: Zoo Lab"),
+        ("Name,Matrikel,Lab,Zoo\nAnn,20417,1,2\nBo,20988,2,1", "--ranks 3,4", {"ranks": "3,4"}, TWO),
+        ("Name,Lab,Zoo,Gruppe\nAnn,1,2,1\nBo,2,1,1\nCy,1,,3", "--ranks 2,3", {"ranks": [2, 3]}, TWO + "; Cy: Lab"),
+        (
+            "Vorname,Nachname,1st choice\nAnn,Li,Lab\nBo,Ek,Zoo",
+            "--names 1",
+            {"names": [1, 2]},
+            "Ann Li: Lab; Bo Ek: Zoo",
+        ),
+        ("Name,First choice,Backup\nAnn,Lab,Zoo\nBo,Zoo,Lab", "add 3 to --choices", {"choices": "2,backup"}, TWO),
+        ("Name,Lab 1st choice,Room 1st choice\nAnn,A,B", "--choices 3", {"choices": 3}, "Ann: B"),
+        ("Name,Rate [Lab],Rate [Zoo]\nAnn,5,5\nBo,1,2", "--scores", {"scores": True}, "Ann: Lab=Zoo; Bo: Zoo Lab"),
+        ("Reviewer,Paper,Score\nAnn,Lab,5\nAnn,Zoo,3", "--scores", {"scores": True}, "Ann: Lab Zoo"),
+        ("Name,Ranking\nAnn,Lab/Zoo\nBo,Zoo/Lab", "--separator", {"layout": "list", "separator": "/"}, TWO),
+        ('Name,Ranking\nAnn,"A and B, C"\nBo,"A, B"', "--separator", {"separator": ","}, "Ann: A and B C; Bo: A B"),
+        ("Name,Lab,Zoo,Art\nAnn,1,2,0\nBo,0,1,0", "--reject-zero", {"reject_zero": True}, "Ann: Lab Zoo; Bo: Zoo"),
+        (
+            "Name,1st choice\nAnn,Lab\nBo,Lab\nAnn,Zoo",
+            "lines 2 and 4. Give --keep-last",
+            {"keep_last": True},
+            "Bo: Lab; Ann: Zoo",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*later responses")
+def test_an_ambiguous_table_stops_and_names_the_flag_that_reads_it(saved, text, flag, keywords, wishes):
+    with pytest.raises(ValueError, match=flag):
+        io.read_preferences(saved(text))
+    assert told(io.read_preferences(saved(text), **keywords)) == wishes
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "note", "wishes"),
+    [
+        ("Name,1st,2nd,3rd\nAnn,Lab,Lab,Zoo", {}, "'Lab' at line 2, column 3", "Ann: Lab Zoo"),
+        ("Name,Lab,Zoo,Art\nAnn,1,2,0\nBo,0,1,2", {}, "0 is read as the best", "Ann: Art Lab Zoo; Bo: Lab Zoo Art"),
+        ('Name,1st,2nd\nAnn,"Lab, Zoo",\nBo,Zoo,Lab', {}, "as a tie", "Ann: Lab=Zoo; Bo: Zoo Lab"),
+        (
+            "Name,1st\nAnn,Library\nBo,Library\nCy,Libary",
+            {},
+            "'Libary' is not",
+            "Ann: Library; Bo: Library; Cy: Libary",
+        ),
+        ("Email,Name,1st\na@x.org,Ann,Lab\na@x.org,Annie,Zoo", {}, "two agents", "Ann: Lab; Annie: Zoo"),
+        ("Project,Ann,Bo\nLab,1,2", {}, "transpose", "Lab: Ann Bo"),
+        (f"Timestamp,Name,1st\n{T2},Ann,Lab\n{T1},Ann,Zoo", {"keep_last": True}, "replace line 3", "Ann: Lab"),
+        (
+            "Name,Choices\na1,A;B\na2,A;C\na3,B;C\na4,B;D\na5,C;D",
+            {},
+            "ticked boxes",
+            "a1: A B; a2: A C; a3: B C; a4: B D; a5: C D",
+        ),
+    ],
+)
+def test_what_may_be_a_slip_is_read_with_a_note(saved, text, keywords, note, wishes):
+    with pytest.warns(UserWarning, match=note):
+        assert told(io.read_preferences(saved(text), **keywords)) == wishes
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "message"),
+    [
+        ("Name,1st,2nd\nAnn,Lab,lab", {}, "letter case"),
+        ("Student,Project,Rank\nAnn,Lab,1\nann,Zoo,2", {}, "letter case"),
+        ("Name,1st,2nd\nLi, Ann,Lab,Zoo\nBo,Zoo,Lab", {}, "line 2, column 4.*outside"),
+        ('Name,1st\nAnn,"Lab\nBo,Zoo\n', {}, "line 2: a quotation mark"),
+        ("Name,1st,2nd\nAnn,Lab,Zoo\nName,1st,2nd\nBo,Zoo,Lab", {}, "line 3 is a second header"),
+        ("Name,1st\nAnn,Lab\n,Zoo", {}, "line 3, column 1: a name is missing"),
+        ("Name,1st\nAnn,#REF!", {}, "spreadsheet's error"),
+        ("Name,Lab,Zoo\nAnn,1,2\nBo,2,1\nCy,2,x\nDi,1,2", {"layout": "grid"}, "line 4, column 3"),
+        ("Name,Lab,Zoo\nAnn,1,2\nBo,1\nCy,2,1", {}, "line 3 has 2 cells"),
+        ("Name,Lab,Zoo\nAnn,1,2\nBo,2,1\nTotal,3,3", {}, "summary"),
+        ("Name,Lab,Lab\nAnn,1,2", {}, "'Lab' appears twice"),
+        ('Name,Ranking\nAnn,A;B\nBo,"B, A"', {}, "not parted by ';'"),
+        ("Email,Name,1st\na@x.org,Ann,Lab\nb@x.org,Ann,Zoo", {"keep_last": True}, "different addresses.*--names 1"),
+        ("Name,1st\nAnn,Bob\nBo,Ann", {"roommates": True}, "'Bob' is not one of the agents"),
+        ("Name,1st\nAnn,Lab", {"scores": True}, "--scores does not apply"),
+        ("Name,Lab,Zoo\nAnn,1st,2nd", {"scores": True}, "--scores does not apply"),
+        ("Name,1st\nAnn,Lab", {"names": "Nom"}, "'Nom' does not pick one column.*1 'Name'"),
+        ("Name,1st\nAnn,Lab", {"names": 1, "choices": 1}, "different columns"),
+        ("Name,1st\nAnn,Lab", {"layout": "long", "choices": 2}, "one in --ranks"),
+        ("Name,1st\nAnn,Lab", {"layout": "wide"}, "layout must be one of"),
+    ],
+)
+def test_a_faulty_table_or_flag_names_its_fault(saved, text, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        io.read_preferences(saved(text), **keywords)
+
+
+def test_roommates_in_every_layout(saved):
+    for text in (
+        "Name,First choice,Second choice\nNan,Bo,\nBo,Cy,Nan\nCy,Bo,",
+        "Name,Ranking\nNan,Bo\nBo,Cy;Nan\nCy,Bo",
+        "Name,Partner,Rank\nNan,Bo,1\nBo,Cy,1\nBo,Nan,2\nCy,Bo,1",
+        "Name,Rank [Cy],Rank [Bo],Rank [Nan]\nNan,,1st,\nBo,1st,,2nd\nCy,,1st,",
+    ):
+        table = io.read_preferences(saved(text), roommates=True)
+        assert told(table) == "Nan: Bo; Bo: Cy Nan; Cy: Bo" and table.rows == table.columns
+
+
+def test_capacities_go_by_name_and_may_list_what_nobody_chose(saved):
+    for text in ("Lab,1\nZoo,2", "Zoo,Lab\n2,1", "Title\nProject,Tutor,Min,Max\nZoo,Li,0,2\nLab,Ek,1,1"):
+        assert io.read_capacities(saved(text), ["Lab", "Zoo"]).tolist() == [1, 2]
+    with pytest.warns(UserWarning, match="nobody chose Art"):
+        assert io.read_capacities(saved("Project,Places\nLab,1\nArt,5\nZoo,2"), ["Zoo", "Lab"]).tolist() == [2, 1]
+    for text, message in [("lab,1\nZoo,2", "no capacity for 'Lab'.*'lab'"), ("Lab,1\nZoo,2\nLab,3", "twice")]:
+        with pytest.raises(ValueError, match=message):
+            io.read_capacities(saved(text), ["Lab", "Zoo"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=600)
+@given(st.sampled_from(["grid", "choices", "list", "long"]), st.booleans(), st.booleans(), st.integers(0, 10**6))
+def test_a_random_form_is_read_exactly_or_with_the_flags_that_its_stop_names(
+    tmp_path_factory, layout, foreign, plain, seed
+):
+    rng = np.random.default_rng(seed)
+    form = forms.form(rng, layout, foreign)
+    path = forms.save(rng, form.rows, tmp_path_factory.getbasetemp(), plain)
+    try:
+        table = io.read_preferences(path)
+    except ValueError as stop:
+        assert foreign or layout == "grid"  # Items and remarks that are all numbers can be ambiguous in any language.
+        named = {flag: form.flags[flag] for flag in re.findall(r"--(\w+)", str(stop)) if flag in form.flags}
+        table = io.read_preferences(path, **named)
+    assert forms.wishes(table) == form.wishes and table.reading.layout == layout

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import linprog, minimize
+from scipy.special import softmax
 
 import rfpjax as rfp
 
 SHAPES = ("box", "ball", "cross", "simplex")
 PAYOFFS = ("bilinear", "quadratic", "nonsmooth")
+STEEP_PAYOFFS = ("logsumexp", "exponential")
+# Multiplies their exponents, so that an exponential's range can be 1e10 times its terms at the answer.
+STEEPNESS = 5.0
 
 
 def is_nonnegative(x: Array) -> Array:
@@ -53,7 +59,19 @@ def nonsmooth(x: Any, y: Any, A: Any, own: Terms, rival: Terms) -> Any:
     return bilinear(x, y, A, own, rival) + abs(u).sum() - abs(v).sum()
 
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {"bilinear": bilinear, "quadratic": quadratic, "nonsmooth": nonsmooth}
+def logsumexp(x: Any, y: Any, A: Any, own: Terms, rival: Terms) -> Any:
+    u, v = own.mixing @ x - own.shift, rival.mixing @ y - rival.shift
+    return bilinear(x, y, A, own, rival) + jax.nn.logsumexp(STEEPNESS * u) - jax.nn.logsumexp(STEEPNESS * v)
+
+
+def exponential(x: Any, y: Any, A: Any, own: Terms, rival: Terms) -> Any:
+    u, v = own.mixing @ x - own.shift, rival.mixing @ y - rival.shift
+    return bilinear(x, y, A, own, rival) + jnp.exp(STEEPNESS * u).sum() - jnp.exp(STEEPNESS * v).sum()
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    function.__name__: function for function in (bilinear, quadratic, nonsmooth, logsumexp, exponential)
+}
 
 
 class OracleGame(NamedTuple):
@@ -107,9 +125,42 @@ def regret(payoff: str, shape: str, terms: Terms, point: np.ndarray) -> float:
     residual = terms.mixing @ point - terms.shift
     if payoff == "bilinear":
         return float(terms.linear @ point - least_linear(shape, terms.linear))
+    if payoff in STEEP_PAYOFFS:
+        loss = functools.partial(smooth_loss, payoff, terms)
+        return loss(point)[0] - _least_smooth(shape, loss, point)
     if payoff == "quadratic":
         return float(terms.linear @ point + residual @ residual / 2 - _least_quadratic(shape, terms, point))
     return float(terms.linear @ point + np.abs(residual).sum() - _least_nonsmooth(shape, terms))
+
+
+def smooth_loss(payoff: str, terms: Terms, point: np.ndarray) -> tuple[float, np.ndarray]:
+    """One player's loss and its gradient."""
+    u = terms.mixing @ point - terms.shift
+    if payoff == "quadratic":
+        value, slope = u @ u / 2, u
+    elif payoff == "logsumexp":
+        value, slope = np.logaddexp.reduce(STEEPNESS * u), STEEPNESS * softmax(STEEPNESS * u)
+    else:
+        value, slope = np.exp(STEEPNESS * u).sum(), STEEPNESS * np.exp(STEEPNESS * u)
+    return float(terms.linear @ point + value), terms.linear + slope @ terms.mixing
+
+
+def _least_smooth(shape: str, loss: Callable[[np.ndarray], tuple[float, np.ndarray]], point: np.ndarray) -> float:
+    """Accelerated projected gradient with restarts and backtracking, until a tangent plane's minimum meets it."""
+    step, ahead, momentum, best = 1.0, point, 0, -np.inf
+    for _ in range(20_000):
+        value, slope = loss(ahead)
+        best = max(best, value - slope @ ahead + least_linear(shape, slope))
+        new = project(shape, ahead - step * slope)
+        (reached, new_slope), move = loss(new), new - ahead
+        if not 2 * step * (new_slope - slope) @ move <= move @ move:
+            step /= 2
+            continue
+        if reached - best < 1e-9:
+            break
+        momentum = 0 if move @ (new - point) < 0 else momentum + 1
+        ahead, point = new + momentum / (momentum + 3) * (new - point), new
+    return float(best)
 
 
 def _dual(shape: str, terms: Terms, prices: np.ndarray) -> float:

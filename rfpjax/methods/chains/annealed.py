@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Pair, require_counts
 from rfpjax.methods.chains import referee as referees
+from rfpjax.methods.chains.packing import Packed, at_once, larger
 from rfpjax.methods.chains.referee import Check, Referee
 from rfpjax.methods.chains.respond import respond
 from rfpjax.methods.chains.rounds import RoundMethod
@@ -34,6 +34,8 @@ OVERSHOOT, MIN_COOLING = 0.85, 0.05
 STRUGGLE, WORTH = 5, 8
 # Play ends after this many rounds with no better gap: the first if the answer will already do, and else the second.
 PATIENCE = 8, 30
+# A response that multiplies the gap by this is taken back, in the first few rounds that gain nothing.
+SETBACK, RETRIES = 2.5, 6
 # Rounds in one `lax.scan`. An accelerator plays them all, so it wastes one or two at the end.
 BLOCK = 4
 # In a wide box, or with an exponential, the gap can have this many times the dtype's digits to fall.
@@ -49,13 +51,44 @@ class _Hold(NamedTuple):
     mean: Pair  # of the beliefs in those rounds
 
 
+class _Position(NamedTuple):
+    """As much of a table as it takes to return to it, with an axis for the seats. Mixing renews the rest."""
+
+    points: Array
+    clouds: Array
+    beta: Array
+
+    @staticmethod
+    def of(table: Table) -> _Position:
+        return _Position(stack(table.points), stack([chains.points for chains in table.chains]), table.beta)
+
+    def onto(self, table: Table) -> Table:
+        x, y = (chains._replace(points=self.clouds[seat]) for seat, chains in enumerate(table.chains))
+        return table._replace(points=(self.points[0], self.points[1]), chains=(x, y), beta=self.beta)
+
+
 class _State(NamedTuple):
     table: Table
+    before: _Position  # the last response
     referee: Referee
     reach: Array  # of the last response
     estimate: Array  # the least so far
     stalled: Array  # rounds since that, or the best gap, last fell
     hold: _Hold | None
+
+
+class _Carry(NamedTuple):
+    """A state between rounds. The table goes straight into the seats' loop, which would have to unpack it."""
+
+    table: Table
+    rest: Packed[tuple[Any, ...]]
+
+    @staticmethod
+    def of(state: _State) -> _Carry:
+        return _Carry(state.table, Packed(state[1:]))
+
+    def open(self) -> _State:
+        return _State(self.table, *self.rest.open())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -80,21 +113,25 @@ class Annealed(RoundMethod):
         table, referee = referees.begin(match, request, min(_records(match.game), self._limit(match.game, request)))
         zero, one = jnp.int32(0), jnp.ones((), match.game.dtype)
         hold = None if request.temperature is None else _Hold(zero, table.points)
-        return _State(table, referee, one, one * jnp.inf, zero, hold)
+        return _State(table, _Position.of(table), referee, one, one * jnp.inf, zero, hold)
 
     def play(self, match: Match, request: Request, state: _State, until: Array | None) -> _State:
-        play_round = functools.partial(_round, match, request, self._limit(match.game, request))
+        limit = self._limit(match.game, request)
 
-        def due(state: _State) -> Array:
-            return _in_any_game(state.referee.running) & (until is None or state.referee.checks < until)
+        def due(carry: _Carry) -> Array:
+            referee = carry.open().referee
+            return _in_any_game(referee.running) & (until is None or referee.checks < until)
 
-        def turn(state: _State, _: None) -> tuple[_State, None]:
+        def play_round(carry: _Carry) -> _Carry:
+            return _Carry.of(_round(match, request, limit, carry.open()))
+
+        def turn(carry: _Carry, _: None) -> tuple[_Carry, None]:
             # A round leaves a finished game as it is. On an accelerator that costs less than waiting to ask.
             if backend.on_accelerator():
-                return play_round(state), None
-            return lax.cond(due(state), play_round, lambda state: state, state), None
+                return play_round(carry), None
+            return lax.cond(due(carry), play_round, lambda carry: carry, carry), None
 
-        return lax.while_loop(due, lambda state: lax.scan(turn, state, length=BLOCK)[0], state)
+        return lax.while_loop(due, lambda carry: lax.scan(turn, carry, length=BLOCK)[0], _Carry.of(state)).open()
 
     def finish(self, request: Request, state: _State) -> Solution:
         return referees.finish(request, state.table, state.referee, state.referee.checks)
@@ -135,18 +172,25 @@ def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
     else:
         beta = jnp.minimum(beta, 1 / request.temperature)
 
+    # A response can overshoot, and turn the slope that held a cloud. The beliefs could not follow it, so take it back.
+    astray = (check.estimate > SETBACK * state.estimate) & (stalled <= RETRIES) & referee.running & (not smoothing)
+    estimate = jnp.fmin(check.estimate, state.estimate)
+    astray, responding = at_once((astray, referee.running & ~referee.confirming & ~astray))
+
     # Respond and resample.
-    table, reach = respond(match, table, beta, referee.running & ~referee.confirming)
-    played = _State(table, referee, reach, jnp.fmin(check.estimate, state.estimate), stalled, state.hold)
+    before = select(astray, state.before, _Position.of(table))
+    table, reach = respond(match, table, beta, responding)
+    played = _State(select(astray, before.onto(table), table), before, referee, reach, estimate, stalled, state.hold)
     if request.temperature is not None:
         played = _hold(match, played, check, beta[0] >= 1 / request.temperature)
-    return played._replace(referee=select(state.referee.running, played.referee, state.referee))
+    kept = select(state.referee.running, played.referee, state.referee)
+    return played._replace(referee=kept._replace(survey=referee.survey))
 
 
 def _cool(beta: Array, check: Check, referee: Referee, reach: Array, smoothing: bool) -> Array:
     """The next betas. They wait while the beliefs lag behind the chains, and do not run far past eps."""
-    first = jnp.minimum(COOLING / check.spreads.max(), 4 / jnp.maximum(referee.payoff_range, linalg.tiny(beta)))
-    growth = jnp.minimum(COOLING / jnp.max(beta * check.spreads), MAX_GROWTH) * jnp.maximum(reach, 0.1)
+    first = jnp.minimum(COOLING / larger(check.spreads), 4 / jnp.maximum(referee.payoff_range, linalg.tiny(beta)))
+    growth = jnp.minimum(COOLING / larger(beta * check.spreads), MAX_GROWTH) * jnp.maximum(reach, 0.1)
     if not smoothing:
         needed = jnp.maximum(check.answer.gap / (OVERSHOOT * check.goal) - 1, MIN_COOLING)
         growth = jnp.where((needed < growth) & (referee.confirmed == 0), needed, growth)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,8 @@ from rfpjax.game import Game, Request
 from rfpjax.methods import tolerance
 from rfpjax.methods.base import Pair
 from rfpjax.methods.chains import bounds
-from rfpjax.methods.chains.rows import peaks
-from rfpjax.methods.chains.table import Match, Side, Table, by_field
+from rfpjax.methods.chains.packing import Packed, at_once, peaks
+from rfpjax.methods.chains.table import Match, Side, Table, by_field, stack
 from rfpjax.numerics import linalg
 from rfpjax.sampling.chains import Chains, Mixing
 from rfpjax.sampling.frame import Frame
@@ -30,12 +31,11 @@ class Survey(NamedTuple):
     scouts: Pair  # (n, SCOUTS) uniform draws from each set
     reaches: Pair  # each set's longest chord through its start
     extremes: Array  # (2,) the greatest payoff, and minus the least
-    terms: Array  # (2,) the size of the payoff's terms at each player's chains
 
     @staticmethod
     def blank(table: Table, reaches: Pair) -> Survey:
-        scouts = table.chains[0].points[:, :SCOUTS], table.chains[1].points[:, :SCOUTS]
-        return Survey(scouts, reaches, jnp.full_like(table.beta, -jnp.inf), jnp.zeros_like(table.beta))
+        scouts = jnp.zeros_like(table.chains[0].points[:, :SCOUTS])
+        return Survey((scouts, scouts), reaches, jnp.full_like(table.beta, -jnp.inf))
 
     @property
     def payoff_range(self) -> Array:
@@ -43,12 +43,11 @@ class Survey(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """One reading of the table. The arrays of `mixing` and `readings` have an axis for the two seats."""
+    """One reading of the table. The arrays of the first three have an axis for the two seats."""
 
     mixing: Mixing
+    seen: bounds.Observation
     readings: bounds.Reading
-    dimensions: Array  # (2,)
-    blurs: Array  # (2,)
     value: Array  # the payoff at the beliefs
     scales: tolerance.Scales  # of the default eps
 
@@ -57,41 +56,35 @@ def gather(
     match: Match, request: Request, table: Table, survey: Survey, checks: Array, memory: Array, active: Array
 ) -> tuple[Table, Survey, Evidence]:
     """Mix until the chains keep a correlation of `memory`, and read them. Unless `active`, they stay as they are."""
-    kinds: list[Any] = []
 
-    def visit(side: Side, scouts: Array, reach: Array) -> tuple[Chains, Frame, Array, Array]:
+    def visit(side: Side, scouts: Array, reach: Array) -> tuple[Chains, Frame, Array, Packed[Any]]:
         density = side.density()
         chains, frame, mixing = match.sampler.mix(density, side.frame, side.chains, memory, active, reach)
         scouts = jnp.where(checks == 0, chains.points[:, :SCOUTS], scouts)
-        side = side._replace(chains=chains, frame=frame)
-        reading = bounds.read(side, density, scouts, survey.payoff_range, survey.terms[side.seat])
-        # Each array that leaves the seats' loop costs kernels, so the scalars leave as one.
-        facts = mixing, reading, frame.dimension, frame.blur
-        kinds.append(jax.tree.map(lambda fact: fact.dtype, facts))
-        packed = jnp.stack([fact.astype(scouts.dtype) for fact in jax.tree.leaves(facts)])
-        return chains._replace(tests=chains.tests + active * (match.sampler.chains + SCOUTS)), frame, scouts, packed
+        seen = bounds.observe(side._replace(chains=chains, frame=frame), density, scouts)
+        return chains, frame, scouts, Packed((mixing, seen))
 
     chains, frames, scouts, packed = by_field(match.each(visit, table, survey.scouts, survey.reaches))
-    dtypes, structure = jax.tree.flatten(kinds[0])
-    facts = [fact.astype(dtype) for fact, dtype in zip(jnp.stack(packed, 1), dtypes, strict=True)]
-    mixing, readings, dimensions, blurs = jax.tree.unflatten(structure, facts)
+    mixing, seen = jax.vmap(Packed.open)(stack(packed))
     table = table._replace(chains=chains, frames=frames)
 
     # The scouts meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.
     (x, y), (x_scouts, y_scouts) = match.unpad(table.points), match.unpad(scouts)
     y_scouts = jnp.take(y_scouts, (jnp.arange(SCOUTS, dtype=checks.dtype) - checks) % SCOUTS, 1, mode="clip")
-    meetings = jnp.column_stack([linalg.after(x, readings.proof), x_scouts]), jnp.column_stack([y, y_scouts])
+    meetings = jnp.column_stack([linalg.after(x, seen.proof), x_scouts]), jnp.column_stack([y, y_scouts])
     met = jax.vmap(match.game.payoff.unshifted, 1)(*meetings)
-    own = jnp.stack([readings.highest[0], -readings.lowest[1]]), jnp.stack([-readings.lowest[0], readings.highest[1]])
-    extremes = jnp.maximum(jnp.maximum(survey.extremes, peaks(met, -met)), jnp.stack(own).max(1))
+    extremes = jnp.maximum(jnp.maximum(survey.extremes, peaks(met, -met)), bounds.extremes(seen))
+    survey = Survey(scouts, survey.reaches, extremes)
 
     clouds = match.unpad((chains[0].points, chains[1].points))
     found = _terms(match.game, request, (linalg.after(x, met), y), clouds)
-    survey = Survey(scouts, survey.reaches, extremes, found.size[-2 * WITNESSES :].reshape(2, -1).max(1))
+    sizes = functools.reduce(jnp.maximum, found.size[-2 * WITNESSES :].reshape(2, -1).T)
+    readings = bounds.read(match, table.beta, seen, sizes, survey.payoff_range)
     scales = tolerance.Scales(survey.payoff_range, survey.payoff_range)
     if request.eps is None:
         scales = tolerance.scales_from(found, met[0], survey.payoff_range)
-    return table, survey, Evidence(mixing, readings, dimensions, blurs, found.value[0], scales)
+    readings, scales = at_once((readings, scales))
+    return table, survey, Evidence(mixing, seen, readings, found.value[0], scales)
 
 
 def _terms(game: Game, request: Request, beliefs: Pair, clouds: Pair) -> terms.Terms:

@@ -11,7 +11,8 @@ from jax import Array
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Answer, Pair, conclude
 from rfpjax.methods.chains import bounds
-from rfpjax.methods.chains.evidence import Evidence, Survey, gather
+from rfpjax.methods.chains.evidence import SCOUTS, Evidence, Survey, gather
+from rfpjax.methods.chains.packing import both, either, larger, summed
 from rfpjax.methods.chains.table import Match, Table
 from rfpjax.methods.tolerance import goal
 from rfpjax.numerics.pytree import select
@@ -23,13 +24,14 @@ MEMORY, CONFIRMING_MEMORY = 0.5, 0.2
 GRACE = 12
 # A walk on a curved loss stops following it once rounding times beta passes this.
 MAX_ROUGHNESS = 0.7
-# A regret of this many times its allowance for rounding has another cause.
-ASTRAY = 8.0
+# A gap of this many times the best one has a cause other than rounding.
+ASTRAY = 2.0
 
 
 class Referee(NamedTuple):
     status: Array
     checks: Array  # how many times the gap has been read
+    tests: Array  # of membership, that those readings took
     best: Answer
     scale: Array  # of the default eps, at the best answer
     history: History
@@ -65,14 +67,14 @@ class Check(NamedTuple):
 
 def begin(match: Match, request: Request, records: int) -> tuple[Table, Referee]:
     table, status, reaches = match.begin(request.key)
-    dtype, no, zero = table.beta.dtype, jnp.bool_(False), jnp.int32(0)
+    dtype, no, zero, nothing = table.beta.dtype, jnp.bool_(False), jnp.int32(0), jnp.zeros((), table.beta.dtype)
     best = Answer(match.unpad(table.points), jnp.full((), jnp.nan, dtype), jnp.full(2, jnp.inf, dtype), no)
     status, history, survey = (
         earliest(request.fault(), status),
         History.empty(records, dtype),
         Survey.blank(table, reaches),
     )
-    return table, Referee(status, zero, best, jnp.zeros((), dtype), history, survey, no, zero, zero)
+    return table, Referee(status, zero, nothing, best, nothing, history, survey, no, zero, zero)
 
 
 def check(
@@ -82,26 +84,27 @@ def check(
     game, first = match.game, referee.checks == 0
     memory = jnp.where(referee.confirming | first, CONFIRMING_MEMORY, jnp.asarray(MEMORY, game.dtype))
     table, survey, evidence = gather(match, request, table, referee.survey, referee.checks, memory, referee.running)
-    aim, mixed = goal(request, evidence.scales.aim, evidence.value), evidence.mixing.mixed.all()
+    aim, mixed = goal(request, evidence.scales.aim, evidence.value), both(evidence.mixing.mixed)
     answer = _bound(game, evidence, match.unpad(table.points), aim)
     roughness = _roughness(game, evidence, table.beta)
 
     ruled = _hear(referee, answer, evidence.scales.aim, mixed, mixed & (answer.gap <= aim) & may_stop)
     if request.eps is None:
         ruled = _note_passable(ruled, answer, goal(request, evidence.scales.passable, evidence.value), mixed & may_stop)
-    deadlock = _deadlock(ruled, evidence, _too_coarse(game, evidence, answer, roughness))
+    deadlock = _deadlock(ruled, evidence, _too_coarse(referee, evidence, answer, roughness))
     ending = earliest(_fault(evidence, survey, first), _victory(game, ruled), deadlock)
-    ruled = ruled._replace(status=earliest(referee.status, ending), checks=referee.checks + 1, survey=survey)
-    readings, grain = evidence.readings, jnp.maximum(roughness, evidence.blurs).max()
-    return table, ruled, Check(answer, aim, readings.estimate.sum(), readings.spread, evidence.mixing.sweeps, grain)
+    ruled = ruled._replace(status=earliest(referee.status, ending), survey=survey)
+    ruled = ruled._replace(checks=referee.checks + 1, tests=referee.tests + bounds.tests(match, SCOUTS))
+    readings, grain = evidence.readings, larger(jnp.maximum(roughness, evidence.seen.blur))
+    return table, ruled, Check(answer, aim, summed(readings.estimate), readings.spread, evidence.mixing.sweeps, grain)
 
 
 def _bound(game: Game, evidence: Evidence, points: Pair, aim: Array) -> Answer:
     """Take a player's proof wherever it is good enough, or all that there is, and the estimate elsewhere."""
     proofs, estimates = evidence.readings.proof, evidence.readings.estimate
     exact = np.array(game.payoff.code.affine) & np.array(bounds.provable(game))
-    proven = exact | (proofs <= estimates) | (proofs.sum() <= aim) | ~evidence.mixing.mixed.all()
-    return Answer(points, evidence.value, jnp.where(proven, proofs, estimates), proven.all())
+    proven = exact | (proofs <= estimates) | (summed(proofs) <= aim) | ~both(evidence.mixing.mixed)
+    return Answer(points, evidence.value, jnp.where(proven, proofs, estimates), both(proven))
 
 
 def _hear(referee: Referee, answer: Answer, scale: Array, mixed: Array, passes: Array) -> Referee:
@@ -124,23 +127,23 @@ def _roughness(game: Game, evidence: Evidence, beta: Array) -> Array:
     """(2,) How far rounding in each loss hinders its walk. Past 1, cooling gains nothing."""
     affine, readings = np.array(game.payoff.code.affine), evidence.readings
     # An affine loss is walked by its slope, so its rounding matters only once it is all that is left of the gap.
-    limits = jnp.where(affine, jnp.maximum(evidence.dimensions.sum(), 1), MAX_ROUGHNESS)
+    limits = jnp.where(affine, jnp.maximum(summed(evidence.seen.dimension), 1), MAX_ROUGHNESS)
     return beta * jnp.where(affine, readings.margin / 2, readings.noise) / limits
 
 
-def _too_coarse(game: Game, evidence: Evidence, answer: Answer, roughness: Array) -> Array:
+def _too_coarse(referee: Referee, evidence: Evidence, answer: Answer, roughness: Array) -> Array:
     """Whether the dtype cannot hold the clouds, or the losses on them."""
     # If a constraint is missed by a hair, its multiplier's chains fly to the far wall, where rounding is large.
-    astray = np.array(game.payoff.code.affine) & (answer.regrets > ASTRAY * evidence.readings.margin)
-    return jnp.any(evidence.mixing.blurred | ((roughness > 1) & ~astray))
+    astray = answer.gap > ASTRAY * referee.best.gap
+    return either(evidence.mixing.blurred) | (either(roughness > 1) & ~astray)
 
 
 def _fault(evidence: Evidence, survey: Survey, first: Array) -> Array:
     """What is wrong with the game itself."""
     return first_status(
-        (first & evidence.mixing.runaway.any(), Status.UNBOUNDED),
-        (evidence.mixing.broken.any() | ~jnp.isfinite(survey.extremes.sum() + evidence.value), Status.NON_FINITE),
-        (~evidence.readings.convex.all(), Status.NOT_CONVEX_CONCAVE),
+        (first & either(evidence.mixing.runaway), Status.UNBOUNDED),
+        (either(evidence.mixing.broken) | ~jnp.isfinite(summed(survey.extremes) + evidence.value), Status.NON_FINITE),
+        (either(evidence.readings.flaws > 0), Status.NOT_CONVEX_CONCAVE),
     )
 
 
@@ -153,7 +156,7 @@ def _victory(game: Game, referee: Referee) -> Array:
 
 def _deadlock(referee: Referee, evidence: Evidence, coarse: Array) -> Array:
     """Why the chains can cool no further. An estimate that waits to be confirmed still gets its round."""
-    stuck = (coarse | ~evidence.mixing.mixed.all()) & ~referee.confirming
+    stuck = (coarse | ~both(evidence.mixing.mixed)) & ~referee.confirming
     return first_status(
         (stuck & referee.content, Status.CONVERGED), (stuck & coarse, Status.PRECISION_LIMIT), (stuck, Status.NOT_MIXED)
     )
@@ -176,5 +179,5 @@ def _end(referee: Referee, due: Array, won: Array, reason: Array | int) -> Refer
 
 
 def finish(request: Request, table: Table, referee: Referee, rounds: Array) -> Solution:
-    tests = table.chains[0].tests + table.chains[1].tests
+    tests = table.chains[0].tests + table.chains[1].tests + referee.tests
     return conclude(request, referee.best, referee.status, referee.scale, rounds, tests, referee.history)

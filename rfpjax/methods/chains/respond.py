@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.methods.base import Pair
+from rfpjax.methods.chains.packing import larger
 from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import resample
+from rfpjax.tracing import over_columns
 
-NEWTON_STEPS = 3
+# The most Newton steps in a round. An accelerator cannot stop early without a wait, so it takes the second number.
+NEWTON_STEPS, FIXED_STEPS = 3, 2
 # After a whole step that moves the log-weights by less than this standard deviation, another would save no sweeps.
 SOLVED = 0.6
 # One Newton step may move the log-weights by this standard deviation, within which its linear model holds.
@@ -37,7 +41,7 @@ class _Linearised(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    points: Array  # (2, n)
+    points: Pair
     log_weights: Array  # (2, K)
     share: Array  # of the last step that was taken
     tilt: Array  # the standard deviation by which the whole of that step would move the log-weights
@@ -67,28 +71,22 @@ def respond(match: Match, table: Table, beta: Array, active: Array) -> tuple[Tab
         energies = side.density().energies(points)
         before = side.chains.energies
         log_weights = table.beta[side.seat] * (before - before[0]) - side.beta * (energies - energies[0])
-        weights = jax.nn.softmax(log_weights)
+        weights = jnp.exp(log_weights - linalg.largest(log_weights))
+        weights /= linalg.total(weights)
         offsets = linalg.dot(side.frame.whiten, points - side.own[:, None])
         residual = linalg.dot(offsets, weights)
         slopes = tilts(side._replace(other=linalg.after(side.other, energies)), points, rival_basis)
         return _Linearised(log_weights, residual, slopes, linalg.gram((offsets - residual[:, None]) * weights, slopes))
 
-    def attempt(side: Side, move: Array, shares: Array) -> tuple[Array, Array]:
-        trials = side.frame.plane.restore(side.own[:, None] + linalg.dot(move, side.frame.basis)[:, None] * shares)
-        return trials, side.inside(trials)
-
     def newton(state: _Newton) -> _Newton:
-        now = table._replace(points=(state.points[0], state.points[1]), beta=beta)
+        now = table._replace(points=state.points, beta=beta)
         both = stack(match.each(linearise, now, rival_bases(table)))
         moves = linalg.divide(both.residual.ravel(), jacobian(both.coupling))
         moves = jnp.nan_to_num(moves, posinf=0, neginf=0).reshape(2, -1)
         falls = jax.vmap(linalg.dot)(moves[::-1], both.tilts)
-        tilt = jnp.sqrt(linalg.mean(falls**2).max())
+        tilt = jnp.sqrt(larger(linalg.mean(falls**2)))
         shares = jnp.array(BACKTRACKS, beta.dtype) * (TRUST / jnp.maximum(tilt, TRUST))
-        trials, inside = stack(match.each(lambda side, move: attempt(side, move, shares), now, moves))
-        chosen = linalg.first_max(inside[0] & inside[1]) & inside[0] & inside[1]
-        share = jnp.where(chosen, shares, 0).sum()
-        points = jnp.where(share > 0, jnp.where(chosen, trials, 0).sum(2), state.points)
+        share, points = _advance(match, now, moves, shares)
         return _Newton(points, both.log_weights - share * falls, share, tilt, state.steps + 1)
 
     def unsolved(state: _Newton) -> Array:
@@ -98,18 +96,35 @@ def respond(match: Match, table: Table, beta: Array, active: Array) -> tuple[Tab
         return select(unsolved(state), newton(state), state)
 
     zero = jnp.zeros_like(beta[0])
-    start = _Newton(stack(table.points), jnp.zeros((2, match.sampler.chains), beta.dtype), zero, zero, jnp.int32(0))
+    start = _Newton(table.points, jnp.zeros((2, match.sampler.chains), beta.dtype), zero, zero, jnp.int32(0))
     if backend.on_accelerator():
-        end = lax.fori_loop(0, NEWTON_STEPS, masked, start)
+        end = lax.fori_loop(0, FIXED_STEPS, masked, start)
     else:
         end = lax.while_loop(unsolved, newton, start)
-    tests = end.steps.astype(beta.dtype) * len(BACKTRACKS)
+    # Equal weights leave the chains as they are.
+    drawn = jax.vmap(resample)(stack(table.chains), _survivable(end.log_weights))
     x, y = (
-        select(active, resample(chains._replace(tests=chains.tests + tests), weights), chains)
-        for chains, weights in zip(table.chains, _survivable(end.log_weights), strict=True)
+        chains._replace(
+            points=drawn.points[seat],
+            noise=select(active, jax.tree.map(operator.itemgetter(seat), drawn.noise), chains.noise),
+        )
+        for seat, chains in enumerate(table.chains)
     )
-    cooled = Table((end.points[0], end.points[1]), (x, y), table.frames, jnp.where(active, beta, table.beta))
+    x = x._replace(tests=x.tests + end.steps.astype(beta.dtype) * (2 * len(BACKTRACKS)))  # Only the total is reported.
+    cooled = Table(end.points, (x, y), table.frames, jnp.where(active, beta, table.beta))
     return cooled, jnp.where(active, end.share, 1)
+
+
+def _advance(match: Match, table: Table, moves: Array, shares: Array) -> tuple[Array, Pair]:
+    """The first of the shares of the moves that keeps both beliefs inside, or 0, and the beliefs there."""
+    trials, inside = [], jnp.ones(len(shares), bool)
+    for player, point, frame, move in zip(match.game.players, table.points, table.frames, moves, strict=True):
+        trials.append(frame.plane.restore(point[:, None] + linalg.dot(move, frame.basis)[:, None] * shares))
+        inside &= over_columns(player.region.inside, linalg.after(trials[-1][: player.region.layout.size], inside))
+    chosen = jnp.zeros_like(shares[0]), table.points
+    for index in reversed(range(len(shares))):
+        chosen = select(inside[index], (shares[index], (trials[0][:, index], trials[1][:, index])), chosen)
+    return chosen
 
 
 def rival_bases(table: Table) -> Pair:

@@ -22,8 +22,8 @@ from rfpjax.solution import RUNNING, Solution
 STINT = 0.5
 # Cold rounds can be slower than warm ones, so a stint is at most this many times the checks that set the pace.
 FORESIGHT = 4
-# Seconds before the progress line appears, which a short solve then never shows.
-QUIET = 1.0
+# Seconds before the progress line appears, so that a short solve shows none, and between two drawings of it.
+QUIET, REDRAW = 1.0, 0.1
 REMEMBERED_PACES = 64
 
 
@@ -63,7 +63,14 @@ class RoundMethod(ChainMethod):
                 if status != RUNNING:
                     return solution
                 if line is None:
-                    line = tqdm(bar_format="{desc} [{elapsed}]", disable=None, delay=QUIET, leave=False, miniters=0)
+                    line = tqdm(
+                        bar_format="{desc} [{elapsed}]",
+                        disable=None,
+                        delay=QUIET,
+                        mininterval=REDRAW,
+                        miniters=0,
+                        leave=False,
+                    )
                 line.set_description_str(_progress(self, solution), refresh=False)
                 line.update(now - checks)
                 checks = now

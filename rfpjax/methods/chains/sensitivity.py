@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rfpjax.game import Game, Player, Request
 from rfpjax.methods.base import Pair, Surrogate
-from rfpjax.methods.chains.bounds import balance
+from rfpjax.methods.chains.planes import balance
 from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
 from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.methods.derivatives import first_order_only

@@ -1,0 +1,82 @@
+"""The rounds in blocks under `jit`, and in stints outside it."""
+
+import io
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rfpjax as rfp
+from rfpjax.methods.chains import rounds
+from rfpjax.numerics import backend
+
+A = np.random.default_rng(0).uniform(-1, 1, (3, 3)).astype(np.float32)
+METHODS = {"Annealed": (rfp.Annealed(), 1e-4), "FictitiousPlay": (rfp.FictitiousPlay(draws=32), 0.05)}
+
+
+def payoff(x, y, A):
+    return x @ A @ y
+
+
+def solve(name="Annealed", eps=None):
+    method, usual = METHODS[name]
+    return rfp.solve(
+        payoff, rfp.Simplex(3), rfp.Simplex(3), args=(A,), eps=usual if eps is None else eps, method=method
+    )
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.fixture
+def short_stints(monkeypatch):
+    monkeypatch.setattr(rounds, "STINT", 0)
+    monkeypatch.setattr(rounds, "QUIET", 0)
+    monkeypatch.setattr(rounds, "REDRAW", 0)
+    rounds._pace.cache_clear()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_stints_change_nothing_and_compile_nothing(name, request):
+    solve(name)
+    whole, programs = solve(name), rounds._stint._cache_size()
+    request.getfixturevalue("short_stints")
+    jax.tree.map(np.testing.assert_array_equal, solve(name), whole)
+    assert rounds._stint._cache_size() == programs
+    assert whole.converged and (whole.x @ A).max() - (A @ whole.y).min() <= whole.eps
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_progress_shows_on_a_terminal_alone(name, short_stints, monkeypatch):
+    for stream, shown in ((Terminal(), True), (io.StringIO(), False)):
+        monkeypatch.setattr("sys.stderr", stream)
+        solve(name)
+        assert (f"{name}: round " in stream.getvalue() and ", gap " in stream.getvalue()) == shown
+        assert "\n" not in stream.getvalue() and (shown or not stream.getvalue())
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_an_interruption_stops_play_between_stints(name, short_stints, monkeypatch):
+    seen = []
+
+    def interrupt(method, solution):
+        seen.append(solution)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(rounds, "_progress", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solve(name)
+    assert len(seen) == 1 and seen[0].gap > 2 * seen[0].eps
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_finished_game_is_left_alone_while_its_batch_plays_on(accelerator):
+    with backend.accelerator_settings(accelerator):
+        batch = jax.jit(jax.vmap(lambda eps: solve(eps=eps)))
+        brief, long = batch(jnp.array([0.1, 0.1])), batch(jnp.array([0.1, 1e-4]))
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[0], b[0]), brief, long)
+    assert long.converged.all() and long.iterations[1] > long.iterations[0] + 8
+    assert np.all((long.x @ A).max(1) - (long.y @ A.T).min(1) <= long.eps)

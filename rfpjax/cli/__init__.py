@@ -20,19 +20,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     notes: list[str] = []
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        notes.append(str(message))
-        print(f"rfpjax: note: {message}", file=sys.stderr)
+        if str(message) not in notes:
+            notes.append(str(message))
+            print(f"rfpjax: note: {message}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings(), _progress(options.command):
+        with warnings.catch_warnings():
             warnings.showwarning = show
             warnings.filterwarnings("always", module="rfpjax")
-            from rfpjax.cli import cache, report
+            with _progress(options.command):
+                from rfpjax.cli import cache, report
 
-            report.check_destinations(options)
-            cache.configure()
-            result = importlib.import_module(f"rfpjax.cli.{options.command}").run(options)
-        report.deliver(result._replace(fields=result.fields | {"notes": notes}), options)
+                report.check_destinations(options)
+                cache.configure()
+                result = importlib.import_module(f"rfpjax.cli.{options.command}").run(options)
+            report.deliver(result._replace(fields=result.fields | {"notes": notes}), options)
     except (ValueError, MemoryError) as error:
         print(f"rfpjax: {str(error) or 'out of memory. Try a smaller problem.'}", file=sys.stderr)
         return BAD_INPUT

@@ -35,7 +35,8 @@ def assign(sheet: Sheet, flags: Flags) -> Roles:
     names = names or _headed_as_names(free)
     roles = Roles(names or _placed_as_names(sheet, free, flags), bool(names) or not free, [], [], [])
     for column in sheet.columns:
-        if column in roles.names or _is_other(column):
+        numbers_responses = roles.names and column.meaning == Meaning.ID and column.heading.lower() in ("id", "#")
+        if column in roles.names or numbers_responses or _is_other(column):
             continue
         if column.choice:
             roles.choices.append(column)

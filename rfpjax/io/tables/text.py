@@ -94,6 +94,9 @@ def _is_spaced(lines: list[str], mark: str) -> bool:
         cells = [cell.strip() for cell in line.split(mark) if re.search(r"\d +[-+−]?[\d.]+$|\d +[-+−]?[\d.]+ ", cell)]
         return all(map(numbers.is_number, tail)) and any(mark == "," or not numbers.is_number(cell) for cell in cells)
 
+    # No whole number is written -0 or 05, so these lines are one column of decimals.
+    if all(map(numbers.is_number, lines[1:])) and any(re.fullmatch(r"-0,\d+|-?\d+,0\d+", line) for line in lines):
+        return True
     with_digits = [line for line in lines if re.search(r"\d", line)]
     if sum(mark in line for line in lines) == 1 and mark not in lines[-1] and spaced(lines[-1]):
         return True

@@ -69,7 +69,7 @@ def read(sheet: Sheet, columns: list[Column], rows: list[int], names: list[str] 
         if number is not None and math.isfinite(number):
             return number
         if not flags.payoffs:
-            if cell.kind == Kind.BLANK:
+            if cell.kind == Kind.BLANK or (flags.roommates and names and names[row] == column.subject):
                 return math.nan
             if cell.kind == Kind.ORDINAL and flags.scores:
                 raise ValueError(f"{cell.place}: {cell.text!r} is a rank, so --scores does not apply.")

@@ -22,7 +22,8 @@ ITEM = _any(
     "item project room topic house school college paper course class slot team group job task lab office dorm hall "
     "alternative object good place site cent(?:er|re) hospital company workshop session seminar activity club shift "
     "desk seat table day week track module elective supervisor advis[eo]r mentor position role thesis placement "
-    "program(?:me)? department rotation unit section column col proj option partner roommate"
+    "program(?:me)? department rotation unit section column col proj option partner roommate "
+    "campus ward bed flat apartment building floor area region location station period block sport theme subject"
 )
 ITEM_NOUN = re.compile(rf"(?i)(?<![^\W\d_])(?:{ITEM}|{AGENT})(?:e?s)?(?![^\W\d_])")
 RARELY_AGENTS = re.compile(r"(?i)(item|project|room|topic|paper|course|slot|task|shift)s?")
@@ -33,7 +34,14 @@ VAGUE_HEADING = re.compile(r"(?i)(choice|pref|preference|wish|order|position)([ 
 ASKS_FOR_ORDER = re.compile(
     r"(?i)(\b|_)(rank(s|ed|ings?)?|(re)?order(ed)?|wish(es|list)?|prefs?|preferences?|choices?|priorit\w+)(\b|_)"
 )
-ASKS_FOR_SCORES = re.compile(r"(?i)\b(rate|ratings?|scores?|stars|how (much|\w+ed|likely|keen|happy))\b")
+ASKS_FOR_TICKS = re.compile(r"(?i)\b((select|tick|check|choose|mark) (all|any)|that apply|(any|no particular) order)\b")
+MEANS = r" ?(?:[-=:(]|is|being|means|for|as) ?(?:the |your )?"
+ASKS_FOR_SCORES = re.compile(
+    r"(?i)\b(?:rate|ratings?|scores?|stars|how (?:much|\w+ed|likely|keen|happy)|higher is better)\b"
+    rf"|\b(?:[2-9]|\d\d+){MEANS}(?:most|best|highest|top|favou?rite)|\b[01]{MEANS}(?:least|worst|lowest)"
+)
+# A word that headings share is no hint of a foreign word for `choice` if they also share one of these.
+ENGLISH = frozenset(("and", "for", "in", "of", "rank", "ranking", "score", "the", "to", "with"))
 REFUSAL = re.compile(
     r"(?i)not (interested|wanted|ranked|acceptable|applicable)|unacceptable|unranked"
     r"|no (\w+ )?(choice|preference)|none of (these|the above)"
@@ -83,9 +91,9 @@ PATTERNS = {
     Meaning.DETAIL: ASKING + DETAILS,
     Meaning.ID: rf".*(?:\\.*| id\b.*| number| no\.| nr\.?)|{AGENT} ?(?:id|no|#)|id|#|no\.?|nr\.?|number|index"
     r"|rows?|items?",
-    Meaning.REMARK: r"(?:any |other |additional |further |your )*(?:comment|remark|note|question)s?(?: .*)?"
+    Meaning.REMARK: r"(?:any |other |additional |further |your )*(?:(?:comment|remark|note)s?|questions)(?: .*)?"
     r"|(?:feedback|points) - .*|quiz feedback|feedback|anything else.*|is there anything.*"
-    r"|(?:.* )?(?:why|reasons?|explain|justif\w+|motivation)\b.*",
+    r"|(?!(?:please )?(?:rank|order))(?:.* )?(?:why|reasons?|explain|justif\w+|motivation)\b.*",
 }
 # The first that matches is taken.
 MEANINGS = re.compile("|".join(f"(?P<{meaning.name}>{pattern})" for meaning, pattern in PATTERNS.items()))

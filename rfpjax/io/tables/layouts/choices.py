@@ -22,6 +22,8 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
     if roles.choices:
         return _headed(roles)
     free = [column for column in roles.open if not column.meaning]
+    if flags.roommates and roles.names and {c.subject for c in free} >= roles.names[0].values and not flags.layout:
+        return []  # The headings are the agents.
     columns = series(free) or _guess(free, roles)
     english = any(column.meaning for column in roles.names)
     if not any(column.kinds for column in columns) or not (flags.layout or could_be_choices(columns, english)):

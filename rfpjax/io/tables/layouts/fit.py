@@ -74,4 +74,5 @@ def _hint_at_choices(columns: list[Column]) -> bool:
         stem = words.stem(headings[0])
         return len(stem) > 1 or not stem.isascii() or columns[0].question is not None and not stem
     # A shared word in lower case, as in `Premier choix, Deuxième choix`.
-    return bool(set.intersection(*({word for word in text.split()[1:] if word.islower()} for text in headings)))
+    shared = set.intersection(*({word for word in text.split()[1:] if word.islower()} for text in headings))
+    return bool(shared) and not shared & words.ENGLISH

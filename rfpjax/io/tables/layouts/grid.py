@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 
+from rfpjax.io.files import few, note
 from rfpjax.io.table import Table
 from rfpjax.io.tables import doubts, values, words
 from rfpjax.io.tables.cells import Column, Kind
@@ -27,10 +28,11 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
     ranked = roles.ranks + [column for column in roles.choices if flags.layout or column.kind == Kind.ORDINAL]
     ranked.sort(key=lambda column: column.number)
     numeric = {column for column in ranked + worded if column.kinds}
-    if questions := [columns for columns in _questions(roles.open) if numeric.intersection(columns)]:
-        found = [Fit("grid", [], columns, _is_ranking(columns)) for columns in questions]
-        found = [fit for fit in found if fit.is_named] or found
-        return [fit._replace(doubt="it has several grids" * (len(found) > 1)) for fit in found]
+    questions = [columns for columns in _questions(roles.open) if numeric.intersection(columns)]
+    # The items of one ranking may be spread over several questions.
+    plain = [column for column in ranked if not column.meaning]
+    if questions and (flags.scores or all(map(is_strict, questions)) or not (plain and is_strict(plain))):
+        return _by_question(questions, plain)
     if not any(column.kinds for column in ranked):
         return [Fit("grid", [], worded)] if len(worded) > 1 else []
 
@@ -50,7 +52,7 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
 
 def needs_no_flag(fit: Fit, flags: Flags) -> bool:
     """Whether it holds plain numbers, and its question does not ask for scores where ranks are expected."""
-    rated = not flags.scores and words.ASKS_FOR_SCORES.search(fit.ranks[0].question or "")
+    rated = not flags.scores and all(words.ASKS_FOR_SCORES.search(c.question or c.heading) for c in fit.ranks)
     return not rated and any(Kind.NUMBER in column.kinds or Kind.ORDINAL in column.kinds for column in fit.ranks)
 
 
@@ -60,6 +62,17 @@ def _questions(columns: list[Column]) -> list[list[Column]]:
     for column in columns:
         groups[column.question].append(column)
     return [group for question, group in groups.items() if question is not None and len(group) > 1]
+
+
+def _by_question(questions: list[list[Column]], plain: list[Column]) -> list[Fit]:
+    found = [Fit("grid", [], columns, _is_ranking(columns)) for columns in questions]
+    found = [fit for fit in found if fit.is_named] or found
+    if len(found) > 1:
+        return [fit._replace(doubt="it has several grids. --ranks may pick one, or join them") for fit in found]
+    others = [column for column in plain if column.kinds and column.question != found[0].ranks[0].question]
+    if others and not found[0].is_named:
+        return [found[0]._replace(doubt=f"{others[0].title!r} may be an item. If it is, add it to --ranks")]
+    return found
 
 
 def _is_ranking(columns: list[Column]) -> bool:
@@ -72,8 +85,11 @@ def _without_details(columns: list[Column], flags: Flags) -> tuple[list[Column],
     """Leave out numbers such as an age, where the heading and the cells agree on that. Doubt where the cells do not."""
     known = [column for column in columns if column.meaning]
     items = [column for column in columns if not column.meaning]
-    if not known or not any(column.kinds for column in items):
+    if not known:
         return columns, ""
+    if not any(column.kinds for column in items):
+        is_ranking = len(known) > 1 and is_strict(columns)
+        return columns, "" if is_ranking else f"{known[0].title!r} may not be an item"
     strict = not flags.scores and is_strict(items)
     if not flags.scores and not strict and is_strict(columns):
         return columns, ""
@@ -107,6 +123,9 @@ def _strays(items: list[Column], roles: Roles, flags: Flags) -> list[Column]:
 def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:
     if not sheet.header:
         values.check_strays(sheet, flags)
+        used = {column.number for column in sheet.columns}
+        if empty := [k for k in range(min(used), max(used)) if k not in used]:
+            note(f"items are numbered without these empty columns: {few(empty)}. Write - in any that is an item.")
     values.check_shape(sheet, fit.ranks, flags)
     ranks = values.read(sheet, fit.ranks, rows, names, flags)
     return Table(ranks, names and [names[row] for row in rows], values.headings(sheet, fit.ranks, flags))

@@ -31,7 +31,8 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
     # A remark may hold a comma too, but only lists hold the same entries again. Many columns of `4,7` are decimals.
     decimals = [column for column in parted if column.kind == Kind.NUMBER]
     likely = [c for c in parted if (len(free) == 1 or _recurs(c)) and (c not in decimals or len(decimals) == 1)]
-    named = [column for column in asked if column in parted and (column in likely or not roles.choices)]
+    named = [column for column in asked if column in parted and (not roles.choices or _recurs(column))]
+    named = [column for column in named if not words.ASKS_FOR_TICKS.search(column.heading)]
     unparted = [column for column in asked if len(free) == 1 or column.kind not in RANKS]
     columns = named or likely or unparted or (free if flags.layout else [])
 

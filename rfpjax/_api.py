@@ -13,9 +13,22 @@ from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from rfpjax.sampling.sample import sample
 from rfpjax.sampling.walks import HitAndRun, Metropolis
-from rfpjax.sets import Ball, Box, Ellipsoid, Hull, Intersection, Oracle, Polytope, Product, Simplex
+from rfpjax.sets import (
+    Ball,
+    Box,
+    Ellipsoid,
+    Hull,
+    Intersection,
+    Oracle,
+    Polytope,
+    Product,
+    Reals,
+    Reweighting,
+    Simplex,
+    Spectraplex,
+)
 from rfpjax.solution import Solution, Status
-from rfpjax.solver import solve
+from rfpjax.solver import minimize, solve
 
 __all__ = [
     "Annealed",
@@ -34,10 +47,14 @@ __all__ = [
     "Oracle",
     "Polytope",
     "Product",
+    "Reals",
+    "Reweighting",
     "Simplex",
     "Solution",
+    "Spectraplex",
     "Status",
     "fit",
+    "minimize",
     "popular_matching",
     "popular_roommates",
     "sample",

@@ -139,6 +139,7 @@ class Request(NamedTuple):
     eps: Array | None
     temperature: Array | None
     key: Array
+    start: tuple[Array, Array] | None = None  # flat points near the answer, for a method that can use them
 
     @staticmethod
     def of(eps: Any, temperature: Any, key: Array, dtype: np.dtype, count: int | None = None) -> Request:

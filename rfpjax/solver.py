@@ -10,7 +10,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rfpjax.game import Bilinear, Form, Game, Request, bilinear
@@ -19,9 +19,9 @@ from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.double_oracle import DoubleOracle
-from rfpjax.numerics.pytree import is_traced
+from rfpjax.numerics.pytree import Layout, is_traced, ravel
 from rfpjax.sampling.noise import as_one_key
-from rfpjax.sets import ConvexSet
+from rfpjax.sets import Box, ConvexSet
 from rfpjax.sets.domain import prepare
 from rfpjax.solution import Solution
 from rfpjax.tracing import Arguments
@@ -37,6 +37,7 @@ def solve(
     key: Array | int | None = None,
     method: Method | None = None,
     temperature: ArrayLike | None = None,
+    start: Solution | None = None,
 ) -> Solution:
     """Find a saddle point of min over x in X, max over y in Y of `payoff(x, y, *args)`.
 
@@ -64,12 +65,59 @@ def solve(
     (True, -1.0)
     """
     method, game, request = pose(payoff, X, Y, args, eps, as_one_key(key), method, temperature)
+    if start is not None:
+        request = request._replace(start=_flat_start(game, start))
     if method.on_host:
         return _shaped(method, game, method.run(game, request)[0])
     # Under a caller's `jit` even a sum of constants is traced.
     if not is_traced(game, request, jnp.add(0, 0)) and (solution := method.watch(game, request)) is not None:
         return _shaped(method, game, solution)
     return run(method, game, request)
+
+
+def minimize(
+    f: Callable[..., Any],
+    X: ConvexSet,
+    *,
+    args: Any = (),
+    eps: ArrayLike | None = None,
+    key: Array | int | None = None,
+    method: Method | None = None,
+    start: Solution | None = None,
+) -> Solution:
+    """Find the least value of a convex function `f(x, *args)` on X. It is `solve` with no adversary, and `y` is None.
+
+    >>> import jax.numpy as jnp, rfpjax as rfp
+    >>> solution = rfp.minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), rfp.Reals(3))
+    >>> bool(solution.converged), round(float(solution.x[0]), 1)
+    (True, 0.7)
+    """
+    if not callable(f):
+        raise ValueError(f"f must be a function, but it is a {type(f).__name__}.")
+    options: dict[str, Any] = {"args": args, "eps": eps, "key": key, "method": method, "start": start}
+    return dataclasses.replace(solve(_Alone(f), X, Box(0, 0), **options), y=None)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Alone:
+    """A function of x as a payoff. Two of them for one function are equal, so its trace is reused."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, x: Any, y: Any, *args: Any) -> Any:
+        return self.function(x, *args)
+
+
+def _flat_start(game: Game, start: Solution) -> tuple[Array, Array]:
+    if not isinstance(start, Solution):
+        raise ValueError(f"start must be the Solution of a similar game, not a {type(start).__name__}.")
+    points = []
+    for name, region, point in (("x", game.X, start.x), ("y", game.Y, start.y)):
+        point = region.interior if point is None else point
+        if Layout(point).shapes != region.layout.shapes:
+            raise ValueError(f"start's {name} has shape {Layout(point)}, but a point of its set has {region.layout}.")
+        points.append(lax.stop_gradient(ravel(point).astype(game.dtype)))
+    return points[0], points[1]
 
 
 def pose(
@@ -89,7 +137,9 @@ def pose(
             raise ValueError("A Bilinear payoff takes no args. Put the arrays in rfp.Bilinear(A, b, c).")
         args = payoff.arrays()
         form, payoff = "bilinear", bilinear
-    program, (X, Y) = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
+    program, (X, Y) = prepare(
+        payoff, "payoff", {"X": X, "Y": Y}, args, method is None or getattr(method, "takes_unbounded", True)
+    )
     game = Game(program, X, Y, form)
     request = Request.of(eps, temperature, key, game.dtype)
     if method is None and not (X.tests_membership and Y.tests_membership):

@@ -26,6 +26,7 @@ class Method:
     """A way to solve a game. It is hashable, and holds only static options."""
 
     on_host: ClassVar[bool] = False  # it runs in NumPy, and cannot be traced
+    takes_unbounded: ClassVar[bool] = False
     chaotic: ClassVar[bool] = False  # it draws at random, so a change in rounding can change its path
 
     def check(self, game: Game, request: Request) -> None:

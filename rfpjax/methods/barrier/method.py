@@ -8,45 +8,62 @@ from typing import Any
 import jax
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.barrier import flat
+from rfpjax.methods.barrier import curved, flat, routes, sensitivity
 from rfpjax.methods.barrier.matrix import game as matrices
 from rfpjax.methods.base import Method, Surrogate
+from rfpjax.numerics import spectral
 from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.linalg import LAPACK_ORDER
 from rfpjax.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True)
 class Barrier(Method):
-    """An interior-point method with proven bounds, for a bilinear payoff on boxes, simplices and polytopes.
+    """An interior-point method, for any differentiable payoff on sets whose walls can be read.
 
-    It is the default for a `Bilinear` payoff on those sets and their products. With `temperature` τ it gives the
-    logit equilibrium on two simplices, and otherwise the equilibrium under τ times the logarithmic barrier.
+    It is the default for a `Bilinear` payoff on polytopes, for an unbounded set, and for a player with more than 30
+    dimensions. With `temperature` τ it gives the logit equilibrium of a bilinear game on two simplices, and otherwise
+    the equilibrium under τ times the logarithmic barrier.
     """
 
+    takes_unbounded = True
+
     def check(self, game: Game, request: Request) -> None:
-        if not all(game.payoff.code.affine) or game.form == "entries":
-            raise ValueError(
-                "Barrier needs a payoff that is affine in x and in y, such as rfp.Bilinear. Use rfp.Annealed()."
-            )
-        if not (game.X.lists_facets and game.Y.lists_facets):
-            raise ValueError(
-                "Barrier needs a Box, Simplex, Polytope or Product of them on each side. Use rfp.Annealed()."
-            )
+        if game.form == "entries":
+            raise ValueError("Barrier needs a stored matrix. Use rfp.GrigoriadisKhachiyan() for a function of (i, j).")
+        for name, region in (("X", game.X), ("Y", game.Y)):
+            if region.unread:
+                other = "rfp.Annealed()" if region.tests_membership else "rfp.DoubleOracle()"
+                raise ValueError(f"Barrier cannot read the walls of {name}, which uses {region.unread}. Use {other}.")
+        if not _is_matrix_game(game):
+            routes.require_room(game)
 
     def rigid(self, game: Game) -> Any:
         return ()
 
     def footprint(self, game: Game) -> int:
         rows, columns = game.X.layout.size, game.Y.layout.size
-        if matrices.is_matrix_game(game):
+        if _is_matrix_game(game):
             return 4 * rows * columns + 32 * (rows + columns)
-        facets = jax.eval_shape(lambda X, Y: Facets.product(X.facets(), Y.facets()), game.X, game.Y)
-        return 8 * sum(facets.rows.shape) ** 2
+        if routes.is_flat(game):
+            facets = jax.eval_shape(lambda X, Y: Facets.product(X.facets(), Y.facets()), game.X, game.Y)
+            return 8 * sum(facets.rows.shape) ** 2
+        return 8 * routes.extent(game)[1]
 
     def run(self, game: Game, request: Request) -> tuple[Solution, Any]:
-        return matrices.run(game, request) if matrices.is_matrix_game(game) else flat.run(game, request)
+        if _is_matrix_game(game):
+            return matrices.run(game, request)
+        if routes.is_flat(game):
+            return flat.run(game, request)
+        with jax.default_matmul_precision("highest"):
+            # A user's LAPACK calls must not be batched on a CPU, and a large game gains nothing by it.
+            alone = game.calls_lapack or routes.extent(game)[0] > LAPACK_ORDER
+            return (spectral.one_at_a_time(curved.run) if alone else curved.run)(game, request)
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
-        return (matrices.surrogate if matrices.is_matrix_game(game) else flat.surrogate)(
-            game, request, solution, memory
-        )
+        route: Any = matrices if _is_matrix_game(game) else flat if routes.is_flat(game) else sensitivity
+        return route.surrogate(game, request, solution, memory)
+
+
+def _is_matrix_game(game: Game) -> bool:
+    return all(game.payoff.code.affine) and matrices.is_matrix_game(game)

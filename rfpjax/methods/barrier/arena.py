@@ -1,0 +1,101 @@
+"""One player's set as Newton's method sees it: walls with weights, and independent equalities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rfpjax.numerics import linalg
+from rfpjax.sets import ConvexSet
+from rfpjax.tracing.walls import Wall
+
+
+class Faces(NamedTuple):
+    """One number for each wall, such as its slack or its price. A matrix wall has a matrix."""
+
+    bounds: Array
+    rows: Array
+    matrices: tuple[Array, ...]
+
+    @staticmethod
+    def gather(walls: Sequence[Wall], like: Array, each: Callable[[Wall], Any] = lambda wall: wall.slack) -> Faces:
+        bounds, rows, matrices = ([each(w) for w in walls if w.kind == kind] for kind in ("bounds", "rows", "matrix"))
+        return Faces(jnp.concatenate([like[:0], *bounds]), jnp.concatenate([like[:0], *rows]), tuple(matrices))
+
+    def inner(self, other: Faces) -> Array:
+        pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True)
+        return jnp.concatenate([(a * b).ravel() for a, b in pairs]).sum()
+
+
+class Arena(NamedTuple):
+    """Its vectors hold a point of the set, followed by the set's lifts."""
+
+    region: ConvexSet
+    free: Array  # (size,) false where the coordinate is pinned
+    endless: Array  # (size,)
+    plane: Array  # (p, size) zero in the rows that others imply
+    targets: Array  # (p,)
+    weights: Faces  # each wall's share of the barrier, 0 for an absent one. A matrix has one for each eigenvalue
+    curved: Faces  # 1 where a wall is not flat
+
+    @staticmethod
+    def of(region: ConvexSet, weights: Faces) -> Arena:
+        size = region.layout.size + region.lifts
+        vector = linalg.pad(region.start, size)
+        curved = Faces.gather(region.walls(vector), vector, lambda w: np.full(len(w.slack), not w.flat, vector.dtype))
+        free, used = ~linalg.pad(region.pinned()[0], size), independent(region)
+        matrix, targets = region.plane()
+        plane = linalg.pad(jnp.where(used[:, None], matrix, 0), len(matrix), size)
+        endless = linalg.pad(region.endless(), size) & free
+        return Arena(region, free, endless, plane, jnp.where(used, targets, 0), weights, curved)
+
+    @property
+    def size(self) -> int:
+        return len(self.free)
+
+    def point(self, vector: Array) -> Array:
+        return vector[: self.region.layout.size]
+
+    def slacks(self, vector: Array) -> Faces:
+        """An absent wall has a slack of 1."""
+        found, weights = Faces.gather(self.region.walls(vector), vector), self.weights
+        return found._replace(
+            bounds=jnp.where(weights.bounds > 0, found.bounds, 1), rows=jnp.where(weights.rows > 0, found.rows, 1)
+        )
+
+    def push(self, vector: Array, prices: Faces) -> Array:
+        """The gradient of the priced slacks."""
+        return jax.vjp(self.slacks, vector)[1](prices)[0]
+
+    def drift(self, vector: Array) -> Array:
+        """(p,) How far the point is off the equalities. A long product would add up its terms less exactly."""
+        return (self.plane * vector).sum(1) - self.targets
+
+
+def weigh(region: ConvexSet, vector: Array, even: bool) -> Faces:
+    """The walls' weights, from a vector inside. Unless `even`, each comparison in the source has about the same in all.
+
+    One curved wall beside hundreds of flat ones would otherwise be met far too early, and the path would crawl.
+    """
+
+    def weights(wall: Wall) -> Array:
+        if wall.kind == "matrix":
+            return jnp.full(len(wall.slack), 1 if even else len(wall.slack) ** -0.5, vector.dtype)
+        # A wall that is still touched cannot be left, like a row of zeros. `contains` keeps guarding it.
+        present = ((wall.slack > 0) & (wall.slack < jnp.inf)).astype(vector.dtype)
+        return present if even else present / jnp.maximum(present.sum(), 1) ** (1 if wall.flat else 0.5)
+
+    return Faces.gather(region.walls(vector), vector, weights)
+
+
+def independent(region: ConvexSet) -> Array:
+    """(p,) Which of the set's equalities are not implied by those before them."""
+    matrix = jax.lax.stop_gradient(jnp.where(region.pinned()[0], 0, region.plane()[0]))
+    if len(matrix) <= 1:
+        return jnp.any(matrix != 0, 1)
+    return linalg.echelon(matrix, 0 * matrix[:, 0], jnp.ones_like(matrix[0])).pivots.sum(1) > 0

@@ -1,0 +1,197 @@
+"""One player's walls, linearised at a point: the condition `slack * price = mu * weight` and its Newton equation.
+
+A matrix wall is turned to the axes in which its slack is the identity and its price is diagonal (the scaling of
+Nesterov and Todd). Each entry of its lower triangle then acts as one more row.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rfpjax.methods.barrier.arena import Arena, Faces
+from rfpjax.numerics import linalg, spectral
+
+# A price is kept within this factor of the barrier's own.
+PRICE_RANGE = 100.0
+# No slack is aimed below this many ulps of the terms that it is made of.
+SLACK_ULPS = 4
+
+
+class _Scalars(NamedTuple):
+    slack: Array
+    price: Array
+    least: Array  # the product of the two below which the slack is rounding
+
+    @staticmethod
+    def of(slack: Array, price: Array, terms: Array, product: Array) -> _Scalars:
+        floor, own = SLACK_ULPS * linalg.ulp(slack) * terms, product / slack
+        most = jnp.where(slack > PRICE_RANGE * floor, PRICE_RANGE * own, jnp.inf)
+        price = jnp.where(product > 0, jnp.clip(price, own / PRICE_RANGE, most), 0)
+        return _Scalars(slack, price, price * floor)
+
+    @property
+    def root(self) -> Array:
+        """Of the wall's stiffness, price / slack, which itself could overflow."""
+        return jnp.sqrt(self.price) / jnp.sqrt(self.slack)
+
+    def shortfall(self, product: Array) -> Array:
+        return jnp.maximum(product, self.least) - self.price * self.slack
+
+    def lag(self, product: Array) -> Array:
+        scale = jnp.sqrt(self.price * self.slack)
+        return self.shortfall(product) / jnp.where(scale > 0, scale, 1)
+
+
+class _Matrix(NamedTuple):
+    axes: Array  # (k, k) R, for which RᵀMR = I
+    products: Array  # (k,) The price is R diag(products) Rᵀ
+
+    @staticmethod
+    def of(slack: Array, price: Array, product: Array) -> _Matrix:
+        values, vectors = spectral.decompose(slack)
+        roots = jnp.sqrt(jnp.maximum(values, linalg.ulp(slack) * values[-1] / SLACK_ULPS))
+        products, turn = spectral.decompose(_between(vectors * roots, price))
+        products = jnp.clip(products, product / PRICE_RANGE, product * PRICE_RANGE)
+        return _Matrix(linalg.dot(vectors / roots, turn), products)
+
+    @property
+    def root(self) -> Array:
+        return jnp.sqrt(jnp.sqrt(self.products[:, None]) * jnp.sqrt(self.products))
+
+    def price(self, turned: Array) -> Array:
+        return _between(self.axes.T, turned)
+
+
+def _between(axes: Array, matrix: Array) -> Array:
+    return linalg.dot(linalg.dot(axes.T, matrix), axes)
+
+
+def _pack(matrix: Array) -> Array:
+    """The lower triangle, scaled so that inner products are kept."""
+    rows, columns = np.tril_indices(len(matrix))
+    return matrix[rows, columns] * np.where(rows == columns, 1, 2**0.5).astype(matrix.dtype)
+
+
+def _unpack(vector: Array, size: int) -> Array:
+    rows, columns = np.indices((size, size))
+    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+    return vector[high * (high + 1) // 2 + low] * np.where(rows == columns, 1, 0.5**0.5).astype(vector.dtype)
+
+
+class Change(NamedTuple):
+    """What a whole Newton step does to one player's walls."""
+
+    slacks: Faces  # to first order. For a matrix: the eigenvalues of its change, as shares of itself
+    prices: Faces
+    price_shares: Faces  # the prices' changes as shares of themselves, likewise
+    strain: Array  # the step's squared length in the barrier's metric
+
+
+class Contact(NamedTuple):
+    arena: Arena
+    vector: Array
+    bounds: _Scalars
+    rows: _Scalars
+    matrices: tuple[_Matrix, ...]
+    stiffness: Array  # (size,) the curvature that the bounds add to each coordinate
+    normals: Array  # (m, size) of the rows and the matrices' entries, each times the root of its stiffness
+
+    @staticmethod
+    def at(arena: Arena, vector: Array, prices: Faces, mu: Array) -> Contact:
+        weights, ones = arena.weights, jnp.ones_like(vector)
+        slacks, slopes = jax.jvp(arena.slacks, (vector,), (ones,))
+        terms = jnp.abs(jax.jvp(arena.slacks, (vector,), (vector,))[1].bounds)
+        bounds = _Scalars.of(slacks.bounds, prices.bounds, terms, mu * weights.bounds)
+        few = len(slacks.rows) + sum(matrix.size for matrix in slacks.matrices) < len(vector)
+        jacobian, bends = (jax.jacrev if few else jax.jacfwd)(lambda v: arena.slacks(v)[1:])(vector)
+        rows = _Scalars.of(slacks.rows, prices.rows, jnp.abs(jacobian * vector).sum(1), mu * weights.rows)
+        triples = zip(slacks.matrices, prices.matrices, weights.matrices, strict=True)
+        matrices = tuple(_Matrix.of(slack, price, mu * weight) for slack, price, weight in triples)
+        contact = Contact(arena, vector, bounds, rows, matrices, ones, jacobian)
+        normals = jax.vmap(contact.scaled, -1, -1)(Faces(jacobian[:0], jacobian, bends))
+        # Each bound has one coordinate, so its slope along all of them at once is its whole row.
+        stiffness = contact.from_bounds(bounds.root**2 * slopes.bounds)
+        return contact._replace(stiffness=stiffness, normals=jnp.where(arena.free, normals, 0))
+
+    @property
+    def prices(self) -> Faces:
+        return Faces(self.bounds.price, self.rows.price, tuple(m.price(jnp.diag(m.products)) for m in self.matrices))
+
+    def scaled(self, change: Faces) -> Array:
+        """(m,) A change in the slacks of the rows and matrices, in the units of `normals`."""
+        turned = [_pack(m.root * _between(m.axes, c)) for m, c in zip(self.matrices, change.matrices, strict=True)]
+        return jnp.concatenate([self.rows.root * change.rows, *turned])
+
+    def from_bounds(self, prices: Array) -> Array:
+        """(size,) The push of the bounds alone, at these prices."""
+        return jax.vjp(lambda vector: self.arena.slacks(vector).bounds, self.vector)[1](prices)[0]
+
+    def aims(self, mu: Array, moving: Array) -> tuple[Array, Array]:
+        """What reaching `mu` asks of the bounds' prices, and of the rows' equations. Nothing, unless `moving`."""
+        weights = self.arena.weights
+        lags = [
+            _pack(jnp.diag((mu * weight - m.products) / jnp.sqrt(m.products)))
+            for m, weight in zip(self.matrices, weights.matrices, strict=True)
+        ]
+        rise = self.bounds.shortfall(mu * weights.bounds) / self.bounds.slack
+        return jnp.where(moving, rise, 0), jnp.where(
+            moving, jnp.concatenate([self.rows.lag(mu * weights.rows), *lags]), 0
+        )
+
+    def change(self, move: Array, relief: Array, aims: tuple[Array, Array]) -> Change:
+        """`relief` solves `normals @ move - relief = aims[1]`. It is minus the scaled change in the rows' prices."""
+        bounds, rows, count = self.bounds, self.rows, len(self.rows.slack)
+        shift = jax.jvp(lambda vector: self.arena.slacks(vector).bounds, (self.vector,), (move,))[1]
+        rise = aims[0] - bounds.root * (bounds.root * shift)
+        # A nearly tight row's slack is known better from its price than from a difference of large terms.
+        stretch = relief + aims[1]
+        row_shift = stretch[:count] / jnp.where(rows.root > 0, rows.root, 1)
+        row_rise = -rows.root * relief[:count]
+        shares, rises, price_shares, start = [], [], [], count
+        for matrix in self.matrices:
+            size = len(matrix.products)
+            own = slice(start, start := start + size * (size + 1) // 2)
+            shares.append(spectral.eigenvalues(_unpack(stretch[own], size) / matrix.root))
+            price_shares.append(spectral.eigenvalues(-_unpack(relief[own], size) / matrix.root))
+            rises.append(matrix.price(-_unpack(relief[own], size) * matrix.root))
+        return Change(
+            Faces(shift, row_shift, tuple(shares)),
+            Faces(rise, row_rise, tuple(rises)),
+            Faces(_share(rise, bounds.price), _share(row_rise, rows.price), tuple(price_shares)),
+            jnp.sum(jnp.concatenate([bounds.root * shift, stretch]) ** 2),
+        )
+
+    def shares(self, change: Change) -> Array:
+        """Every slack's and price's change, as a share of itself."""
+        slacks = change.slacks.bounds / self.bounds.slack, change.slacks.rows / self.rows.slack
+        return jnp.concatenate([*slacks, *change.slacks.matrices, *jax.tree.leaves(change.price_shares)])
+
+    def kept(self, slacks: Faces, change: Change, length: Array) -> Array:
+        """Each slack after a step of this length, as a share of what its tangent foretold."""
+        shares = [
+            slacks.bounds / (self.bounds.slack + length * change.slacks.bounds),
+            slacks.rows / (self.rows.slack + length * change.slacks.rows),
+        ]
+        for matrix, slack, foretold in zip(self.matrices, slacks.matrices, change.slacks.matrices, strict=True):
+            shares.append(spectral.eigenvalues(_between(matrix.axes, slack))[:1] / (1 + length * foretold[0]))
+        return jnp.concatenate(shares)
+
+
+def _share(change: Array, whole: Array) -> Array:
+    return change / jnp.where(whole > 0, whole, 1)
+
+
+def centred_prices(arena: Arena, vector: Array, mu: Array) -> Faces:
+    """The prices that the barrier itself would set."""
+    slacks, weights = arena.slacks(vector), arena.weights
+    matrices = []
+    for slack, weight in zip(slacks.matrices, weights.matrices, strict=True):
+        values, vectors = spectral.decompose(slack)
+        values = jnp.maximum(values, linalg.ulp(slack) * values[-1])
+        matrices.append(linalg.dot(vectors * (mu * weight / values), vectors.T))
+    return Faces(mu * weights.bounds / slacks.bounds, mu * weights.rows / slacks.rows, tuple(matrices))

@@ -1,0 +1,195 @@
+"""Newton's equations for the path: each player's gradient is balanced by the prices of its walls and equalities.
+
+They are the derivatives of one Lagrangian, so their matrix is symmetric. It is dense in the players' coordinates,
+except for a large player whose own curvature is diagonal. That one is eliminated, and no square array of its size
+is formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from rfpjax.methods.barrier.arena import Arena, Faces
+from rfpjax.methods.barrier.contact import Contact
+from rfpjax.methods.barrier.softening import Blend, Slopes, Softened
+from rfpjax.methods.base import Pair
+from rfpjax.numerics import linalg
+from rfpjax.numerics.bordered import Border, System
+
+# x's loss is the payoff, and y's is minus the payoff.
+SIGNS = (1, -1)
+
+
+class Point(NamedTuple):
+    vectors: Pair
+    prices: tuple[Faces, Faces]
+    levels: Pair  # the prices of the equalities
+    blends: tuple[Blend, ...]
+
+
+class Unknowns(NamedTuple):
+    """One player's share of a vector in Newton's equations."""
+
+    vector: Array  # (size,)
+    levels: Array  # (p,)
+    rows: Array  # (m,)
+
+
+class Course(NamedTuple):
+    """A game, as Newton's method sees it."""
+
+    payoff: Softened
+    arenas: tuple[Arena, Arena]
+    large: int | None  # the seat of the player who is eliminated
+
+    def points(self, vectors: Sequence[Array]) -> Pair:
+        return self.arenas[0].point(vectors[0]), self.arenas[1].point(vectors[1])
+
+    def slopes(self, point: Point, widths: Sequence[Array] | None = None) -> Slopes:
+        """With each gradient that of the player's own loss, in its whole vector."""
+        found = self.payoff.slopes(self.points(point.vectors), point.blends, widths)
+        x, y = (
+            linalg.pad(sign * g, arena.size) for sign, g, arena in zip(SIGNS, found.gradients, self.arenas, strict=True)
+        )
+        return found._replace(gradients=(x, y))
+
+    def residuals(self, point: Point, slopes: Slopes) -> Pair:
+        """What the prices leave of each player's gradient."""
+        x, y = (
+            jnp.where(arena.free, gradient - arena.push(vector, prices) + linalg.dot(levels, arena.plane), 0)
+            for arena, gradient, vector, prices, levels in zip(self.arenas, slopes.gradients, *point[:3], strict=True)
+        )
+        return x, y
+
+
+class Equations(NamedTuple):
+    course: Course
+    system: System
+    slopes: Slopes
+    residuals: Pair
+    curvatures: Pair  # each player's own second derivatives: a matrix, or the large player's diagonal
+
+    @staticmethod
+    def at(
+        course: Course,
+        point: Point,
+        contacts: Sequence[Contact],
+        widths: Sequence[Array] | None,
+        anchors: Sequence[Array],
+        coupled: Array | bool = True,
+    ) -> Equations:
+        """`anchors` add to each coordinate's curvature. Unless `coupled`, each player answers a rival who stands still."""
+
+        def residuals(vectors: Pair) -> Pair:
+            moved = point._replace(vectors=vectors)
+            return course.residuals(moved, course.slopes(moved, widths))
+
+        def along(seat: int, direction: Array) -> Pair:
+            return jax.jvp(
+                lambda own: residuals(_seated(seat, own, point.vectors[1 - seat])), (point.vectors[seat],), (direction,)
+            )[1]
+
+        arenas, large, dtype = course.arenas, course.large, point.vectors[0].dtype
+        first = 1 if large == 0 else 0
+        second = 1 - first
+        own, cross = _seated(first, *jax.vmap(lambda d: along(first, d))(jnp.diag(arenas[first].free.astype(dtype))))
+        free = arenas[second].free.astype(dtype)
+        other = (
+            along(second, free)[second]
+            if second == large
+            else jax.vmap(lambda d: along(second, d)[second])(jnp.diag(free))
+        )
+        curvatures = _seated(first, own, other)
+        diagonals = [
+            jnp.where(a.free, c.stiffness + anchor, 1) for a, c, anchor in zip(arenas, contacts, anchors, strict=True)
+        ]
+        cross = jnp.where(coupled, SIGNS[second] * cross, 0)
+        assemble = _dense if large is None else _eliminated
+        slopes = course.slopes(point, widths)
+        system = assemble(course, contacts, curvatures, diagonals, cross)
+        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures)
+
+    def solve(
+        self, rights: Sequence[Unknowns], divide: Callable[[Array, Array], Array] = linalg.divide
+    ) -> list[Unknowns]:
+        """For each player: `curvature @ vector + rival's pull + planeᵀ levels + normalsᵀ rows`, `plane @ vector` and
+        `normals @ vector - rows` are given."""
+        large = self.course.large
+        rights = [
+            jax.tree.map(lambda part, sign=sign: sign * part, right) for sign, right in zip(SIGNS, rights, strict=True)
+        ]
+        # In the large player, the rows are in the core and the coordinates are the border.
+        cores = [(r.rows if seat == large else r.vector, r.levels) for seat, r in enumerate(rights)]
+        borders = [r.vector if seat == large else r.rows for seat, r in enumerate(rights)]
+        parts = jax.tree.leaves(cores)
+        core, borders = self.system.solve(jnp.concatenate(parts), borders, divide)
+        parts = jnp.split(core, np.cumsum([len(part) for part in parts[:-1]]).tolist())
+        return [
+            Unknowns(border, levels, own) if seat == large else Unknowns(own, levels, border)
+            for seat, (own, levels, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))
+        ]
+
+    def bend(self, seat: int, move: Array) -> Array:
+        """The player's own curvature along a move."""
+        curvature = self.curvatures[seat]
+        return jnp.sum(curvature * (move**2 if curvature.ndim == 1 else move * move[:, None]))
+
+
+def _seated(seat: int, own: Array, other: Array) -> Pair:
+    return (other, own) if seat else (own, other)
+
+
+def _unused(arena: Arena) -> Array:
+    return jnp.all(arena.plane == 0, 1).astype(arena.plane.dtype)
+
+
+def _block(arena: Arena, curvature: Array, diagonal: Array) -> Array:
+    plane = jnp.where(arena.free, arena.plane, 0)
+    return jnp.block([[curvature + jnp.diag(diagonal), plane.T], [plane, -jnp.diag(_unused(arena))]])
+
+
+def _signs(seat: int, own: int, ties: int, dtype: np.dtype) -> np.ndarray:
+    return SIGNS[seat] * np.repeat([1, -1], [own, ties]).astype(dtype)
+
+
+def _rows(seat: int, contact: Contact, before: int, after: int) -> Border:
+    """At a vertex, as many rows are heavy as there are coordinates."""
+    normals, arena = contact.normals, contact.arena
+    coupling = jnp.pad(SIGNS[seat] * normals.T, [(before, len(arena.plane) + after), (0, 0)])
+    return Border(coupling, jnp.full(len(normals), -SIGNS[seat], normals.dtype), arena.size + arena.region.lifts)
+
+
+def _dense(
+    course: Course, contacts: Sequence[Contact], curvatures: Pair, diagonals: Sequence[Array], cross: Array
+) -> System:
+    x, y = (sign * _block(*parts) for sign, *parts in zip(SIGNS, course.arenas, curvatures, diagonals, strict=True))
+    cross = linalg.pad(cross, len(x), len(y))
+    signs = [_signs(seat, arena.size, len(arena.plane), x.dtype) for seat, arena in enumerate(course.arenas)]
+    borders = _rows(0, contacts[0], 0, len(y)), _rows(1, contacts[1], len(x), 0)
+    return System.of(jnp.block([[x, cross], [cross.T, y]]), jnp.asarray(np.concatenate(signs)), borders)
+
+
+def _eliminated(
+    course: Course, contacts: Sequence[Contact], curvatures: Pair, diagonals: Sequence[Array], cross: Array
+) -> System:
+    assert course.large is not None
+    large, small = course.large, 1 - course.large
+    arena, normals, sign = course.arenas[large], contacts[large].normals, SIGNS[large]
+    own = SIGNS[small] * _block(course.arenas[small], curvatures[small], diagonals[small])
+    ties = -sign * jnp.diag(jnp.concatenate([jnp.ones(len(normals), own.dtype), _unused(arena)]))
+    reach = sign * jnp.concatenate([normals, jnp.where(arena.free, arena.plane, 0)])
+    coupling = jnp.concatenate(_seated(large, reach, linalg.pad(cross, len(own))))
+    diagonal = sign * jnp.maximum(curvatures[large] + diagonals[large], linalg.tiny(own))
+    rows = _rows(small, contacts[small], len(ties) * small, len(ties) * large)
+    signs = _signs(large, 0, len(ties), own.dtype), _signs(small, len(cross), len(own) - len(cross), own.dtype)
+    borders = (Border(coupling, diagonal, len(coupling)), rows)[:: SIGNS[large]]
+    return System.of(
+        block_diag(*_seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), borders
+    )

@@ -1,0 +1,163 @@
+"""Finds a point off the walls to start from, and a few scouts across the set. The scouts later check convexity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax.game import Game, Player
+from rfpjax.methods.barrier.arena import independent
+from rfpjax.methods.base import Pair
+from rfpjax.numerics import linalg, spectral
+from rfpjax.sampling.noise import Noise
+from rfpjax.sets import ConvexSet
+
+SCOUTS = 6
+# A ray's length is sought within this many powers of two of a first guess, to a few percent.
+OCTAVES, HALVINGS = 48, 10
+# Shares of its ray: where a scout stands, and how far the start moves off a wall, or off a curved set's centre.
+# At the centre, a wall such as a 4-norm's has no curvature to go by.
+SCOUT_SHARE, ENTRY_SHARE, NUDGE_SHARE = 0.9, 0.5, 0.25
+# Moves off the walls, and tries for each at a direction that leaves all the touched walls at once.
+ENTRIES, TURNS = 3, 24
+# A bend the wrong way must pass this many ulps of the losses, and the root of an ulp of their spread.
+CONVEXITY_ULPS = 16
+
+
+class Camp(NamedTuple):
+    vector: Array  # (size,) off every wall that can be left, with its lifts
+    scouts: Array  # (SCOUTS, n) points of the set
+    touching: Array  # some wall could not be left
+
+
+def _each(function: Callable[[Array], Array], points: Array, calls_lapack: bool) -> Array:
+    """Two batched LAPACK calls must not run at once."""
+    return lax.map(function, points) if calls_lapack else jax.vmap(function)(points)
+
+
+def _longest(holds: Callable[[Array], Array], like: Array) -> Array:
+    """For each entry, nearly the longest length at which `holds` is true. It is 1 if there is no end, and 0 if none."""
+
+    def halve(index: Array, octave: Array) -> Array:
+        trial = octave + OCTAVES * jnp.exp2(-index.astype(like.dtype))
+        return jnp.where(holds(jnp.exp2(trial)), trial, octave)
+
+    octave = lax.fori_loop(0, HALVINGS, halve, jnp.full_like(like, -OCTAVES))
+    return jnp.where(octave > OCTAVES - 1, 1, jnp.where(octave > -OCTAVES, jnp.exp2(octave), 0))
+
+
+def _rooms(region: ConvexSet, point: Array) -> Callable[[Array], Array]:
+    """Every slack as a function of the point, with a matrix's along its eigenvectors here."""
+
+    def matrices(at: Array) -> list[Array]:
+        lifted = jnp.concatenate([at, region.lift(at, jnp.zeros((), at.dtype))])
+        return [wall.slack for wall in region.walls(lifted) if wall.kind == "matrix"]
+
+    axes = [spectral.decompose(matrix)[1] for matrix in matrices(point)]
+    return lambda at: jnp.concatenate(
+        [region.slacks(at), *(jnp.sum(v * linalg.dot(m, v), 0) for v, m in zip(axes, matrices(at), strict=True))]
+    )
+
+
+def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
+    """Turns vectors (k, n) in units of the widths into directions that keep the equalities."""
+    rows = jnp.where(independent(region)[:, None], region.plane()[0] * widths, 0)
+    if not len(rows):
+        return lambda vectors: vectors * widths
+    rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
+    axes = linalg.dot(linalg.orthonormalise(rows, jnp.full_like(rows[:, 0], linalg.ulp(rows)))[1], rows)
+    return lambda vectors: (vectors - linalg.dot(linalg.gram(vectors, axes), axes) / len(widths)) * widths
+
+
+def pitch(region: ConvexSet) -> Camp:
+    start, shapes = region.start, region.wall_shapes()
+    curved = not region.lists_facets and any(
+        not wall.flat for wall in region.walls(linalg.pad(start, len(start) + region.lifts))
+    )
+    noise = Noise(jnp.ones(2, jnp.uint32))
+    signs = jnp.sign(noise.uniform((SCOUTS, len(start)), start.dtype) - 0.5)
+    jumble = signs * (1 + noise.fork(0).uniform(signs.shape, start.dtype)) / 2
+
+    def survey(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        point, _, _, trips = state
+        rooms = _rooms(region, point)
+        slacks, pull = jax.vjp(rooms, point)
+        touched = slacks <= 0
+
+        def push(prices: Array) -> Array:
+            return jnp.nan_to_num(pull(prices)[0], posinf=0, neginf=0)
+
+        # The barrier's slope under random prices gives each coordinate's room, with no Jacobian.
+        prices = jnp.where(touched, 0, (noise.fork(1).uniform((SCOUTS, len(slacks)), start.dtype) - 0.5) / slacks)
+        steepness = jnp.abs(jax.vmap(push)(prices)).max(0)
+        known = (steepness > linalg.tiny(point)) & ~region.endless()
+        guess = jnp.where(region.endless(), 1 + jnp.abs(point), jnp.min(1 / steepness, where=known, initial=jnp.inf))
+        widths = jnp.where(region.pinned()[0], 0, jnp.where(known, 1 / steepness, jnp.where(guess < jnp.inf, guess, 1)))
+        steer = _steering(region, widths)
+
+        def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            direction = steer((push(state[0]) * widths)[None])[0]
+            blocked = touched & (jax.jvp(rooms, (point,), (direction,))[1] <= 0)
+            return jnp.where(blocked, 2 * state[0], state[0]), direction, blocked.any(), state[3] + 1
+
+        directions, first = steer(jumble), (touched.astype(point.dtype), jumble[0], touched.any(), jnp.int32(0))
+        inward = lax.while_loop(lambda state: state[2] & (state[3] < TURNS), turn, first)[1]
+        directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
+        lengths = _longest(
+            lambda t: _each(region.inside, point + t[:, None] * directions, region.calls_lapack), signs[:, 0]
+        )
+        rays = jnp.where(region.endless().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
+        share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE * curved, point.dtype))
+        return point + share * rays[0], point + SCOUT_SHARE * rays, touched.any(), trips + 1
+
+    if not shapes and region.unread is None and not len(region.plane()[0]):
+        return Camp(start, start + jumble * (1 + jnp.abs(start)), jnp.bool_(False))
+    first = start, jumble, jnp.bool_(True), jnp.int32(0)
+    point, scouts, touching, _ = lax.while_loop(lambda state: state[2] & (state[3] <= ENTRIES), survey, first)
+    return Camp(lifted(region, point), scouts, touching)
+
+
+def lifted(region: ConvexSet, point: Array) -> Array:
+    """The point with its lifts, which share the room that it has."""
+    if not region.lifts:
+        return point
+
+    def roomy(excess: Array) -> Array:
+        walls = region.walls(jnp.concatenate([point, region.lift(point, excess)]))
+        slacks = [spectral.eigenvalues(wall.slack) if wall.kind == "matrix" else wall.slack for wall in walls]
+        return jnp.all(jnp.concatenate(slacks) >= 0)
+
+    return jnp.concatenate([point, region.lift(point, _longest(roomy, point[0]) / 2)])
+
+
+def payoffs(game: Game, camps: tuple[Camp, Camp]) -> Array:
+    """(SCOUTS,) The payoff where the scouts meet, up to a constant."""
+    size, pairs = game.X.layout.size, jnp.concatenate([camps[0].scouts, jnp.roll(camps[1].scouts, 1, 0)], 1)
+    return _each(lambda pair: game.payoff.unshifted(pair[:size], pair[size:]), pairs, game.calls_lapack)
+
+
+class Inspection(NamedTuple):
+    gain: Array  # the most that the player is seen to gain by moving alone
+    convex: Array
+    defined: Array  # no loss was NaN
+
+
+def inspect(player: Player, camp: Camp, points: Pair, rounding: Array) -> Inspection:
+    """Spot checks on the lines from the answer to each scout, and between scouts."""
+    own, other, region = points[player.seat], points[1 - player.seat], player.region
+    ends = jnp.concatenate([own[None], camp.scouts])
+    middles = jnp.concatenate([own + camp.scouts, camp.scouts + jnp.roll(camp.scouts, 1, 0)]) / 2
+    inside = jnp.ones(len(middles), bool) if region.concave else _each(region.inside, middles, region.calls_lapack)
+    everyone = jnp.concatenate([ends, jnp.where(inside[:, None], middles, own)])
+    losses = _each(lambda point: player.loss(point, other), everyone, player.payoff.code.calls_lapack)
+    here, far, between = jnp.split(losses, [1, len(ends)])
+    chords = jnp.concatenate([here + far, far + jnp.roll(far, 1)]) / 2
+    ulp, sizes = linalg.ulp(own), jnp.where(jnp.isfinite(losses), losses, here)
+    doubt = CONVEXITY_ULPS * (ulp * jnp.abs(sizes).max() + rounding) + ulp**0.5 * (sizes.max() - sizes.min())
+    bulging = jnp.bool_(False) if player.affine else jnp.any(inside & (between - chords > doubt))
+    defined = ~jnp.isnan(losses).any() | region.endless().any()
+    return Inspection(here[0] - sizes.min() - doubt, ~bulging & (inside.all() | camp.touching), defined)

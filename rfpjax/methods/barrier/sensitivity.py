@@ -1,0 +1,65 @@
+"""Derivatives on the curved route: one Newton step, whose residuals carry the change in the game."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax.game import Game, Request
+from rfpjax.methods.barrier import curved, routes
+from rfpjax.methods.barrier.arena import Arena
+from rfpjax.methods.barrier.newton import SIGNS, Course, Unknowns
+from rfpjax.methods.barrier.softening import Softened
+from rfpjax.methods.base import Surrogate
+from rfpjax.methods.derivatives import first_order_only
+from rfpjax.numerics import linalg
+from rfpjax.solution import Solution
+
+
+def _course(game: Game, weights: tuple, large: int | None) -> Course:  # type: ignore[type-arg]
+    x, y = (Arena.of(region, own) for region, own in zip((game.X, game.Y), weights, strict=True))
+    return Course(Softened(game.payoff), (x, y), large)
+
+
+def _change(tree):  # type: ignore[no-untyped-def]
+    """Zeros that have the derivatives of the leaves."""
+    return jax.tree.map(lambda leaf: leaf - lax.stop_gradient(leaf), tree)
+
+
+def surrogate(game: Game, request: Request, solution: Solution, memory: curved.Memory) -> Surrogate:
+    state, weights = lax.stop_gradient(memory)
+    large, point = routes.large_seat(game), state.point
+    once = first_order_only(game, request.temperature, dtype=game.dtype)
+    course = _course(lax.stop_gradient(game), weights, large)
+    direction = curved.direction_of(
+        lax.stop_gradient(request._replace(key=None)), course, state, state.mu, jnp.bool_(True)
+    )
+
+    def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
+        moved, rights, shifts, cost = _course(game, weights, large), [], [], jnp.zeros((), game.dtype)
+        for player, vector in zip(game.players, point.vectors, strict=True):
+            pinned, values = player.region.pinned()
+            shifts.append(linalg.pad(once * _change(jnp.where(pinned, values, 0)), len(vector)))
+        carried = direction.start._replace(vectors=(point.vectors[0] + shifts[0], point.vectors[1] + shifts[1]))
+        residuals = _change(moved.residuals(carried, moved.slopes(carried)))
+        for seat, (arena, contact) in enumerate(zip(moved.arenas, direction.contacts, strict=True)):
+            slacks, drift = _change((arena.slacks(carried.vectors[seat]), arena.drift(carried.vectors[seat])))
+            cost += once * SIGNS[seat] * (jnp.sum(point.levels[seat] * drift) - point.prices[seat].inner(slacks))
+            rise, lag = -contact.bounds.root * (contact.bounds.root * slacks.bounds), -contact.scaled(slacks)
+            if asked.temperature is not None:
+                warming = _change(contact.aims(asked.temperature, jnp.bool_(True)))
+                rise, lag = rise + warming[0], lag + warming[1]
+            push = jnp.where(contact.arena.free, contact.from_bounds(rise), 0)
+            rights.append(Unknowns(once * (push - residuals[seat]), -once * drift, once * lag))
+        moves = direction.equations.solve(rights, lambda vector, matrix: linalg.solve(matrix, vector))
+        held = tuple(found + shift[: len(found)] for found, shift in zip((solution.x, solution.y), shifts, strict=True))
+        x, y = (found + move.vector[: len(found)] for found, move in zip(held, moves, strict=True))
+        if asked.temperature is not None:
+            return x, y, game.payoff(x, y)
+        value = game.payoff(*held)
+        if point.blends:  # On a kink, the value's slope is that of the blend, and not of either piece.
+            value += once * _change(moved.payoff.value(held, point.blends)[0] - game.payoff.unshifted(*held))
+        return x, y, value + cost
+
+    return function

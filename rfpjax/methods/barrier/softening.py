@@ -1,0 +1,227 @@
+"""The payoff with prices on its kinks.
+
+A kink is the largest of some pieces. It keeps its true value, but its slope is a blend of the pieces' slopes. The
+shares in the blend are prices, which follow `share * room = width` as the walls' prices do. Any blend is a tangent
+of a function that lies below the kink, so the bounds are those of the true payoff.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax.methods.base import Pair
+from rfpjax.numerics import linalg
+from rfpjax.tracing import Program, kinks
+from rfpjax.tracing.graph import graph_of
+from rfpjax.tracing.kinks import Kink
+
+CENTRING_STEPS = 4
+# A blend's shares times their rooms are kept above its width over this.
+SHARE_RANGE = 100.0
+
+
+class Blend(NamedTuple):
+    shares: Array  # (pieces, ...) For a norm: how long its slope is thought to be, from 0 to 1
+    excess: Array  # (...) the room of the largest piece. For a norm: the width that rounds its tip
+
+
+class Slopes(NamedTuple):
+    """The softened payoff at a point."""
+
+    gradients: Pair
+    pieces: tuple[Array, ...]  # of each kink
+    loads: tuple[Array, ...]  # the payoff's derivative in each kink's result
+
+
+class _Largest(NamedTuple):
+    """A blend at its pieces' present values."""
+
+    blend: Blend
+    pieces: Array
+
+    @property
+    def rooms(self) -> Array:
+        return self.pieces.max(0) - self.pieces + self.blend.excess
+
+    @property
+    def width(self) -> Array:
+        return self.blend.shares * self.rooms
+
+    def aimed(self, width: Array | None) -> tuple[Array, Array]:
+        """The changes in the shares and in the rooms that would reach `width` if the pieces stood still."""
+        if width is None:
+            return 0 * self.blend.shares, 0 * self.blend.excess
+        stiffness, rise = self.blend.shares / self.rooms, width / self.rooms - self.blend.shares
+        lift = rise.sum(0) / stiffness.sum(0)
+        return rise - stiffness * lift, lift
+
+    def leads(self, moves: Array) -> Array:
+        """How far each piece moves ahead of the kink. Counting from the largest piece avoids a cancellation."""
+        stiffness, top = self.blend.shares / self.rooms, self.pieces == self.pieces.max(0)
+        moves = moves - jnp.where(top, moves, 0).sum(0) / top.sum(0).astype(moves.dtype)
+        return moves - (stiffness / stiffness.sum(0) * moves).sum(0)
+
+    def model(self, width: Array | None, moves: Array) -> Array:
+        slope = self.blend.shares + self.aimed(width)[0]
+        return (slope * moves + self.blend.shares / self.rooms * self.leads(moves) ** 2 / 2).sum(0)
+
+    def change(self, width: Array | None, moves: Array) -> tuple[Array, Array]:
+        """In the shares and in the rooms."""
+        rise, lift = self.aimed(width)
+        return rise + self.blend.shares / self.rooms * self.leads(moves), lift - self.leads(moves)
+
+    def shares(self, change: tuple[Array, Array]) -> Array:
+        return jnp.concatenate([(change[0] / self.blend.shares).ravel(), (change[1] / self.rooms).ravel()])
+
+    def moved(self, change: tuple[Array, Array], length: Array) -> Blend:
+        shares = self.blend.shares + length * change[0]
+        return Blend(shares / shares.sum(0), (self.rooms + length * change[1]).min(0))
+
+    def restrained(self, width: Array) -> Blend:
+        excess = jnp.maximum(self.blend.excess, width / SHARE_RANGE)
+        shares = jnp.maximum(self.blend.shares, width / SHARE_RANGE / (self.rooms - self.blend.excess + excess))
+        return Blend(shares / shares.sum(0), excess)
+
+    def centred(self, width: Array) -> Blend:
+        gaps, excess = self.pieces.max(0) - self.pieces, jnp.full_like(self.pieces[0], width)
+        for _ in range(CENTRING_STEPS):
+            shares = width / (gaps + excess)
+            excess += width * shares.sum(0) * (shares.sum(0) - 1) / (shares**2).sum(0)
+        return Blend(shares / shares.sum(0), excess)
+
+    def shortfall(self, change: tuple[Array, Array] | None = None) -> Array:
+        """How far the blend is below the kink. A share that a change would make negative counts against it."""
+        gaps = self.pieces.max(0) - self.pieces
+        if change is None:
+            return (self.blend.shares * gaps).sum(0)
+        shares = self.blend.shares + change[0]
+        return (shares * jnp.where(shares > 0, gaps, -jnp.abs(self.pieces).max() - gaps)).sum(0)
+
+
+class _Norm(NamedTuple):
+    """The root of `pieces[0]`, with the slope of √(pieces[0] + width²) and the curvature of Chan, Golub and Mulet."""
+
+    blend: Blend
+    pieces: Array
+
+    @property
+    def width(self) -> Array:
+        return self.blend.excess
+
+    def _lengths(self, width: Array | None) -> tuple[Array, Array, Array]:
+        """The norm, the rounded norm, and the slope's supposed length over the norm."""
+        square = jnp.maximum(self.pieces[0], 0)
+        rounded = jnp.hypot(jnp.sqrt(square), self.blend.excess if width is None else width)
+        return (
+            jnp.sqrt(square),
+            rounded,
+            jnp.minimum(self.blend.shares[0] / (jnp.sqrt(square) + linalg.tiny(square)), 1 / rounded),
+        )
+
+    def model(self, width: Array | None, moves: Array) -> Array:
+        _, rounded, ratio = self._lengths(width)
+        return moves[0] / (2 * rounded) - ratio / 2 * (moves[0] / (2 * rounded)) ** 2
+
+    def change(self, width: Array | None, moves: Array) -> tuple[Array, Array]:
+        norm, rounded, ratio = self._lengths(width)
+        growth = moves[0] / (2 * norm + linalg.tiny(norm))
+        slope = (norm + (1 - ratio * norm**2 / rounded) * growth) / rounded
+        return slope - self.blend.shares, 0 * norm if width is None else width - self.blend.excess
+
+    def shares(self, change: tuple[Array, Array]) -> Array:
+        return change[1].ravel()[:0]
+
+    def moved(self, change: tuple[Array, Array], length: Array) -> Blend:
+        shares, aim = self.blend.shares + length * change[0], self.blend.shares + change[0]
+        # A slope longer than 1 cannot be, so the step has overshot, and the curvature must not fall.
+        shares = jnp.where(aim > 1, jnp.minimum(shares, (1 + self.blend.shares) / 2), jnp.maximum(shares, 0))
+        return Blend(shares, self.blend.excess + length * change[1])
+
+    def restrained(self, width: Array) -> Blend:
+        return self.blend
+
+    def centred(self, width: Array) -> Blend:
+        norm, rounded, _ = self._lengths(width)
+        return Blend((norm / rounded)[None], jnp.full_like(norm, width))
+
+    def shortfall(self, change: tuple[Array, Array] | None = None) -> Array:
+        norm, rounded, _ = self._lengths(None)
+        plain = norm * (self.blend.excess / rounded) * (self.blend.excess / (rounded + norm))
+        # Near the tip the curvature lasts only while the slope is shorter than 1.
+        return (
+            plain
+            if change is None
+            else jnp.where(jnp.abs(self.blend.shares + change[0])[0] > 2 - norm / rounded / 2, jnp.inf, plain)
+        )
+
+
+class Softened(NamedTuple):
+    payoff: Program
+
+    @property
+    def kinks(self) -> list[Kink]:
+        graph = graph_of(self.payoff.code.unshifted)
+        return kinks.find(graph, [graph.result])
+
+    @property
+    def seats(self) -> list[frozenset[int]]:
+        """The players on whom each kink depends."""
+        return [graph_of(self.payoff.code.unshifted).seats(kink.result) for kink in self.kinks]
+
+    def at(self, blends: Sequence[Blend], pieces: Sequence[Array]) -> list[_Largest | _Norm]:
+        triples = zip(self.kinks, blends, pieces, strict=True)
+        return [(_Norm if kink.is_norm else _Largest)(blend, piece) for kink, blend, piece in triples]
+
+    def centred(self, pieces: Sequence[Array], widths: Sequence[Array]) -> tuple[Blend, ...]:
+        blank = self.at([Blend(piece, piece[0]) for piece in pieces], pieces)
+        return tuple(local.centred(width) for local, width in zip(blank, widths, strict=True))
+
+    def value(
+        self,
+        points: Pair,
+        blends: Sequence[Blend] | None,
+        widths: Sequence[Array] | None = None,
+        bumps: Sequence[Array] = (),
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The payoff up to a constant, and its kinks' pieces. With no blends, each is centred at a tiny width.
+
+        With `widths`, the slopes are those that a Newton step towards them would give if the points stood still.
+        """
+        graph, seen = graph_of(self.payoff.code.unshifted), []
+
+        def rule(index: int, kink: Kink, *operands: Array) -> Array:
+            pieces = kink.pieces(*operands).astype(points[0].dtype)
+            pieces = jnp.where(pieces == -jnp.inf, -1 / linalg.tiny(pieces), pieces)  # A limit that is switched off.
+            still, tiny = lax.stop_gradient(pieces), jnp.asarray(linalg.tiny(pieces), pieces.dtype)
+            local = (_Norm if kink.is_norm else _Largest)(
+                Blend(still, still[0]) if blends is None else blends[index], still
+            )
+            if blends is None:
+                local = local._replace(blend=local.centred(tiny))
+            seen.append(pieces)
+            # At exactly 0, a power of the result could have no derivative.
+            value = jnp.where(kink.value(still) == 0, tiny, kink.value(still))
+            value += kink.sign * local.model(None if widths is None else widths[index], pieces - still)
+            return (value + (bumps[index] if bumps else 0)).astype(kink.result.aval.dtype)
+
+        rules = {kink.result: functools.partial(rule, index, kink) for index, kink in enumerate(self.kinks)}
+        return graph.run([*self.payoff.data, *points], [graph.result], rules)[0], tuple(seen)
+
+    def slopes(self, points: Pair, blends: Sequence[Blend] | None, widths: Sequence[Array] | None = None) -> Slopes:
+        bumps = tuple(jnp.zeros(kink.shape, points[0].dtype) for kink in self.kinks)
+        differentiate = jax.grad if self.payoff.code.reversible else jax.jacfwd
+        (gradients, loads), pieces = differentiate(
+            lambda points, bumps: self.value(points, blends, widths, bumps), (0, 1), has_aux=True
+        )(points, bumps)
+        return Slopes(gradients, pieces, loads)
+
+    def units(self, slopes: Slopes) -> tuple[Array, ...]:
+        """For each kink, the width at which all its entries together cost about 1."""
+        totals = (jnp.abs(load).sum() * len(piece) for load, piece in zip(slopes.loads, slopes.pieces, strict=True))
+        return tuple(jnp.where(total > linalg.tiny(total), 1 / total, 1) for total in totals)

@@ -14,11 +14,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rfpjax.game import Bilinear, Form, Game, Request, bilinear
-from rfpjax.methods import derivatives
-from rfpjax.methods.barrier.method import Barrier
+from rfpjax.methods import choice, implicit
 from rfpjax.methods.base import Method
-from rfpjax.methods.chains.annealed import Annealed
-from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.numerics.pytree import Layout, is_traced, ravel
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import Box, ConvexSet
@@ -46,11 +43,15 @@ def solve(
         X: The set of x, who minimises.
         Y: The set of y, who maximises.
         args: Further arguments of `payoff`. New values of the same shapes do not compile again.
-        eps: The duality gap to reach, in the payoff's units. The default is 1e-4 of the payoff's range.
+        eps: The duality gap to reach, in the payoff's units. The default is at most 1e-4 of the payoff's range,
+            and of its terms at the answer.
         key: A JAX key or an integer seed. The default is a fixed key.
-        method: The default is `Barrier()` for a `Bilinear` payoff on polytopes, `DoubleOracle()` on a `Hull`, and
-            `Annealed()` otherwise.
+        method: The default is `Annealed()`, the chains. It is `Barrier()` for a `Bilinear` payoff on polytopes, for
+            an unbounded set, and for a player of more than 30 dimensions if the sets' walls can be read. It is
+            `DoubleOracle()` on a `Hull`.
         temperature: Gives the smoothed equilibrium at this temperature, in place of a saddle point within `eps`.
+        start: The solution of a similar game, to begin from. It changes the time, and never the guarantee. Only
+            `Barrier` on a game that is not bilinear on polytopes uses it.
 
     Returns:
         A `Solution`. Check `converged`: a fault that shows only while running becomes its `status`.
@@ -142,12 +143,10 @@ def pose(
     )
     game = Game(program, X, Y, form)
     request = Request.of(eps, temperature, key, game.dtype)
-    if method is None and not (X.tests_membership and Y.tests_membership):
-        method = DoubleOracle()
-    elif method is None:
-        method = Barrier() if form == "bilinear" and X.lists_facets and Y.lists_facets else Annealed()
+    method = choice.default(game, request) if method is None else method
     require_method(method)
     method.check(game, request)
+    choice.require_room(method, game)
     return method, game, request
 
 
@@ -158,11 +157,11 @@ def require_method(method: Any) -> None:
 
 @functools.partial(jax.jit, static_argnums=0)
 def run(method: Method, game: Game, request: Request) -> Solution:
-    return _shaped(method, game, derivatives.run(method, game, request)[0])
+    return _shaped(method, game, implicit.run(method, game, request)[0])
 
 
 def _shaped(method: Method, game: Game, solution: Solution) -> Solution:
     chex.assert_shape(solution.x, (game.X.layout.size,))
     chex.assert_shape(solution.y, (game.Y.layout.size,))
     x, y = game.X.layout.unravel(solution.x), game.Y.layout.unravel(solution.y)
-    return dataclasses.replace(solution, x=x, y=y, method=type(method).__name__)
+    return dataclasses.replace(solution, x=x, y=y, method=solution.method or method.name)

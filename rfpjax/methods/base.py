@@ -29,6 +29,10 @@ class Method:
     takes_unbounded: ClassVar[bool] = False
     chaotic: ClassVar[bool] = False  # it draws at random, so a change in rounding can change its path
 
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
     def check(self, game: Game, request: Request) -> None:
         """Raise ValueError if the method cannot take this game."""
 

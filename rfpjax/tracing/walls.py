@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.tracing import jaxprs, kinks, separable
-from rfpjax.tracing.comparisons import Reader
+from rfpjax.tracing.comparisons import Reader, Slack
 from rfpjax.tracing.graph import Graph, graph_of
 
 # A lift keeps the walls concave if nothing but these, and linear operations, lie between it and the slack.
@@ -34,9 +34,8 @@ class Wall(NamedTuple):
 class Walls:
     """What could be read of a membership test. `unread` names the first operation that could not."""
 
-    def __init__(self, graph: Graph) -> None:
-        reader = Reader(graph)
-        self._graph, self._slacks, self.unread = graph, reader.slacks, next(iter(reader.unread), None)
+    def __init__(self, graph: Graph, slacks: Sequence[Slack], unread: str | None) -> None:
+        self._graph, self._slacks, self.unread = graph, slacks, unread
         self._atoms = [atom for slack in self._slacks for atom in slack.atoms]
         self._kinks = _liftable(graph, self._atoms)
         self.lifts = sum(kink.result.aval.size for kink in self._kinks)
@@ -115,4 +114,12 @@ def _liftable(graph: Graph, atoms: Sequence[Any]) -> list[kinks.Kink]:
 
 @functools.lru_cache(maxsize=128)
 def walls_of(code: Any) -> Walls:
-    return Walls(graph_of(code))
+    graph = graph_of(code)
+    if graph.jaxpr.effects:  # They may tie one equation to another, as a mutable array does.
+        return Walls(graph, [], "a side effect")
+    try:
+        reader = Reader(graph)
+        return Walls(graph, reader.slacks, next(iter(reader.unread), None))
+    except (TypeError, ValueError, IndexError, NotImplementedError) as error:
+        # The chains need no walls, so a test that defeats the reader must not stop them.
+        return Walls(graph, [], f"code that could not be followed ({error!s:.80})")

@@ -17,7 +17,7 @@ from rfpjax.methods.barrier.newton import Course, Point
 from rfpjax.methods.barrier.opening import Opening
 from rfpjax.methods.barrier.stepping import Direction, Landing, land
 from rfpjax.methods.base import Answer, Pair, conclude
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, spectral
 from rfpjax.numerics.interior_point import Progress, follow
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
@@ -76,6 +76,13 @@ Memory = tuple[State, tuple[Faces, ...]]
 
 
 def run(game: Game, request: Request) -> tuple[Solution, Memory]:
+    # A user's LAPACK calls must not be batched on a CPU, and a large game gains nothing by a batch there.
+    alone = game.calls_lapack or routes.extent(game)[0] > linalg.LAPACK_ORDER
+    with jax.default_matmul_precision("highest"):
+        return (spectral.one_at_a_time(_run) if alone else _run)(game, request)
+
+
+def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
     opened = opening.open_play(game, request, routes.large_seat(game))
     end = follow(
         _first(game, request, opened),

@@ -11,9 +11,7 @@ from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import curved, flat, routes, sensitivity
 from rfpjax.methods.barrier.matrix import game as matrices
 from rfpjax.methods.base import Method, Surrogate
-from rfpjax.numerics import spectral
 from rfpjax.numerics.interior_point import Facets
-from rfpjax.numerics.linalg import LAPACK_ORDER
 from rfpjax.solution import Solution
 
 
@@ -35,6 +33,10 @@ class Barrier(Method):
             if region.unread:
                 other = "rfp.Annealed()" if region.tests_membership else "rfp.DoubleOracle()"
                 raise ValueError(f"Barrier cannot read the walls of {name}, which uses {region.unread}. Use {other}.")
+        if not routes.is_twice_differentiable(game):
+            raise ValueError(
+                "Barrier needs the payoff's second derivatives, which JAX cannot give. Use rfp.Annealed()."
+            )
         if not _is_matrix_game(game):
             routes.require_room(game)
 
@@ -55,10 +57,7 @@ class Barrier(Method):
             return matrices.run(game, request)
         if routes.is_flat(game):
             return flat.run(game, request)
-        with jax.default_matmul_precision("highest"):
-            # A user's LAPACK calls must not be batched on a CPU, and a large game gains nothing by it.
-            alone = game.calls_lapack or routes.extent(game)[0] > LAPACK_ORDER
-            return (spectral.one_at_a_time(curved.run) if alone else curved.run)(game, request)
+        return curved.run(game, request)
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         route: Any = matrices if _is_matrix_game(game) else flat if routes.is_flat(game) else sensitivity

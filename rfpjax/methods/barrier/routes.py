@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 
@@ -22,6 +23,29 @@ MOST_DENSE, MOST_ENTRIES = 12_000, 200_000_000
 MOST_FLAT = 600
 
 
+T = TypeVar("T")
+
+
+def _by_shape(function: Callable[[Game], T]) -> Callable[[Game], T]:
+    """Remember a result that depends only on the game's code and shapes. Finding it takes longer than a small solve."""
+
+    @functools.lru_cache(maxsize=128)
+    def remembered(structure: Any, types: tuple[Any, ...]) -> T:
+        found: list[T] = []
+        game = jax.tree.unflatten(
+            structure, [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+        )
+        jax.eval_shape(lambda game: found.append(function(game)), game)
+        return found[0]
+
+    @functools.wraps(function)
+    def look_up(game: Game) -> T:
+        leaves, structure = jax.tree.flatten(game)
+        return remembered(structure, tuple(map(jax.typeof, leaves)))
+
+    return look_up
+
+
 def _size(region: ConvexSet) -> int:
     return region.layout.size + region.lifts
 
@@ -36,10 +60,9 @@ def _ties(region: ConvexSet) -> tuple[int, int]:
     return rows, len(jax.eval_shape(lambda own: own.plane()[1], region))
 
 
-@functools.lru_cache(maxsize=256)
 def _is_separable(code: Any, seat: int) -> bool:
     jaxpr = graph_of(code).jaxpr
-    return separable.reaches(jaxpr, len(jaxpr.invars) - 2 + seat)[0] <= separable.Reach.SEPARABLE
+    return not jaxpr.effects and separable.reaches(jaxpr, len(jaxpr.invars) - 2 + seat)[0] <= separable.Reach.SEPARABLE
 
 
 def _obstacle(game: Game, seat: int) -> str | None:
@@ -56,12 +79,26 @@ def _obstacle(game: Game, seat: int) -> str | None:
     return None
 
 
+@_by_shape
 def large_seat(game: Game) -> int | None:
     """The player who is eliminated, if any."""
     sizes = _size(game.X), _size(game.Y)
     seat = int(sizes[1] >= sizes[0])
     worthwhile = sizes[seat] >= max(LEAST_LARGE, LARGE_RATIO * sizes[1 - seat])
     return seat if worthwhile and _obstacle(game, seat) is None else None
+
+
+@_by_shape
+def is_twice_differentiable(game: Game) -> bool:
+    """A callback has no derivative unless it is given one, and then often no second."""
+    if all(game.payoff.code.affine):
+        return True
+    starts = game.X.start, game.Y.start
+    try:
+        jax.jvp(lambda *points: [game.payoff.gradient(seat, *points) for seat in (0, 1)], starts, starts)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
 
 
 def is_flat(game: Game) -> bool:
@@ -71,6 +108,7 @@ def is_flat(game: Game) -> bool:
     return _size(game.X) + _size(game.Y) <= MOST_FLAT or large_seat(game) is None
 
 
+@_by_shape
 def extent(game: Game) -> tuple[int, int]:
     """The order of the matrix that a step factorises, and the entries of the largest array that it forms."""
     large, core, kept, longest = large_seat(game), 0, 0, 0

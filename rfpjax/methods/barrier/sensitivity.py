@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import curved, routes
-from rfpjax.methods.barrier.arena import Arena
+from rfpjax.methods.barrier.arena import Arena, Faces
 from rfpjax.methods.barrier.newton import SIGNS, Course, Unknowns
 from rfpjax.methods.barrier.softening import Softened
 from rfpjax.methods.base import Surrogate
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.numerics import linalg
-from rfpjax.solution import Solution
+from rfpjax.solution import Solution, Status
+
+T = TypeVar("T")
 
 
-def _course(game: Game, weights: tuple, large: int | None) -> Course:  # type: ignore[type-arg]
+def _course(game: Game, weights: tuple[Faces, ...], large: int | None) -> Course:
     x, y = (Arena.of(region, own) for region, own in zip((game.X, game.Y), weights, strict=True))
     return Course(Softened(game.payoff), (x, y), large)
 
 
-def _change(tree):  # type: ignore[no-untyped-def]
+def _change(tree: T) -> T:
     """Zeros that have the derivatives of the leaves."""
     return jax.tree.map(lambda leaf: leaf - lax.stop_gradient(leaf), tree)
 
@@ -63,3 +68,14 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
         return x, y, value + cost
 
     return function
+
+
+def beside(game: Game, request: Request, solution: Solution) -> Surrogate:
+    """The surrogate for another method's answer, from which a few steps reach the path. NaN if they do not."""
+    asked = request._replace(eps=None, start=lax.stop_gradient((solution.x, solution.y)))
+    near, memory = curved.run(lax.stop_gradient(game), asked)
+    x, y = (old + lax.stop_gradient(new - old) for old, new in ((solution.x, near.x), (solution.y, near.y)))
+    function = surrogate(game, request, dataclasses.replace(solution, x=x, y=y), memory)
+    reached = near.converged | (near.gap <= solution.gap) | (near.status == Status.PRECISION_LIMIT.value)
+    factor = jnp.where(reached, 1, jnp.full_like(near.value, jnp.nan))
+    return lambda *moved: jax.tree.map(lambda result: factor * result, function(*moved))

@@ -167,7 +167,8 @@ class Softened(NamedTuple):
     @property
     def kinks(self) -> list[Kink]:
         graph = graph_of(self.payoff.code.unshifted)
-        return kinks.find(graph, [graph.result])
+        # A side effect may tie one equation to another, so that the code cannot be run in part.
+        return [] if graph.jaxpr.effects else kinks.find(graph, [graph.result])
 
     @property
     def seats(self) -> list[frozenset[int]]:
@@ -193,6 +194,8 @@ class Softened(NamedTuple):
 
         With `widths`, the slopes are those that a Newton step towards them would give if the points stood still.
         """
+        if not self.kinks:
+            return self.payoff.unshifted(*points), ()
         graph, seen = graph_of(self.payoff.code.unshifted), []
 
         def rule(index: int, kink: Kink, *operands: Array) -> Array:

@@ -1,0 +1,157 @@
+"""Games that people bring, each written as a user would, with its true gap worked out apart in float64."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.numpy.linalg import cholesky, eigvalsh, norm
+from scipy.optimize import brentq, linprog
+
+import rfpjax as rfp
+from benchmarks import robust_learning
+from benchmarks.curved_games import density_plane
+
+
+class Named(NamedTuple):
+    payoff: Callable[..., Any]
+    X: Any
+    Y: Any
+    args: tuple[Any, ...]
+    eps: float
+    true_gap: Callable[[np.ndarray, np.ndarray], float]
+
+    def solve(self, **options: Any) -> rfp.Solution:
+        return rfp.solve(self.payoff, self.X, self.Y, **{"args": self.args, "eps": self.eps} | options)
+
+    def judge(self, solution: rfp.Solution) -> float:
+        return float(self.true_gap(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (solution.x, solution.y))))
+
+
+def _floats(array: np.ndarray) -> np.ndarray:
+    """The numbers that a float32 solve sees."""
+    return array.astype(np.float32).astype(float)
+
+
+def bilinear(x: Any, y: Any, A: Any, b: Any, c: Any) -> Any:
+    return x.ravel() @ A @ y.ravel() + b @ x.ravel() + c @ y.ravel()
+
+
+def on_sets(X: Any, Y: Any, size: int, supports: tuple[Any, Any], eps: float = 1e-3, seed: int = 0) -> Named:
+    """A bilinear game. A support function gives the most that a linear function can be on its set."""
+    rng = np.random.default_rng(seed)
+    A, b, c = (_floats(rng.normal(size=shape) / size**0.5) for shape in ((size, size), size, size))
+
+    def gap(x: np.ndarray, y: np.ndarray) -> float:
+        x, y = x.ravel(), y.ravel()
+        return b @ x + supports[1](x @ A + c) - c @ y + supports[0](-A @ y - b)
+
+    return Named(bilinear, X, Y, (A, b, c), eps, gap)
+
+
+def below(point: Any, G: Any, h: Any) -> Any:
+    return jnp.all(G @ point <= h)
+
+
+def facets(size: int) -> Named:
+    rows = [_floats(np.random.default_rng(seed).normal(size=(4 * size, size))) for seed in (1, 2)]
+    ones = np.ones(4 * size)
+    X, Y = (rfp.Oracle(below, np.zeros(size), args=(G, ones)) for G in rows)
+    x, y = (lambda slope, G=G: -linprog(-slope, G, ones, bounds=(None, None)).fun for G in rows)
+    return on_sets(X, Y, size, (x, y))
+
+
+def balls(order: float, size: int) -> Named:
+    ball = rfp.Oracle(lambda p: norm(p, order) <= 1, np.zeros(size))
+    dual = functools.partial(np.linalg.norm, ord=np.inf if order == 1 else order / (order - 1))
+    return on_sets(ball, ball, size, (dual, dual))
+
+
+def densities(test: str, side: int) -> Named:
+    tests = {"eigvalsh": lambda M: eigvalsh(M)[0] >= 0, "cholesky": lambda M: jnp.isfinite(cholesky(M)).all()}
+    region = rfp.Oracle(tests[test], np.eye(side) / side, equalities=density_plane(side**2))
+
+    def support(slope: np.ndarray) -> float:
+        return np.linalg.eigvalsh(slope.reshape(side, side) + slope.reshape(side, side).T)[-1] / 2
+
+    return on_sets(region, region, side**2, (support, support), 1e-4)
+
+
+def jamming(size: int) -> Named:
+    """The jammer spreads power q to minimise, and the sender power p to maximise, the sum of the channels' rates."""
+    noise = _floats(np.random.default_rng(0).uniform(0.1, 2, size))
+    budget = rfp.Oracle(lambda p: jnp.all(p >= 0) & (p.sum() <= size), np.full(size, 0.5))
+
+    def fill(spend: Callable[[float], np.ndarray]) -> np.ndarray:
+        return spend(brentq(lambda level: spend(level).sum() - size, 0, 1e9, xtol=1e-14))
+
+    def gap(q: np.ndarray, p: np.ndarray) -> float:
+        sent = fill(lambda level: np.maximum(level - noise - q, 0))
+        jam = fill(lambda level: np.maximum((np.sqrt(p**2 + 4 * p * level) - p) / 2 - noise, 0))
+        return np.log1p(sent / (noise + q)).sum() - np.log1p(p / (noise + jam)).sum()
+
+    return Named(lambda q, p, noise: jnp.log(1 + p / (noise + q)).sum(), budget, budget, (noise,), 1e-3, gap)
+
+
+def quadratics(size: int) -> Named:
+    """Each player's own term has condition 1e6, on a ball."""
+    rng, ball = np.random.default_rng(0), rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size))
+    turns = [np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(2)]
+    P, Q = (_floats(turn * np.logspace(0, -6, size) @ turn.T) for turn in turns)
+    A, b, c = on_sets(ball, ball, size, (None, None)).args
+
+    def regret(curvature: np.ndarray, slope: np.ndarray, point: np.ndarray) -> float:
+        values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        pull = axes.T @ slope
+        price = brentq(lambda price: np.sum((pull / (values + price)) ** 2) - 1, 1e-7, 1e3, xtol=1e-15)
+        return point @ curvature @ point / 2 + slope @ point + (np.sum(pull**2 / (values + price)) + price) / 2
+
+    def payoff(x: Any, y: Any, A: Any, b: Any, c: Any, P: Any, Q: Any) -> Any:
+        return bilinear(x, y, A, b, c) + (x @ P @ x - y @ Q @ y) / 2
+
+    return Named(
+        payoff, ball, ball, (A, b, c, P, Q), 1e-5, lambda x, y: regret(P, A @ y + b, x) + regret(Q, -x @ A - c, y)
+    )
+
+
+def pieces(size: int) -> Named:
+    """The largest of 4 × size affine pieces, with a bilinear term, on two boxes."""
+    rng, box = np.random.default_rng(0), rfp.Oracle(lambda p: jnp.abs(p).max() <= 1, np.zeros(size))
+    M, m, A = (_floats(rng.normal(size=shape) / size**0.5) for shape in ((4 * size, size), 4 * size, (size, size)))
+    A = _floats(A / size**0.5)
+
+    def gap(x: np.ndarray, y: np.ndarray) -> float:
+        least = linprog(np.r_[A @ y, 1], np.c_[M, -np.ones(len(M))], -m, bounds=[(-1, 1)] * size + [(None, None)])
+        return (M @ x + m).max() + np.abs(x @ A).sum() - least.fun
+
+    return Named(lambda x, y, M, m, A: jnp.max(M @ x + m) + x @ A @ y, box, box, (M, m, A), 1e-4, gap)
+
+
+def learning(loss: str, limit: str, eps: float) -> Named:
+    """On the 569 points of the Wisconsin breast cancer data, with 31 weights in a box."""
+    task = robust_learning.Task(loss, limit, robust_learning.cancer())
+    box = rfp.Box(np.full(31, -10.0), 10.0)
+    return Named(task.payoff, box, task.oracle(), (task.margins,), eps, functools.partial(task.true_gap, box=10))
+
+
+# Each game, and the Newton steps that it should take at most.
+GAMES: dict[str, tuple[Callable[[], Named], int | None]] = {
+    "200 facets, 50+50": (lambda: facets(50), 25),
+    "800 facets, 200+200": (lambda: facets(200), 31),
+    **{f"{p}-norm balls, 100+100": (functools.partial(balls, p, 100), None if p == 1 else 15) for p in (1, 1.5, 2, 4)},
+    "jamming, 200+200": (lambda: jamming(200), 27),
+    "quadratics, 50+50": (lambda: quadratics(50), 18),
+    "logistic in chi2, 31+569": (lambda: learning("logistic", "chi2", 1e-4), 15),
+    "hinge on CVaR, 31+569": (lambda: learning("hinge", "cvar", 1e-3), 34),
+    "max of 200 pieces, 50+50": (lambda: pieces(50), 52),
+    **{
+        f"{side}x{side} densities by {test}": (functools.partial(densities, test, side), None)
+        for side in (8, 20)
+        for test in ("eigvalsh", "cholesky")
+    },
+    "4-norm balls, 1000+1000": (lambda: balls(4, 1000), None),
+}

@@ -158,7 +158,10 @@ class CurvedGame(NamedTuple):
             w = cp.Variable(len(point))
             cost = side.linear @ w + BENDS[self.bend][1](cp, side.mixing @ w - side.shift)
             problem = cp.Problem(cp.Minimize(cost + pull @ w), SHAPES[shape].constraints(cp, w, side.facets))
-            best.append(problem.solve(solver="CLARABEL"))
+            try:
+                best.append(problem.solve(solver="CLARABEL"))
+            except cp.SolverError:
+                best.append(problem.solve(solver="SCS", eps=1e-9, max_iters=200_000))
             w.value = point
             own.append(float(cost.value))
         return self.scale * (best[0] - own[1]), self.scale * (own[0] - best[1])

@@ -18,9 +18,6 @@ Pair = tuple[Array, Array]
 # A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
 Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
 
-# After these the bounds mean nothing, so they are reported as infinite.
-VOIDING = tuple(status for status in Status if status > Status.NOT_MIXED)
-
 
 class Method:
     """A way to solve a game. It is hashable, and holds only static options."""
@@ -67,7 +64,7 @@ class Answer(NamedTuple):
 
     @property
     def gap(self) -> Array:
-        return self.regrets.sum()
+        return self.regrets[0] + self.regrets[1]
 
     @property
     def bounds(self) -> Pair:
@@ -85,7 +82,7 @@ def conclude(
         first_status(((status <= Status.NOT_MIXED) & ~jnp.isfinite(answer.value), Status.NON_FINITE)),
         status,
     )
-    void = jnp.isin(status, jnp.array(VOIDING))
+    void = status > Status.NOT_MIXED  # After these the bounds mean nothing.
     lower, upper = answer._replace(regrets=jnp.where(void, jnp.inf, answer.regrets)).bounds
     converged = status == Status.CONVERGED
     eps = tolerance.reported(request, scale, upper - lower, converged)

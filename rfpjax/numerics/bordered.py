@@ -58,7 +58,8 @@ class System(NamedTuple):
         pairs = list(zip(self.folds, borders, strict=True))
         for fold, right in pairs:
             if fold.inverse is not None:
-                core -= linalg.dot(fold.border.coupling, right * fold.inverse)
+                # A product would add up a long row one term after another, and lose digits that equalities need.
+                core -= (fold.border.coupling * (right * fold.inverse)).sum(1)
         right = jnp.concatenate([core, *(right[fold.kept] for fold, right in pairs)])
         found = self.columns * divide(self.rows * right, self.matrix)
         core, start, results = found[: len(core)], len(core), []

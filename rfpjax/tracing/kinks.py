@@ -66,6 +66,8 @@ def as_kink(graph: Graph, equation: Any) -> Kink | None:
         return None
     if operation in ("max", "min") and any(graph.number(atom) in (math.inf, -math.inf) for atom in equation.invars):
         return None
+    if operation == "abs" and _is_positive(graph, equation.invars[0]):  # As in `logsumexp`.
+        return None
     if operation in ("abs", "max", "reduce_max") and equation.invars[0].aval.dtype == result.aval.dtype:
         return Kink(equation, 1)
     if operation in ("min", "reduce_min"):
@@ -88,6 +90,13 @@ def _picks(graph: Graph, test: Any, no: Any, yes: Any) -> int:
         return 0
     high, low = graph.maker(test).invars[:: 1 if operation[0] == "g" else -1]
     return 1 if same(high, yes) and same(low, no) else -1 if same(high, no) and same(low, yes) else 0
+
+
+def _is_positive(graph: Graph, atom: Any) -> bool:
+    operation = graph.operation(graph.source(atom))
+    if operation in ("add", "reduce_sum"):
+        return all(_is_positive(graph, operand) for operand in graph.maker(graph.source(atom)).invars)
+    return operation in ("exp", "square", "abs")
 
 
 def _is_square(graph: Graph, atom: Any) -> bool:

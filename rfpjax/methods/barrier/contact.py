@@ -16,8 +16,9 @@ from jax import Array
 from rfpjax.methods.barrier.arena import Arena, Faces
 from rfpjax.numerics import linalg, spectral
 
-# A price is kept within this factor of the barrier's own.
-PRICE_RANGE = 100.0
+# A curved wall's price is kept within this factor of the barrier's own, as the price also sets its curvature. A flat
+# wall's is left nearly free: resetting it would undo what the steps have done to balance the gradient.
+PRICE_RANGE, FLAT_PRICE_RANGE = 100.0, 1e8
 # No slack is aimed below this many ulps of the terms that it is made of.
 SLACK_ULPS = 4
 
@@ -28,10 +29,11 @@ class _Scalars(NamedTuple):
     least: Array  # the product of the two below which the slack is rounding
 
     @staticmethod
-    def of(slack: Array, price: Array, terms: Array, product: Array) -> _Scalars:
+    def of(slack: Array, price: Array, terms: Array, product: Array, curved: Array) -> _Scalars:
         floor, own = SLACK_ULPS * linalg.ulp(slack) * terms, product / slack
-        most = jnp.where(slack > PRICE_RANGE * floor, PRICE_RANGE * own, jnp.inf)
-        price = jnp.where(product > 0, jnp.clip(price, own / PRICE_RANGE, most), 0)
+        factor = jnp.maximum(PRICE_RANGE * curved, FLAT_PRICE_RANGE * (1 - curved))
+        most = jnp.where(slack > PRICE_RANGE * floor, factor * own, jnp.inf)
+        price = jnp.where(product > 0, jnp.clip(price, own / factor, most), 0)
         return _Scalars(slack, price, price * floor)
 
     @property
@@ -106,10 +108,12 @@ class Contact(NamedTuple):
         weights, ones = arena.weights, jnp.ones_like(vector)
         slacks, slopes = jax.jvp(arena.slacks, (vector,), (ones,))
         terms = jnp.abs(jax.jvp(arena.slacks, (vector,), (vector,))[1].bounds)
-        bounds = _Scalars.of(slacks.bounds, prices.bounds, terms, mu * weights.bounds)
+        bounds = _Scalars.of(slacks.bounds, prices.bounds, terms, mu * weights.bounds, arena.curved.bounds)
         few = len(slacks.rows) + sum(matrix.size for matrix in slacks.matrices) < len(vector)
         jacobian, bends = (jax.jacrev if few else jax.jacfwd)(lambda v: arena.slacks(v)[1:])(vector)
-        rows = _Scalars.of(slacks.rows, prices.rows, jnp.abs(jacobian * vector).sum(1), mu * weights.rows)
+        rows = _Scalars.of(
+            slacks.rows, prices.rows, jnp.abs(jacobian * vector).sum(1), mu * weights.rows, arena.curved.rows
+        )
         triples = zip(slacks.matrices, prices.matrices, weights.matrices, strict=True)
         matrices = tuple(_Matrix.of(slack, price, mu * weight) for slack, price, weight in triples)
         contact = Contact(arena, vector, bounds, rows, matrices, ones, jacobian)

@@ -32,19 +32,19 @@ LONG_STEP, FAIR_STEP, SHORT_STEP = 0.8, 0.3, 0.1
 # A step was near the path if its decrement is under this many times the barrier's gap.
 CALM = 3.0
 # After a short step whose decrement is over this many times that gap, mu was too small, and rises.
-LOST = 30.0
+LOST, MOST_RISE = 30.0, 100.0
 # The barrier's gap is aimed at this share of the goal, and lower each time that this proves too little.
 FINAL_SHARE = 0.4
 # Play ends after this many steps that rounding has made useless.
 PATIENCE = 8
-# The bounds allow this many ulps of the payoff's terms for rounding.
-ROUNDING_ULPS = 1.0
+# The bounds allow this many ulps of the payoff's terms for rounding, or this share of the root of a long sum's length.
+ROUNDING_ULPS, LONG_SUM = 1.5, 1 / 16
 # With a set temperature, the payoff's kinks are priced at this share of it, so that they stay sharp.
 KINK_SHARE = 1e-3
 # Where a set has no end, a step is held back by this share of mu, and regret is sought within this many sizes.
 TETHER, NEIGHBOURHOOD = 1e-3, 4.0
-# A point that ends this many times further out than it began, and unsolved, has run away.
-RUNAWAY = 1e3
+# A point that ends this many times further out than it began, with a gap over this share of its value, ran away.
+RUNAWAY, COARSE = 1e3, 1e-3
 
 
 class Verdict(NamedTuple):
@@ -128,6 +128,16 @@ def _floor(request: Request, opened: Opening, mu: Array) -> Array:
     return jnp.maximum(mu, request.temperature * (KINK_SHARE if opened.units else 1))
 
 
+def _sizes(course: Course, state: State) -> list[Array]:
+    """For each coordinate with no end, a length that stands in for the set's width. It is 0 for the others."""
+    sizes = []
+    for arena, vector, stride in zip(course.arenas, state.point.vectors, state.strides, strict=True):
+        mean = jnp.sum(jnp.abs(vector), where=arena.endless) / jnp.maximum(arena.endless.sum(), 1).astype(vector.dtype)
+        size = jnp.abs(vector) + mean + jnp.abs(stride)
+        sizes.append(jnp.where(arena.endless, jnp.where(size > linalg.tiny(size), size, 1), 0))
+    return sizes
+
+
 def direction_of(request: Request, course: Course, state: State, aim: Array, moving: Array) -> Direction:
     mus = (
         (state.mu, aim)
@@ -135,15 +145,14 @@ def direction_of(request: Request, course: Course, state: State, aim: Array, mov
         else tuple(jnp.maximum(mu, request.temperature) for mu in (state.mu, aim))
     )
     anchors = []
-    for arena, vector, stride in zip(course.arenas, state.point.vectors, state.strides, strict=True):
-        # Regret is sought at a cost of an eighth of the goal at the neighbourhood's edge.
-        count = jnp.maximum(arena.endless.sum(), 1).astype(vector.dtype)
-        size = jnp.abs(vector) + jnp.sum(jnp.abs(vector), where=arena.endless) / count + jnp.abs(stride)
-        pull = (
-            jnp.where(moving, TETHER * aim, jnp.minimum(state.verdict.goal, state.mu) / (4 * NEIGHBOURHOOD**2)) / count
-        )
-        anchors.append(jnp.where(arena.endless, pull / jnp.where(size > linalg.tiny(size), size, 1) ** 2, 0))
-    return Direction.of(course, state.point, mus, [aim * unit for unit in state.units], anchors, moving)  # type: ignore[arg-type]
+    for arena, size in zip(course.arenas, _sizes(course, state), strict=True):
+        # Regret is sought against a pull that costs an eighth of the goal at the neighbourhood's edge.
+        pull = jnp.where(moving, TETHER * aim, state.verdict.goal / (4 * NEIGHBOURHOOD**2))
+        count = jnp.maximum(arena.endless.sum(), 1).astype(size.dtype)
+        anchors.append(jnp.where(arena.endless, pull / count / size / size, 0))
+    return Direction.of(
+        course, state.point, mus, [(state.mu * unit, aim * unit) for unit in state.units], anchors, moving
+    )  # type: ignore[arg-type]
 
 
 def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[State, Array]:
@@ -153,8 +162,9 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     landing = land(direction, jnp.where(moving, room, 0), state.gradients, state.mu + 4 * state.verdict.rounding)
     seen = jax.tree.map(jnp.maximum, state.seen, landing.slacks)
 
+    reaches = [NEIGHBOURHOOD * size for size in _sizes(course, state)]
     proofs = regrets.proofs(course, landing)
-    estimates = jnp.where(moving, jnp.inf, regrets.estimates(direction, landing, seen, opened.extents))
+    estimates = jnp.where(moving, jnp.inf, regrets.estimates(direction, landing, seen, opened.extents, reaches))
     verdict, extremes = _judge(game, request, course, landing, state.extremes, proofs, estimates)
     new = state._replace(
         point=landing.point, verdict=verdict, gradients=landing.slopes.gradients, seen=seen, extremes=extremes
@@ -170,7 +180,8 @@ def _judge(
     points = course.points(landing.point.vectors)
     columns = tolerance.probes(game, points) if request.eps is None else (points[0][:, None], points[1][:, None])
     found = terms.measure(game.payoff.code.jaxpr, game.payoff.data, columns)
-    value, rounding = found.value[0], ROUNDING_ULPS * linalg.ulp(proofs) * found.size[0]
+    ulps = max(ROUNDING_ULPS, LONG_SUM * max(map(len, points)) ** 0.5)
+    value, rounding = found.value[0], ulps * linalg.ulp(proofs) * found.size[0]
     unshifted = game.payoff.unshifted(linalg.after(points[0], value), points[1])
     extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
     scale = passable = extremes[1] - extremes[0]
@@ -182,7 +193,8 @@ def _judge(
     # A loss that is level at the point has no rounding to allow for.
     proofs, estimates = jnp.where(proofs == 0, 0, proofs + rounding), estimates + rounding
     proven = (proofs <= estimates) | (proofs.sum() <= goal)
-    answer = Answer(points, value, jnp.where(proven, proofs, estimates), proven.all())
+    placed = game.X.on_plane(points[0]) & game.Y.on_plane(points[1])
+    answer = Answer(points, value, jnp.where(placed, jnp.where(proven, proofs, estimates), jnp.inf), proven.all())
     return Verdict(answer, scale, goal, passable, rounding), extremes
 
 
@@ -203,9 +215,12 @@ def _cool(
     length, verdict = landing.length, state.verdict
     mu, gap = state.mu + length * (state.aim - state.mu), state.mu * opened.weight
     unrest = direction.decrement / gap
-    cut = jnp.where((length >= FAIR_STEP) & ((length == room) | (unrest < CALM)), MILD_CUT, 1)
+    cut = jnp.where((length >= FAIR_STEP) & (unrest < jnp.where(length == room, LOST, CALM)), MILD_CUT, 1)
     cut = jnp.where((length >= LONG_STEP) & (unrest < CALM), jnp.clip(unrest, DEEPEST_CUT, CUT), cut)
-    cut = jnp.where((length < SHORT_STEP) & (unrest > LOST), jnp.minimum(jnp.sqrt(unrest / CALM), 100), cut)
+    # Aiming at a far larger mu would only jam the next step, so the prices are raised with it at once.
+    rise = jnp.where((length < SHORT_STEP) & (unrest > LOST), jnp.minimum(jnp.sqrt(unrest / CALM), MOST_RISE), 1)
+    prices = jax.tree.map(lambda price: rise * price, state.point.prices)
+    state, mu = state._replace(point=state.point._replace(prices=prices)), rise * mu
     units = opened.course.payoff.units(landing.slopes)
     strides = tuple(jnp.nan_to_num(move.vector) for move in direction.moves)
     state = state._replace(mu=mu, units=units, strides=strides, steps=state.steps + 1)
@@ -234,7 +249,7 @@ def _cool(
     blunt = (mu * opened.weight <= jnp.maximum(4 * verdict.rounding, verdict.goal / 100)) & (
         direction.decrement <= LOST * jnp.maximum(verdict.goal, verdict.rounding)
     )
-    idle = state.idle + (blunt | (length < linalg.ulp(mu) ** 0.25))
+    idle = state.idle + (blunt | (length < linalg.ulp(mu) ** 0.5))
     checking = near | (idle > state.idle) | (state.steps % 16 == 0)
     return state._replace(aim=_floor(request, opened, aim), checking=checking, idle=idle)
 
@@ -251,29 +266,31 @@ def _finish(game: Game, request: Request, opened: Opening, end: Progress[State])
     )
     refuted = jnp.any(checks.gain > answer.regrets + verdict.goal)
     answer = answer._replace(regrets=jnp.maximum(answer.regrets, checks.gain))
-    placed = game.X.on_plane(answer.points[0]) & game.Y.on_plane(answer.points[1])
     rounded = (last.idle >= PATIENCE) & (answer.gap <= verdict.passable)
-    done = placed & (end.error <= 1 if request.temperature is not None else (answer.gap <= verdict.goal) | rounded)
+    done = end.error <= 1 if request.temperature is not None else (answer.gap <= verdict.goal) | rounded
+    # Far out, the terms and their rounding are so large that any gap would pass for the default.
+    far, span = _is_far(opened, last.point) | _is_far(opened, end.best.point), opened.extremes[1] - opened.extremes[0]
+    coarse = ~(
+        answer.gap <= jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
+    )
     status = first_status(
         (last.status != RUNNING, last.status),
         (~checks.defined.all(), Status.NON_FINITE),
         (~checks.convex.all() | refuted, Status.NOT_CONVEX_CONCAVE),
-        (done, Status.CONVERGED),
+        (done & ~(far & coarse), Status.CONVERGED),
         (opened.camps[0].touching | opened.camps[1].touching, Status.FLAT),
-        (_ran_away(opened, last), Status.UNBOUNDED),
+        (far & coarse, Status.UNBOUNDED),
         (~end.capped & (last.mu * opened.weight <= 1e4 * last.verdict.rounding), Status.PRECISION_LIMIT),
         (True, Status.MAX_ITERATIONS),
     )
-    answer = answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf))
     history = end.notes.record(last.steps - 1, last.steps, *answer.bounds)
     return conclude(request, answer, status, verdict.scale, last.steps, jnp.zeros_like(answer.value), history)
 
 
-def _ran_away(opened: Opening, last: State) -> Array:
-    """Whether a player has gone far beyond its scouts, and would still go on."""
-    far = [
-        (jnp.abs(vector - camp.vector).max() > RUNAWAY * (1 + jnp.abs(camp.scouts).max()))
-        & (not arena.region.lists_facets)
-        for vector, camp, arena in zip(last.point.vectors, opened.camps, opened.course.arenas, strict=True)
-    ]
-    return (far[0] | far[1]) & ~(last.verdict.answer.gap <= 1e3 * last.verdict.rounding)
+def _is_far(opened: Opening, point: Point) -> Array:
+    """Whether a player has gone far beyond its scouts, in a set that is not known to be bounded."""
+    far = jnp.bool_(False)
+    for vector, camp, arena in zip(point.vectors, opened.camps, opened.course.arenas, strict=True):
+        if not arena.region.lists_facets:
+            far |= jnp.abs(arena.point(vector)).max() > RUNAWAY * (1 + jnp.abs(camp.scouts).max())
+    return far

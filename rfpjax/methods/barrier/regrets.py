@@ -76,11 +76,14 @@ def _kinks_are_convex(course: Course, landing: Landing) -> Array:
     return jnp.stack(sound)
 
 
-def estimates(direction: Direction, landing: Landing, seen: Sequence[Faces], extents: Sequence[Array]) -> Array:
+def estimates(
+    direction: Direction, landing: Landing, seen: Sequence[Faces], extents: Sequence[Array], reaches: Sequence[Array]
+) -> Array:
     """(2,) From each player's Newton step towards its best response, with the rival standing still.
 
     That step finds prices which balance the gradient, given the curvature. If they are positive, the regret is what
-    they cost plus what the step gains, exactly so where all is quadratic. `seen` holds the largest slacks so far.
+    they cost plus what the step gains, exactly so where all is quadratic. `seen` holds the largest slacks so far,
+    and `reaches` how far to look along a coordinate with no end.
     """
     course, found = direction.equations.course, []
     for seat, (contact, change, move) in enumerate(
@@ -89,11 +92,12 @@ def estimates(direction: Direction, landing: Landing, seen: Sequence[Faces], ext
         arena, shares = contact.arena, change.price_shares
         cost = contact.prices.inner(landing.slacks[seat]) + change.prices.inner(landing.slacks[seat])
         # A price that falls too far is raised again, at the cost of the largest slack that its wall may have.
-        for own, share, curved, largest in zip(
-            contact.prices[:2], shares[:2], arena.curved[:2], seen[seat][:2], strict=True
-        ):
+        beyond = jax.jvp(arena.slacks, (contact.vector,), (reaches[seat],))[1].bounds
+        bounds, rows = (max(UNSEEN_SLACK, len(largest)) * largest for largest in seen[seat][:2])
+        largest = jnp.where(beyond != 0, jnp.abs(beyond), bounds), rows
+        for own, share, curved, most in zip(contact.prices[:2], shares[:2], arena.curved[:2], largest, strict=True):
             lack = own * jnp.maximum(CURVED_SHARE * curved - 1 - share, 0)
-            cost += max(UNSEEN_SLACK, len(own)) * jnp.max(lack * largest, initial=0)
+            cost += jnp.max(jnp.where(lack > 0, lack * most, 0), initial=0)
         for share, curved in zip(shares.matrices, arena.curved.matrices, strict=True):
             cost = jnp.where(1 + share[0] >= CURVED_SHARE * curved[0], cost, jnp.inf)
         # Curvature under an ulp of the diagonal is not known, so the slope that it balances counts across the set.

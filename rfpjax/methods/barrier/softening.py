@@ -22,7 +22,7 @@ from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.kinks import Kink
 
 CENTRING_STEPS = 4
-# A blend's shares times their rooms are kept above its width over this.
+# A blend's shares times their rooms are kept within this factor of its width.
 SHARE_RANGE = 100.0
 
 
@@ -84,8 +84,10 @@ class _Largest(NamedTuple):
         return Blend(shares / shares.sum(0), (self.rooms + length * change[1]).min(0))
 
     def restrained(self, width: Array) -> Blend:
+        """A curved piece does not move as foretold, which can leave a share far from its room."""
         excess = jnp.maximum(self.blend.excess, width / SHARE_RANGE)
-        shares = jnp.maximum(self.blend.shares, width / SHARE_RANGE / (self.rooms - self.blend.excess + excess))
+        own = width / (self.rooms - self.blend.excess + excess)
+        shares = jnp.clip(self.blend.shares, own / SHARE_RANGE, own * SHARE_RANGE)
         return Blend(shares / shares.sum(0), excess)
 
     def centred(self, width: Array) -> Blend:

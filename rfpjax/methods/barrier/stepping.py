@@ -39,9 +39,9 @@ class Direction(NamedTuple):
 
     @staticmethod
     def of(
-        course: Course, point: Point, mus: Pair, widths: Sequence[Array], anchors: Sequence[Array], moving: Array
+        course: Course, point: Point, mus: Pair, spans: Sequence[Pair], anchors: Sequence[Array], moving: Array
     ) -> Direction:
-        """From the path at `mus[0]` to the path at `mus[1]`, where the kinks have these `widths`.
+        """From the path at `mus[0]` to the path at `mus[1]`, while each kink's width goes across its span.
 
         Unless `moving`, it is instead each player's step towards its own best response, at the present products.
         """
@@ -49,9 +49,9 @@ class Direction(NamedTuple):
         point = point._replace(prices=(contacts[0].prices, contacts[1].prices))
         pieces = course.payoff.value(course.points(point.vectors), point.blends)[1]
         locals_ = course.payoff.at(point.blends, pieces)
-        point = point._replace(blends=tuple(local.restrained(w) for local, w in zip(locals_, widths, strict=True)))
+        point = point._replace(blends=tuple(local.restrained(s[0]) for local, s in zip(locals_, spans, strict=True)))
         locals_ = course.payoff.at(point.blends, pieces)
-        widths = [jnp.where(moving, width, local.width) for local, width in zip(locals_, widths, strict=True)]
+        widths = [jnp.where(moving, span[1], local.width) for local, span in zip(locals_, spans, strict=True)]
 
         equations = Equations.at(course, point, contacts, widths, anchors, moving)
         aims = [contact.aims(mus[1], moving) for contact in contacts]

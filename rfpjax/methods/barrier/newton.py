@@ -136,10 +136,10 @@ class Equations(NamedTuple):
             for seat, (own, levels, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))
         ]
 
-    def bend(self, seat: int, move: Array) -> Array:
-        """The player's own curvature along a move."""
+    def pull(self, seat: int, move: Array) -> Array:
+        """The player's own curvature times a move."""
         curvature = self.curvatures[seat]
-        return jnp.sum(curvature * (move**2 if curvature.ndim == 1 else move * move[:, None]))
+        return curvature * move if curvature.ndim == 1 else linalg.dot(move, curvature)
 
 
 def _seated(seat: int, own: Array, other: Array) -> Pair:

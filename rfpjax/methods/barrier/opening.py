@@ -20,10 +20,8 @@ from rfpjax.numerics import linalg
 from rfpjax.sets import ConvexSet
 from rfpjax.solution import RUNNING, Status, earliest, first_status
 
-# From the middle of the sets, the first step aims at this share of the first mu.
-FIRST_CUT = 0.3
 # A given start is moved this share of the way to the middle, which leaves room for the answer to have moved.
-RETREAT = 2e-3
+RETREAT = 1e-3
 HALVINGS = 12
 
 
@@ -32,7 +30,6 @@ class Opening(NamedTuple):
     camps: tuple[Camp, Camp]
     point: Point
     mu: Array
-    cut: Array  # of mu in the first step
     weight: Array  # the barrier's gap for a mu of 1, or 1 if there is no barrier
     units: tuple[Array, ...]  # each kink's width for a mu of 1
     gradients: Pair
@@ -43,18 +40,26 @@ class Opening(NamedTuple):
     status: Array
 
 
-def open_play(game: Game, request: Request, large: int | None) -> Opening:
-    regions = game.X, game.Y
+def open_play(game: Game, request: Request, large: int | None) -> tuple[Opening, Opening | None]:
+    """The opening in the middle of the sets, and the one near the request's start if it has one."""
     camps = scouting.pitch(game.X), scouting.pitch(game.Y)
     x, y = (
-        Arena.of(r, weigh(r, camp.vector, request.temperature is not None))
-        for r, camp in zip(regions, camps, strict=True)
+        Arena.of(region, weigh(region, camp.vector, request.temperature is not None))
+        for region, camp in zip((game.X, game.Y), camps, strict=True)
     )
     course = Course(Softened(game.payoff), (x, y), large)
-    vectors, share = (camps[0].vector, camps[1].vector), jnp.ones((), game.dtype)
-    if request.start is not None:
-        (x_vector, x_share), (y_vector, y_share) = map(_approach, course.arenas, camps, request.start)
-        vectors, share = (x_vector, y_vector), jnp.maximum(x_share, y_share)
+    cold = _open(game, request, course, camps, (camps[0].vector, camps[1].vector), None)
+    if request.start is None:
+        return cold, None
+    (x_vector, x_share), (y_vector, y_share) = map(_approach, course.arenas, camps, request.start)
+    warm = _open(game, request, course, camps, (x_vector, y_vector), jnp.maximum(x_share, y_share) * cold.mu)
+    return cold, warm
+
+
+def _open(
+    game: Game, request: Request, course: Course, camps: tuple[Camp, Camp], vectors: Pair, mu: Array | None
+) -> Opening:
+    (x, y), zero = course.arenas, jnp.zeros((), game.dtype)
     points = course.points(vectors)
     slopes = course.payoff.slopes(points, None)
 
@@ -67,12 +72,9 @@ def open_play(game: Game, request: Request, large: int | None) -> Opening:
     seen = scouting.payoffs(game, camps)
     seen = jnp.where(jnp.isfinite(seen), seen, jnp.nan)
     extremes = jnp.stack([jnp.nanmin(seen), jnp.nanmax(seen)])
-    weight = sum((leaf.sum() for arena in (x, y) for leaf in jax.tree.leaves(arena.weights)), 0 * share)
+    weight = sum((leaf.sum() for arena in (x, y) for leaf in jax.tree.leaves(arena.weights)), zero)
     weight = jnp.maximum(weight + len(slopes.pieces), 1)
-    gain = gains[0] + gains[1]
-    if request.start is not None:  # At an answer the slope may be 0, and then says nothing of the scale.
-        gain = jnp.fmax(gain, extremes[1] - extremes[0])
-    mu = jnp.maximum(share * gain / weight, linalg.tiny(gain) ** 1.5)
+    mu = jnp.maximum((gains[0] + gains[1]) / weight if mu is None else mu, linalg.tiny(zero) ** 1.5)
     mu = mu if request.temperature is None else jnp.maximum(mu, request.temperature)
 
     units = course.payoff.units(slopes)
@@ -84,10 +86,9 @@ def open_play(game: Game, request: Request, large: int | None) -> Opening:
         linalg.pad(jnp.abs(ray).max(0) * ray.shape[1] ** 0.5, len(v)) for ray, v in zip(rays, vectors, strict=True)
     )
     value = game.payoff(linalg.after(points[0], seen), points[1])
-    status = earliest(*map(_fault, regions), first_status((~jnp.isfinite(value + mu), Status.NON_FINITE)))
+    status = earliest(*map(_fault, (game.X, game.Y)), first_status((~jnp.isfinite(value + mu), Status.NON_FINITE)))
     slacks = x.slacks(camps[0].vector), y.slacks(camps[1].vector)
-    cut = jnp.where(share < 1, 1, jnp.asarray(FIRST_CUT, mu.dtype))
-    return Opening(course, camps, point, mu, cut, weight, units, gradients, slacks, extents, value, extremes, status)  # type: ignore[arg-type]
+    return Opening(course, camps, point, mu, weight, units, gradients, slacks, extents, value, extremes, status)  # type: ignore[arg-type]
 
 
 def _fault(region: ConvexSet) -> Array:

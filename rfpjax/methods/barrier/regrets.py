@@ -100,11 +100,13 @@ def estimates(
             cost += jnp.max(jnp.where(lack > 0, lack * most, 0), initial=0)
         for share, curved in zip(shares.matrices, arena.curved.matrices, strict=True):
             cost = jnp.where(1 + share[0] >= CURVED_SHARE * curved[0], cost, jnp.inf)
-        # Curvature under an ulp of the diagonal is not known, so the slope that it balances counts across the set.
-        curvature = direction.equations.curvatures[seat]
-        diagonal = curvature if curvature.ndim == 1 else jnp.diagonal(curvature)
-        doubt = linalg.ulp(cost) * jnp.sum(jnp.abs(diagonal * move.vector) * extents[seat])
+        # Where the equations are singular to working precision, the step leaves some slope. It counts across the set.
+        left = direction.equations.residuals[seat] + direction.pulls[seat] + linalg.dot(move.levels, arena.plane)
+        left = jnp.where(arena.free, left - arena.push(contact.vector, change.prices), 0)
+        doubt = jnp.sum(jnp.abs(left) * jnp.where(arena.endless, reaches[seat], extents[seat]))
         drift = _off_plane(arena, contact.vector, direction.start.levels[seat] + move.levels)
-        found.append(jnp.maximum(cost, 0) + BEND_MARGIN * jnp.abs(direction.bends[seat]) + doubt + drift)
+        found.append(
+            jnp.maximum(cost, 0) + BEND_MARGIN * jnp.abs(jnp.sum(move.vector * direction.pulls[seat])) + doubt + drift
+        )
     estimate = jnp.stack(found) + _kinks(course, landing, direction.kinks)
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)

@@ -163,6 +163,9 @@ class _Norm(NamedTuple):
         )
 
 
+Local = _Largest | _Norm
+
+
 class Softened(NamedTuple):
     payoff: Program
 
@@ -177,7 +180,7 @@ class Softened(NamedTuple):
         """The players on whom each kink depends."""
         return [graph_of(self.payoff.code.unshifted).seats(kink.result) for kink in self.kinks]
 
-    def at(self, blends: Sequence[Blend], pieces: Sequence[Array]) -> list[_Largest | _Norm]:
+    def at(self, blends: Sequence[Blend], pieces: Sequence[Array]) -> list[Local]:
         triples = zip(self.kinks, blends, pieces, strict=True)
         return [(_Norm if kink.is_norm else _Largest)(blend, piece) for kink, blend, piece in triples]
 

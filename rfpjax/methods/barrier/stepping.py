@@ -12,7 +12,7 @@ from jax import Array, lax
 from rfpjax.methods.barrier.arena import Faces
 from rfpjax.methods.barrier.contact import Change, Contact
 from rfpjax.methods.barrier.newton import Course, Equations, Point, Unknowns
-from rfpjax.methods.barrier.softening import Slopes
+from rfpjax.methods.barrier.softening import Local, Slopes
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
@@ -34,7 +34,7 @@ class Direction(NamedTuple):
     moves: tuple[Unknowns, ...]
     walls: tuple[Change, ...]
     kinks: tuple[tuple[Array, Array], ...]
-    bends: Array  # (2,) each player's own curvature along its move
+    pulls: tuple[Array, ...]  # how each player's own move changes its gradient
     decrement: Array  # the move's squared length, in the metric of all the curvatures
 
     @staticmethod
@@ -69,21 +69,16 @@ class Direction(NamedTuple):
             ((moves[0].vector, moves[1].vector),),
         )[1]
         kinks = tuple(local.change(*parts) for local, *parts in zip(locals_, widths, shifts, strict=True))
-        held = [jnp.sum(anchor * move.vector**2) for anchor, move in zip(anchors, moves, strict=True)]
-        bends = jnp.stack([equations.bend(seat, moves[seat].vector) + held[seat] for seat in (0, 1)])
-        return Direction(
-            point,
-            contacts,
-            equations,
-            moves,
-            walls,
-            kinks,
-            bends,
-            jnp.abs(bends).sum() + walls[0].strain + walls[1].strain,
+        pulls = tuple(
+            equations.pull(seat, move.vector) + anchors[seat] * move.vector for seat, move in enumerate(moves)
         )
+        bends = [
+            jnp.abs(jnp.sum(move.vector * pull)) + w.strain for move, pull, w in zip(moves, pulls, walls, strict=True)
+        ]
+        return Direction(point, contacts, equations, moves, walls, kinks, pulls, bends[0] + bends[1])
 
     @property
-    def locals(self) -> list:  # type: ignore[type-arg]
+    def locals(self) -> list[Local]:
         return self.equations.course.payoff.at(self.start.blends, self.equations.slopes.pieces)
 
     def room(self) -> Array:

@@ -1,0 +1,85 @@
+"""After each step: the next mu, and whether to estimate the regrets first."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax.game import Request
+from rfpjax.methods.barrier import regrets
+from rfpjax.methods.barrier.opening import Opening
+from rfpjax.methods.barrier.state import State
+from rfpjax.methods.barrier.stepping import Direction, Landing
+from rfpjax.numerics import linalg
+
+# After a long step mu falls to a share between the first two, and after a fair one to the third.
+DEEPEST_CUT, CUT, MILD_CUT = 0.02, 0.12, 0.3
+LONG_STEP, FAIR_STEP, SHORT_STEP = 0.8, 0.3, 0.1
+# A step's decrement over the barrier's gap is its unrest. Under the first it was near the path. Over the second, a
+# short step means that mu was too small, and it rises, by up to the third.
+CALM, LOST, MOST_RISE = 3.0, 30.0, 100.0
+# The barrier's gap is aimed at this share of the goal, and lower each time that this proves too little.
+FINAL_SHARE = 0.4
+# Where the terms cancel, a step or two more often gives the value to this share of itself.
+VALUE_SHARE = 3e-4
+# With a set temperature, the payoff's kinks are priced at this share of it, so that they stay sharp.
+KINK_SHARE = 1e-3
+# The regrets are estimated at least this often, so that a solve which fails still has bounds.
+CHECK_EVERY = 32
+
+
+def least_mu(request: Request, opened: Opening) -> Array:
+    if request.temperature is None:
+        return jnp.full_like(opened.mu, linalg.tiny(opened.mu) ** 1.5)
+    return request.temperature * (KINK_SHARE if opened.units else 1)
+
+
+def cool(
+    request: Request, opened: Opening, old: State, direction: Direction, landing: Landing, room: Array, provable: Array
+) -> State:
+    length, unrest = landing.length, direction.decrement / (old.mu * opened.weight)
+    cut = jnp.where((length >= FAIR_STEP) & (unrest < jnp.where(length == room, LOST, CALM)), MILD_CUT, 1)
+    cut = jnp.where((length >= LONG_STEP) & (unrest < CALM), jnp.clip(unrest, DEEPEST_CUT, CUT), cut)
+    # Aiming at a far larger mu would only jam the next step, so the prices are raised with it at once.
+    rise = jnp.where((length < SHORT_STEP) & (unrest > LOST), jnp.minimum(jnp.sqrt(unrest / CALM), MOST_RISE), 1)
+    mu = rise * (old.mu + length * (old.aim - old.mu))
+    state = old._replace(
+        point=old.point._replace(prices=jax.tree.map(lambda price: rise * price, old.point.prices)),
+        mu=mu,
+        aim=cut * mu,
+        units=opened.course.payoff.units(landing.slopes),
+        strides=(jnp.nan_to_num(direction.moves[0].vector), jnp.nan_to_num(direction.moves[1].vector)),
+        lag=old.lag * (1 - length),
+        steps=old.steps + 1,
+        idle=old.idle + (length < linalg.ulp(mu) ** 0.5),
+    )
+    if request.temperature is None:
+        state = _towards_goal(
+            request, opened, state, direction.decrement, regrets.paid(opened.course, landing), provable
+        )
+    else:
+        still = direction.decrement <= linalg.ulp(mu) ** 0.55 * request.temperature + old.verdict.rounding / 100
+        arrived = (old.aim <= least_mu(request, opened)) & (length == 1) & still
+        state = state._replace(arrived=arrived, checking=arrived & ~provable)
+    checking = state.checking | (state.idle > old.idle) | (state.steps % CHECK_EVERY == 0)
+    return state._replace(aim=jnp.maximum(state.aim, least_mu(request, opened)), checking=checking)
+
+
+def _towards_goal(
+    request: Request, opened: Opening, state: State, decrement: Array, paid: Array, provable: Array
+) -> State:
+    """Stop the cuts a little under the goal, and ask for an estimate once the prices cost less than it."""
+    goal, rounding, gap = state.verdict.goal, state.verdict.rounding, state.mu * opened.weight
+    wish = goal
+    if request.eps is None:
+        wish = jnp.minimum(jnp.maximum(VALUE_SHARE * jnp.abs(state.verdict.answer.value), 2 * rounding), goal)
+    enough = jnp.maximum(FINAL_SHARE * (wish - 2 * rounding), rounding / 2) / opened.weight
+    # A proof is worth a step or two more than an estimate would need.
+    near = paid[0] + paid[1] <= jnp.maximum(wish * jnp.where(provable, FINAL_SHARE / 3, 0.9), rounding)
+    blunt = (gap <= jnp.maximum(4 * rounding, goal / 100)) & (decrement <= LOST * jnp.maximum(goal, rounding))
+    return state._replace(
+        aim=jnp.maximum(state.aim, jnp.minimum(enough, state.mu / 2)),
+        checking=near & (decrement <= LOST * jnp.maximum(goal, gap)),
+        idle=state.idle + blunt,
+    )

@@ -1,0 +1,40 @@
+"""What the curved route carries from step to step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from jax import Array
+
+from rfpjax.methods.barrier.arena import Faces
+from rfpjax.methods.barrier.newton import Point
+from rfpjax.methods.base import Answer, Pair
+
+# Play ends after this many steps that rounding has made useless.
+PATIENCE = 8
+
+
+class Verdict(NamedTuple):
+    answer: Answer
+    scale: Array  # of the default eps
+    goal: Array
+    passable: Array  # the gap that will do once rounding has ended play
+    rounding: Array  # in each regret
+
+
+class State(NamedTuple):
+    point: Point
+    verdict: Verdict
+    mu: Array  # that the point stands at
+    aim: Array  # mu for the next step
+    units: tuple[Array, ...]  # each kink's width for a mu of 1
+    gradients: Pair
+    strides: Pair  # the last whole Newton step
+    seen: tuple[Faces, ...]  # the largest slacks so far
+    extremes: Array  # (2,) the least and greatest payoff seen
+    checking: Array  # the next step only estimates the regrets
+    arrived: Array  # at the set temperature
+    lag: Array  # the share of the first residual that the steps have left
+    steps: Array  # that moved
+    idle: Array  # steps that gained nothing
+    status: Array

@@ -84,7 +84,11 @@ class Game(Node):
             A, b, c = (jnp.asarray(array, self.dtype) for array in self.payoff.data)
             return A, b, c
         x, y = (jnp.zeros(region.layout.size, self.dtype) for region in (self.X, self.Y))
-        A = jax.jacfwd(lambda y: self.payoff.gradient(0, x, y))(y)
+        # Differentiating along the longer point would form a square array of its size.
+        if len(y) <= len(x):
+            A = jax.jacfwd(lambda y: self.payoff.gradient(0, x, y))(y)
+        else:
+            A = jax.jacfwd(lambda x: self.payoff.gradient(1, x, y))(x).T
         return A, self.payoff.gradient(0, x, y), self.payoff.gradient(1, x, y)
 
     def constant(self) -> Array:

@@ -37,7 +37,8 @@ class Barrier(Method):
             raise ValueError(
                 "Barrier needs the payoff's second derivatives, which JAX cannot give. Use rfp.Annealed()."
             )
-        if not _is_matrix_game(game):
+        stored = game.form == "bilinear" or game.X.layout.size * game.Y.layout.size <= routes.MOST_ENTRIES
+        if not (_is_matrix_game(game) and stored):
             routes.require_room(game)
 
     def rigid(self, game: Game) -> Any:

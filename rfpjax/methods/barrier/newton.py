@@ -85,7 +85,7 @@ class Equations(NamedTuple):
         anchors: Sequence[Array],
         coupled: Array | bool = True,
     ) -> Equations:
-        """`anchors` add to each coordinate's curvature. Unless `coupled`, each player answers a rival who stands still."""
+        """`anchors` add to each coordinate's curvature. Unless `coupled`, each player's rival stands still."""
 
         def residuals(vectors: Pair) -> Pair:
             moved = point._replace(vectors=vectors)
@@ -169,7 +169,7 @@ def _rows(seat: int, contact: Contact, before: int, after: int) -> Border:
 def _dense(
     course: Course, contacts: Sequence[Contact], curvatures: Pair, diagonals: Sequence[Array], cross: Array
 ) -> System:
-    x, y = (sign * _block(*parts) for sign, *parts in zip(SIGNS, course.arenas, curvatures, diagonals, strict=True))
+    x, y = (SIGNS[seat] * _block(course.arenas[seat], curvatures[seat], diagonals[seat]) for seat in (0, 1))
     cross = linalg.pad(cross, len(x), len(y))
     signs = [_signs(seat, arena.size, len(arena.plane), x.dtype) for seat, arena in enumerate(course.arenas)]
     borders = _rows(0, contacts[0], 0, len(y)), _rows(1, contacts[1], len(x), 0)

@@ -16,7 +16,8 @@ from rfpjax.numerics import linalg, spectral
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
 
-SCOUTS = 6
+# They stand in pairs, on opposite rays.
+SCOUTS = 8
 # A ray's length is sought within this many powers of two of a first guess, to a few percent.
 OCTAVES, HALVINGS = 48, 10
 # Shares of its ray: where a scout stands, and how far the start moves off a wall, or off a curved set's centre.
@@ -79,8 +80,8 @@ def pitch(region: ConvexSet) -> Camp:
         not wall.flat for wall in region.walls(linalg.pad(start, len(start) + region.lifts))
     )
     noise = Noise(jnp.ones(2, jnp.uint32))
-    signs = jnp.sign(noise.uniform((SCOUTS, len(start)), start.dtype) - 0.5)
-    jumble = signs * (1 + noise.fork(0).uniform(signs.shape, start.dtype)) / 2
+    draws = noise.uniform((SCOUTS // 2, len(start)), start.dtype) - 0.5
+    jumble = jnp.concatenate([sign * (jnp.sign(draws) / 2 + draws) for sign in (1, -1)])
 
     def survey(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         point, _, _, trips = state
@@ -108,7 +109,7 @@ def pitch(region: ConvexSet) -> Camp:
         inward = lax.while_loop(lambda state: state[2] & (state[3] < TURNS), turn, first)[1]
         directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
         lengths = _longest(
-            lambda t: _each(region.inside, point + t[:, None] * directions, region.calls_lapack), signs[:, 0]
+            lambda t: _each(region.inside, point + t[:, None] * directions, region.calls_lapack), jumble[:, 0]
         )
         rays = jnp.where(region.endless().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
         share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE * curved, point.dtype))

@@ -38,7 +38,7 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
     once = first_order_only(game, request.temperature, dtype=game.dtype)
     course = _course(lax.stop_gradient(game), weights, large)
     direction = curved.direction_of(
-        lax.stop_gradient(request._replace(key=None)), course, state, state.mu, jnp.bool_(True)
+        request._replace(temperature=lax.stop_gradient(request.temperature)), course, state, state.mu, jnp.bool_(True)
     )
 
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:

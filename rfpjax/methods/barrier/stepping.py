@@ -98,7 +98,8 @@ class Direction(NamedTuple):
             tuple(m.levels for m in self.moves),
         )
         blends = tuple(local.moved(change, length) for local, change in zip(self.locals, self.kinks, strict=True))
-        return Point(*jax.tree.map(add, start[:3], changes), select(length > 0, blends, start.blends))
+        vectors, prices, levels = jax.tree.map(add, start[:3], changes)
+        return Point(vectors, prices, levels, select(length > 0, blends, start.blends))
 
 
 class Landing(NamedTuple):
@@ -137,5 +138,5 @@ def land(direction: Direction, longest: Array, before: Pair, allowance: Array) -
         shorter = length * BACKTRACK ** jnp.maximum(tries - QUICK_AFTER + 2, 1).astype(length.dtype)
         return landing, passed | (length == 0), jnp.where(tries < MOST_TRIES, shorter, 0), tries + 1
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, longest))
-    return lax.while_loop(lambda state: ~state[1], retry, (*blank, jnp.nan_to_num(longest), jnp.int32(0)))[0]
+    blank, no = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, longest))
+    return lax.while_loop(lambda state: ~state[1], retry, (blank, no, jnp.nan_to_num(longest), jnp.int32(0)))[0]

@@ -1,0 +1,85 @@
+"""Games with a weight for each data point, and games with free variables."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rfpjax as rfp
+from benchmarks.programs import KINDS, Program
+from benchmarks.robust_learning import Task, synthetic, worst_weights
+from rfpjax import Status
+from rfpjax.numerics.compat import jaxprs_in_params
+
+
+@pytest.mark.parametrize(
+    ("loss", "kind", "form"),
+    [("logistic", "chi2", "oracle"), ("logistic", "kl", "built_in"), ("hinge", "cvar", "built_in")],
+)
+def test_robust_learning_agrees_with_an_independent_gap(loss, kind, form):
+    task = Task(loss, kind, synthetic(600, 5))
+    solution = rfp.solve(task.payoff, rfp.Reals(5), getattr(task, form)(), args=(task.margins,), eps=1e-4)
+    assert solution.converged and solution.method == "Barrier" and not solution.certified
+    assert -1e-6 <= task.true_gap(solution.x, solution.y) <= 1e-4
+
+
+def largest_array(jaxpr):
+    sizes = [atom.aval.size for equation in jaxpr.eqns for atom in equation.outvars if hasattr(atom.aval, "size")]
+    inner = [largest_array(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params)]
+    return max(sizes + inner, default=0)
+
+
+COUNT = 3000
+LARGE = {
+    "Simplex": lambda limit: rfp.Simplex(COUNT),
+    "Box": lambda limit: rfp.Box(0, jnp.full(COUNT, limit)),
+    "Polytope": lambda limit: rfp.Polytope(np.ones((1, COUNT)), [5], lower=0, upper=1),
+    "Reweighting": lambda limit: rfp.Reweighting(COUNT, kl=limit, cvar=0.5),
+    "Oracle": lambda limit: rfp.Oracle(lambda p: jnp.all(p >= 0) & (p @ p <= limit), np.full(COUNT, 1e-4)),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_no_square_array_of_the_large_player_is_formed(name):
+    def loss(margins, limit):
+        payoff = lambda w, p: p @ jax.nn.softplus(margins @ w) + w @ w
+        solution = rfp.solve(payoff, rfp.Reals(3), LARGE[name](limit))
+        return solution.value + solution.x.sum() + solution.y[0]
+
+    assert (
+        largest_array(jax.make_jaxpr(jax.grad(loss, (0, 1)))(np.ones((COUNT, 3), np.float32), 0.1).jaxpr) < 40 * COUNT
+    )
+
+
+def test_the_minimiser_may_be_the_large_player_and_gradients_follow_the_closed_form():
+    """The least mean in a χ² ball is the mean less √(limit × variance), while no weight reaches 0."""
+    costs = np.random.default_rng(0).uniform(0, 1, 500).astype(np.float32)
+
+    def least(costs, limit):
+        solution = rfp.minimize(lambda p: p @ costs, rfp.Reweighting(500, chi2=limit))
+        return solution.value, solution
+
+    (value, solution), slopes = jax.jit(jax.value_and_grad(least, (0, 1), has_aux=True))(costs, 0.1)
+    exact = costs.mean() - (0.1 * costs.var()) ** 0.5
+    assert solution.converged and solution.certified and solution.lower <= exact <= solution.upper
+    np.testing.assert_allclose(slopes[0], worst_weights(-costs.astype(float), "chi2", 0.1), rtol=0.01)
+    np.testing.assert_allclose(slopes[1], -costs.std() / 2 / 0.1**0.5, rtol=0.01)
+
+
+def test_lagrangians_agree_with_slsqp_and_bad_programs_are_unbounded():
+    for seed in range(12):
+        program = Program.draw(KINDS[seed % 4], 8, seed)
+        solution = program.solve()
+        assert solution.converged and not solution.certified
+        np.testing.assert_allclose(solution.value, program.optimum(), rtol=1e-3)
+        for fault in ("infeasible", "unbounded"):
+            assert Program.draw(KINDS[seed % 4], 8, seed, fault).solve().status == Status.UNBOUNDED
+
+
+def test_free_variables_reach_an_optimum_at_any_distance():
+    distance = lambda x, target: jnp.linalg.norm(x - target) + jnp.abs(x - 2 * target).sum() / 10
+    for scale in (1e-6, 1.0, 1e6):
+        target = np.float32(scale * np.array([1, -2, 3]))
+        solution = rfp.minimize(distance, rfp.Reals(3), args=(target,))
+        assert solution.converged and solution.lower <= 0.6 * scale <= solution.upper
+        np.testing.assert_allclose(solution.x, target, rtol=1e-3)

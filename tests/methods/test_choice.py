@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rfpjax as rfp
+
+SIZE = 31
+
+
+def ball(size):
+    return rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size))
+
+
+def host_square(x):
+    return jax.pure_callback(lambda v: (v**2).sum(-1), jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    ("X", "options", "name"),
+    [
+        (ball(30), {}, "Annealed"),
+        (rfp.Simplex(31), {}, "Annealed"),
+        (ball(31), {}, "Barrier"),
+        (ball(31), {"temperature": 1.0}, "Annealed"),
+        (ball(31), {"payoff": lambda x, y: host_square(x)}, "Annealed"),
+        (rfp.Oracle(lambda p: (p @ p <= 1) | (p @ p <= 2), np.zeros(31)), {}, "Annealed"),
+        (rfp.Box(0, np.array([1, np.inf])), {}, "Barrier"),
+        (rfp.Product(rfp.Reals(1), rfp.Simplex(2)), {"temperature": 1.0}, "Barrier"),
+    ],
+)
+def test_the_default_follows_the_size_and_the_sets(X, options, name):
+    payoff = options.get("payoff", lambda x, y: 0.0)
+    method, *_ = rfp.solver.pose(payoff, X, ball(2), (), None, jax.random.key(0), None, options.get("temperature"))
+    assert method.name == name
+
+
+def hidden_kinks(x, y, target, weight):
+    """A loop hides its kinks from Barrier. For a weight of 1 and more, x[:3] sits on them."""
+    _, distances = jax.lax.scan(lambda _, gap: (None, jnp.abs(gap)), None, x[:3] - target)
+    return weight * distances.sum() + x @ x / 2 + 1
+
+
+def test_the_chains_take_over_where_barrier_fails():
+    target = np.float32([0.1, -0.2, 0.3])
+    solve = lambda target, weight, **options: rfp.solve(
+        hidden_kinks, ball(SIZE), rfp.Simplex(1), args=(target, weight), eps=1e-2, **options
+    )
+    assert not solve(target, 2.0, method=rfp.Barrier()).converged
+    rescued = solve(target, 2.0)
+    assert rescued.converged and rescued.method == "Annealed" and rescued.lower <= 1.07 <= rescued.upper
+    assert solve(target, 0.0).method == "Barrier"
+
+    def value(target, weight):
+        solution = solve(target, weight)
+        return solution.value, solution
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(value, has_aux=True), (None, 0)))
+    (values, solutions), slopes = both(target, np.float32([2, 0]))
+    assert solutions.converged.all() and (solutions.oracle_calls > 0).tolist() == [True, False]
+    np.testing.assert_allclose(values, [1.07, 1], atol=1e-2)
+    np.testing.assert_allclose(slopes, [target, 0 * target], atol=0.03)

@@ -14,7 +14,11 @@ from scipy.optimize import brentq, linprog
 
 import rfpjax as rfp
 from benchmarks import robust_learning
-from benchmarks.curved_games import density_plane
+from benchmarks.curved_games import SHAPES, density_plane
+from benchmarks.peers import extragradient as eg
+
+# DSP takes minutes on larger dense games.
+LARGEST_CONIC = 400
 
 
 class Named(NamedTuple):
@@ -24,6 +28,10 @@ class Named(NamedTuple):
     args: tuple[Any, ...]
     eps: float
     true_gap: Callable[[np.ndarray, np.ndarray], float]
+    projections: tuple[Any, Any] | None = None  # for the extragradient method, where they are cheap
+    conic: Callable[..., Any] | None = None  # for DSP, where it can state the game
+    rate_ratios: tuple[float, ...] = (1.0,)  # of y's step to x's, that the extragradient method tries
+    entropic: bool = False  # y's projection takes log-weights
 
     def solve(self, **options: Any) -> rfp.Solution:
         return rfp.solve(self.payoff, self.X, self.Y, **{"args": self.args, "eps": self.eps} | options)
@@ -41,7 +49,16 @@ def bilinear(x: Any, y: Any, A: Any, b: Any, c: Any) -> Any:
     return x.ravel() @ A @ y.ravel() + b @ x.ravel() + c @ y.ravel()
 
 
-def on_sets(X: Any, Y: Any, size: int, supports: tuple[Any, Any], eps: float = 1e-3, seed: int = 0) -> Named:
+def on_sets(
+    X: Any,
+    Y: Any,
+    size: int,
+    supports: tuple[Any, Any],
+    eps: float = 1e-3,
+    seed: int = 0,
+    limits: Any = None,
+    project: Any = None,
+) -> Named:
     """A bilinear game. A support function gives the most that a linear function can be on its set."""
     rng = np.random.default_rng(seed)
     A, b, c = (_floats(rng.normal(size=shape) / size**0.5) for shape in ((size, size), size, size))
@@ -50,7 +67,11 @@ def on_sets(X: Any, Y: Any, size: int, supports: tuple[Any, Any], eps: float = 1
         x, y = x.ravel(), y.ravel()
         return b @ x + supports[1](x @ A + c) - c @ y + supports[0](-A @ y - b)
 
-    return Named(bilinear, X, Y, (A, b, c), eps, gap)
+    def conic(cp: Any, dsp: Any) -> Any:
+        x, y = cp.Variable(size), cp.Variable(size)
+        return dsp.inner(x, A @ y) + b @ x + c @ y, [*limits(cp, x, 0), *limits(cp, y, 1)], x, y
+
+    return Named(bilinear, X, Y, (A, b, c), eps, gap, project and (project, project), limits and conic)
 
 
 def below(point: Any, G: Any, h: Any) -> Any:
@@ -62,13 +83,15 @@ def facets(size: int) -> Named:
     ones = np.ones(4 * size)
     X, Y = (rfp.Oracle(below, np.zeros(size), args=(G, ones)) for G in rows)
     x, y = (lambda slope, G=G: -linprog(-slope, G, ones, bounds=(None, None)).fun for G in rows)
-    return on_sets(X, Y, size, (x, y))
+    return on_sets(X, Y, size, (x, y), limits=lambda cp, v, seat: [rows[seat] @ v <= 1])
 
 
 def balls(order: float, size: int) -> Named:
     ball = rfp.Oracle(lambda p: norm(p, order) <= 1, np.zeros(size))
     dual = functools.partial(np.linalg.norm, ord=np.inf if order == 1 else order / (order - 1))
-    return on_sets(ball, ball, size, (dual, dual))
+    project = {1: eg.onto_diamond, 2: eg.onto_ball}.get(order, functools.partial(eg.onto_norm_ball, order=order))
+    limits = (lambda cp, v, seat: [cp.norm(v, order) <= 1]) if size <= LARGEST_CONIC else None
+    return on_sets(ball, ball, size, (dual, dual), limits=limits, project=project)
 
 
 def densities(test: str, side: int) -> Named:
@@ -78,7 +101,10 @@ def densities(test: str, side: int) -> Named:
     def support(slope: np.ndarray) -> float:
         return np.linalg.eigvalsh(slope.reshape(side, side) + slope.reshape(side, side).T)[-1] / 2
 
-    return on_sets(region, region, side**2, (support, support), 1e-4)
+    def limits(cp: Any, v: Any, seat: int) -> list[Any]:
+        return SHAPES[test].constraints(cp, v, None)
+
+    return on_sets(region, region, side**2, (support, support), 1e-4, limits=limits, project=eg.onto_densities)
 
 
 def jamming(size: int) -> Named:
@@ -94,7 +120,10 @@ def jamming(size: int) -> Named:
         jam = fill(lambda level: np.maximum((np.sqrt(p**2 + 4 * p * level) - p) / 2 - noise, 0))
         return np.log1p(sent / (noise + q)).sum() - np.log1p(p / (noise + jam)).sum()
 
-    return Named(lambda q, p, noise: jnp.log(1 + p / (noise + q)).sum(), budget, budget, (noise,), 1e-3, gap)
+    project = functools.partial(eg.onto_budget, total=size)
+    return Named(
+        lambda q, p, noise: jnp.log(1 + p / (noise + q)).sum(), budget, budget, (noise,), 1e-3, gap, (project, project)
+    )
 
 
 def quadratics(size: int) -> Named:
@@ -113,9 +142,17 @@ def quadratics(size: int) -> Named:
     def payoff(x: Any, y: Any, A: Any, b: Any, c: Any, P: Any, Q: Any) -> Any:
         return bilinear(x, y, A, b, c) + (x @ P @ x - y @ Q @ y) / 2
 
-    return Named(
-        payoff, ball, ball, (A, b, c, P, Q), 1e-5, lambda x, y: regret(P, A @ y + b, x) + regret(Q, -x @ A - c, y)
-    )
+    def gap(x: np.ndarray, y: np.ndarray) -> float:
+        return regret(P, A @ y + b, x) + regret(Q, -x @ A - c, y)
+
+    def conic(cp: Any, dsp: Any) -> Any:
+        x, y = cp.Variable(size), cp.Variable(size)
+        own = [
+            cp.sum_squares((turn * np.logspace(0, -3, size)).T @ v) / 2 for turn, v in zip(turns, (x, y), strict=True)
+        ]
+        return dsp.inner(x, A @ y) + b @ x + c @ y + own[0] - own[1], [cp.norm(x) <= 1, cp.norm(y) <= 1], x, y
+
+    return Named(payoff, ball, ball, (A, b, c, P, Q), 1e-5, gap, (eg.onto_ball, eg.onto_ball), conic)
 
 
 def pieces(size: int) -> Named:
@@ -128,14 +165,38 @@ def pieces(size: int) -> Named:
         least = linprog(np.r_[A @ y, 1], np.c_[M, -np.ones(len(M))], -m, bounds=[(-1, 1)] * size + [(None, None)])
         return (M @ x + m).max() + np.abs(x @ A).sum() - least.fun
 
-    return Named(lambda x, y, M, m, A: jnp.max(M @ x + m) + x @ A @ y, box, box, (M, m, A), 1e-4, gap)
+    def conic(cp: Any, dsp: Any) -> Any:
+        x, y = cp.Variable(size), cp.Variable(size)
+        return cp.max(M @ x + m) + dsp.inner(x, A @ y), [cp.abs(x) <= 1, cp.abs(y) <= 1], x, y
+
+    clip = functools.partial(jnp.clip, min=-1, max=1)
+    return Named(
+        lambda x, y, M, m, A: jnp.max(M @ x + m) + x @ A @ y, box, box, (M, m, A), 1e-4, gap, (clip, clip), conic
+    )
 
 
-def learning(loss: str, limit: str, eps: float) -> Named:
-    """On the 569 points of the Wisconsin breast cancer data, with 31 weights in a box."""
-    task = robust_learning.Task(loss, limit, robust_learning.cancer())
-    box = rfp.Box(np.full(31, -10.0), 10.0)
-    return Named(task.payoff, box, task.oracle(), (task.margins,), eps, functools.partial(task.true_gap, box=10))
+def learning(task: robust_learning.Task, eps: float, box: float = np.inf, form: str = "oracle") -> Named:
+    (count, size), limit, margins = task.margins.shape, robust_learning.LIMITS[task.kind], task.margins.astype(float)
+
+    def conic(cp: Any, dsp: Any) -> Any:
+        w, p = cp.Variable(size), cp.Variable(count, nonneg=True)
+        losses, penalty = task.in_cvxpy(cp, w, margins)
+        near = count * cp.sum_squares(p - 1 / count) <= limit if task.kind == "chi2" else p <= 1 / limit / count
+        return dsp.saddle_inner(losses, p) + penalty, [cp.abs(w) <= box, cp.sum(p) == 1, near], w, p
+
+    onto = {
+        "chi2": functools.partial(eg.onto_chi2, limit=limit),
+        "cvar": functools.partial(eg.onto_caps, cap=1 / limit / count),
+    }
+    onto["kl"], entropic = functools.partial(eg.onto_kl, limit=limit), task.kind == "kl"
+    projections = functools.partial(jnp.clip, min=-box, max=box), onto[task.kind]
+    X, gap = rfp.Box(np.full(size, -box), box), functools.partial(task.true_gap, box=box)
+    ratios = tuple(share / (1 if entropic else count) for share in (0.03, 0.3, 3))
+    return Named(task.payoff, X, getattr(task, form)(), (task.margins,), eps, gap, projections, conic, ratios, entropic)
+
+
+def on_cancer_data(loss: str, kind: str, eps: float) -> Named:
+    return learning(robust_learning.Task(loss, kind, robust_learning.cancer()), eps, 10.0)
 
 
 # Each game, and the Newton steps that it should take at most.
@@ -145,8 +206,8 @@ GAMES: dict[str, tuple[Callable[[], Named], int | None]] = {
     **{f"{p}-norm balls, 100+100": (functools.partial(balls, p, 100), None if p == 1 else 15) for p in (1, 1.5, 2, 4)},
     "jamming, 200+200": (lambda: jamming(200), 27),
     "quadratics, 50+50": (lambda: quadratics(50), 18),
-    "logistic in chi2, 31+569": (lambda: learning("logistic", "chi2", 1e-4), 15),
-    "hinge on CVaR, 31+569": (lambda: learning("hinge", "cvar", 1e-3), 34),
+    "logistic in chi2, 31+569": (lambda: on_cancer_data("logistic", "chi2", 1e-4), 15),
+    "hinge on CVaR, 31+569": (lambda: on_cancer_data("hinge", "cvar", 1e-3), 34),
     "max of 200 pieces, 50+50": (lambda: pieces(50), 52),
     **{
         f"{side}x{side} densities by {test}": (functools.partial(densities, test, side), None)

@@ -90,6 +90,12 @@ class Task(NamedTuple):
         plane = np.ones((1, count)), np.ones(1)
         return rfp.Oracle(TESTS[self.kind], np.full(count, 1 / count), args=(LIMITS[self.kind],), equalities=plane)
 
+    def in_cvxpy(self, cp: Any, w: Any, margins: np.ndarray) -> tuple[Any, Any]:
+        """Each point's loss, and the penalty."""
+        if self.loss == "logistic":
+            return cp.logistic(-margins @ w), PENALTY * cp.sum_squares(w) / 2
+        return cp.pos(1 - margins @ w), PENALTY * cp.norm(w, 1)
+
     def worst(self, w: np.ndarray) -> float:
         """sup F(w, ·)."""
         scores = self.margins.astype(float) @ w

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax.methods.base import Method
-from rfpjax.numerics.pytree import Layout, PyTree, is_traced, ravel
+from rfpjax.numerics.pytree import Layout, PyTree, is_float, is_traced, ravel
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.base import require_set
@@ -53,6 +54,7 @@ def fit(
     key: Array | int | None = None,
     method: Method | None = None,
     temperature: ArrayLike | None = None,
+    start: Solution | None = None,
 ) -> Fit:
     """Find the `params` for which the saddle point of `payoff(x, y, params, *args)` matches the observed play.
 
@@ -66,6 +68,8 @@ def fit(
         steps: Steps of the optimiser. Each one solves every game.
         loss: `loss(solution, x, y)` for one game. The mean over the games is minimised.
         temperature: Fits smoothed play. Use it if strategies can sit at a vertex, where they have no gradient.
+        start: A solution for the first step to begin from, of one game or of each. Every later step begins from the
+            one before, if the method can.
 
     Raises:
         ValueError: If the shapes disagree, or if no game can be solved at some step.
@@ -80,30 +84,48 @@ def fit(
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(DEFAULT_RATE, steps))
     update = optax.with_extra_args_support(optimizer).update
 
-    def one(params: PyTree, seen: PyTree, data: Arguments, key: Array) -> tuple[Array, Array]:
+    def one(
+        params: PyTree, seen: PyTree, data: Arguments, key: Array, start: Solution | None
+    ) -> tuple[Array, Solution]:
         options: dict[str, Any] = {"eps": eps, "key": key, "method": method, "temperature": temperature}
-        solution = solve(payoff, X, Y, args=(params, *data.unpack()), **options)
-        return loss(solution, *seen), solution.status
+        solution = solve(payoff, X, Y, args=(params, *data.unpack()), start=start, **options)
+        return loss(solution, *seen), solution
 
-    def objective(params: PyTree, seen: PyTree, data: Arguments, keys: Array) -> tuple[Array, Array]:
-        losses, statuses = jax.vmap(one, (None, 0, axes, 0))(params, seen, data, keys)
-        return jnp.mean(losses, where=statuses <= Status.PRECISION_LIMIT.value), statuses
+    def objective(params: PyTree, *batch: Any) -> tuple[Array, Solution]:
+        losses, solutions = jax.vmap(one, (None, 0, axes, 0, 0))(params, *batch)
+        return jnp.mean(losses, where=solutions.status <= Status.PRECISION_LIMIT.value), solutions
 
     @jax.jit
-    def step(params: PyTree, state: Any, *batch: Any) -> tuple[PyTree, Any, Array, Array]:
-        (value, statuses), gradient = jax.value_and_grad(objective, has_aux=True)(params, *batch)
+    def step(params: PyTree, state: Any, *batch: Any) -> tuple[PyTree, Any, Array, Solution]:
+        (value, solutions), gradient = jax.value_and_grad(objective, has_aux=True)(params, *batch)
         search = {"value": value, "grad": gradient, "value_fn": lambda trial: objective(trial, *batch)[0]}
         updates, state = update(gradient, state, params, **search)
-        return optax.apply_updates(params, updates), state, value, statuses
+        return optax.apply_updates(params, updates), state, value, solutions
 
     state, losses, shares = optimizer.init(params), [], []
+    solutions = _first_starts(jax.eval_shape(objective, params, observed, arguments, keys[0], None)[1], start)
     for index in range(steps):
-        params, state, value, statuses = step(params, state, observed, arguments, keys[index])
+        params, state, value, solutions = step(params, state, observed, arguments, keys[index], solutions)
+        statuses = solutions.status
         if not is_traced(statuses):
             _require_a_solved_game(index, statuses)
         losses.append(value)
         shares.append(jnp.mean(statuses == Status.CONVERGED.value))
     return Fit(params, jnp.stack(losses), jnp.stack(shares))
+
+
+def _first_starts(shapes: Solution, start: Solution | None) -> Solution:
+    """Solutions like those of every later step, so that one program serves all. NaN points are no start at all."""
+    blank = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.nan if is_float(leaf) else 0, leaf.dtype), shapes)
+    if start is None:
+        return blank
+    try:
+        x, y = jax.tree.map(
+            lambda a, b: jnp.broadcast_to(b, a.shape).astype(a.dtype), (blank.x, blank.y), (start.x, start.y)
+        )
+    except (AttributeError, ValueError, TypeError):
+        raise ValueError("start must be a Solution on the same sets, for one game or for each of them.") from None
+    return dataclasses.replace(blank, x=x, y=y)
 
 
 def _require_a_solved_game(index: int, statuses: Array) -> None:

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
+from rfpjax.numerics import backend
 
 SIZE = 7
 
 
-def on_chains(method, **options):
+def on_curved_sets(method, **options):
     def solve(A):
         X = rfp.Oracle(lambda x: x @ x <= 1, jnp.zeros(SIZE, A.dtype))
         Y = rfp.Ellipsoid(A[0], jnp.eye(SIZE, dtype=A.dtype))
@@ -22,13 +23,20 @@ def on_chains(method, **options):
 
 
 SOLVERS = {
-    "Annealed": on_chains(rfp.Annealed()),
-    "Annealed with hit-and-run and temperature": on_chains(rfp.Annealed(walk="hit_and_run"), temperature=0.5),
-    "FictitiousPlay": on_chains(rfp.FictitiousPlay()),
+    "Annealed": on_curved_sets(rfp.Annealed()),
+    "Annealed with hit-and-run and temperature": on_curved_sets(rfp.Annealed(walk="hit_and_run"), temperature=0.5),
+    "FictitiousPlay": on_curved_sets(rfp.FictitiousPlay()),
     "Barrier on a matrix": rfp.solve_matrix,
     "Barrier on a batch with temperature": lambda A: rfp.solve_matrix(jnp.stack([A, -A]), temperature=0.5),
     "Barrier on a large matrix": lambda A: rfp.solve_matrix(jnp.tile(A, (8, 8))),
     "Barrier on a polytope": lambda A: rfp.solve(rfp.Bilinear(A), rfp.Polytope(A, A[0], lower=0), rfp.Simplex(SIZE)),
+    "Barrier on a curved game": on_curved_sets(rfp.Barrier()),
+    "Barrier with a large player": lambda A: rfp.solve(
+        lambda w, p: p @ jnp.maximum(jnp.tile(A, (10, 1)) @ w, 0), rfp.Reals(SIZE), rfp.Reweighting(10 * SIZE, kl=0.1)
+    ),
+    "Barrier on a matrix wall": lambda A: rfp.minimize(
+        lambda M: jnp.sum(A[:3, :3] * M), rfp.Spectraplex(3), method=rfp.Barrier()
+    ),
     "GrigoriadisKhachiyan": lambda A: rfp.solve_matrix(A, method=rfp.GrigoriadisKhachiyan()),
 }
 
@@ -40,7 +48,8 @@ def test_the_solver_and_its_gradient_lower_for_cuda_and_tpu(name, x64):
         return solution.value.sum() + jnp.sum(solution.x**2)
 
     function, shape = jax.jit(jax.value_and_grad(loss)), jax.ShapeDtypeStruct((SIZE, SIZE), np.float32)
-    text = jax.export.export(function, platforms=["cuda", "tpu"])(shape).mlir_module()
+    with backend.accelerator_settings():
+        text = jax.export.export(function, platforms=["cuda", "tpu"])(shape).mlir_module()
     assert "callback" not in text
     # With float64 enabled a Python number is a float64 scalar until it is converted. No arithmetic may happen before.
     wide = [line for line in text.splitlines() if "f64" in line]

@@ -23,6 +23,15 @@ def test_it_recovers_hidden_parameters_despite_a_broken_game():
     np.testing.assert_allclose(result.converged, 5 / 6)
 
 
+def test_free_variables_are_fitted_from_a_start():
+    free, guess = rfp.Reals(2), {"coupling": 0.5, "bias": np.zeros(2)}
+    first = rfp.solve(payoff, free, free, args=(guess, np.ones(2)))
+    result = rfp.fit(
+        payoff, free, free, guess, x=-np.ones(2), y=-2 * np.ones(2), args=(np.ones(2),), start=first, steps=300
+    )
+    assert result.converged.min() == 1 and result.losses[-1] < result.losses[0] / 100
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -32,6 +41,7 @@ def test_it_recovers_hidden_parameters_despite_a_broken_game():
         ({"x": np.zeros((4, 2)), "args": (np.zeros((5, 2)),)}, "same leading"),
         ({"x": np.full(2, np.nan)}, "finite"),
         ({"x": np.zeros(2), "steps": 0}, "steps"),
+        ({"x": np.zeros(2), "args": (0.0,), "start": np.zeros(2)}, "start must be a Solution"),
     ],
 )
 def test_bad_observations_raise(options, message):

@@ -26,7 +26,7 @@ def dot(x, y):
         ({"payoff": np.eye(2)}, "must be a function"),
         ({"Y": rfp.Simplex(3)}, r"shape \(2,\) and \(3,\)"),
         ({"Y": dot}, "rfp.Oracle"),
-        ({"Y": rfp.Box(0, [1, np.inf])}, "unbounded"),
+        ({"Y": rfp.Box(0, [1, np.inf]), "method": rfp.Annealed()}, "unbounded"),
         ({"args": (1.0,)}, "1 extra arguments"),
         *(({"eps": eps}, "eps") for eps in (0, -1, np.nan, np.inf, "small", [1e-3, 1e-4], True)),
         ({"temperature": 0}, "temperature"),

@@ -17,23 +17,29 @@ from benchmarks.oracle_games import hidden
 
 def cases(settings: Settings) -> Iterator[Case]:
     for size in settings.pick_sizes([10]):
-        for kind in ["matrix"] if settings.quick else ["matrix", "bilinear", "strongly convex"]:
+        for kind in ["matrix"] if settings.quick else ["matrix", "bilinear", "strongly convex", "by Barrier"]:
             yield Case(gradients, {"kind": kind, "size": size})
+        for method in [] if settings.quick else ["Barrier", "Annealed"]:
+            yield Case(walls, {"method": method, "size": size})
 
 
 def gradients(kind: str, size: int) -> Iterator[Record]:
     """The equilibrium is interior, so it solves a linear system that NumPy differentiates exactly."""
     rng = np.random.default_rng(0)
     A, b = np.eye(size) + 0.3 * rng.uniform(-1, 1, (size, size)) / size**0.5, 0.02 * rng.normal(size=size)
+    curved = kind in ("strongly convex", "by Barrier")
 
     def solve(b: Any) -> Any:
-        if kind == "strongly convex":
-            ball = hidden("ball", size)
-            return rfp.solve(lambda x, y: x @ x / 2 + x @ A @ y + b @ x - y @ y / 2, ball, ball)
+        if curved:
+            ball, method = (
+                rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size)),
+                rfp.Barrier() if "Barrier" in kind else None,
+            )
+            return rfp.solve(lambda x, y: x @ x / 2 + x @ A @ y + b @ x - y @ y / 2, ball, ball, method=method)
         simplex = rfp.Simplex(size) if kind == "matrix" else hidden("simplex", size)
         return rfp.solve(rfp.Bilinear(A, b), simplex, simplex)
 
-    if kind == "strongly convex":
+    if curved:
         exact = -np.linalg.inv(np.eye(size) + A @ A.T)
         x = exact @ b
         exact = np.vstack([exact, A.T @ exact])
@@ -59,3 +65,20 @@ def gradients(kind: str, size: int) -> Iterator[Record]:
         "jacobian_error": errors[1],
         "correct": max(errors) < 0.1,
     }
+
+
+def walls(method: str, size: int) -> Iterator[Record]:
+    """With respect to the axes of an ellipsoid behind `Oracle`. c·x is least there at x = -axes² c / ‖axes c‖."""
+    axes, c = np.random.default_rng(0).uniform(0.5, 2, (2, size))
+
+    def solved(axes: Any) -> Any:
+        X = rfp.Oracle(lambda p, axes: jnp.sum((p / axes) ** 2) <= 1, np.zeros(size), args=(axes,))
+        solution = rfp.minimize(lambda x: c @ x, X, method=getattr(rfp, method)())
+        return jnp.append(solution.x, solution.value)
+
+    length = np.linalg.norm(axes * c)
+    exact = np.outer(axes**2 * c, axes * c**2) / length**3 - np.diag(2 * axes * c) / length
+    found = jax.jit(jax.jacrev(solved))(axes)
+    pairs = (found[-1], c @ exact), (found[:-1], exact)
+    errors = [float(np.linalg.norm(ours - truth) / np.linalg.norm(truth)) for ours, truth in pairs]
+    yield {"gradient_error": errors[0], "jacobian_error": errors[1], "correct": max(errors) < 0.01}

@@ -34,9 +34,9 @@ def sweep(problems: int) -> Iterator[Record]:
             gaps.append(portfolio.worst_case(held, mean) - portfolio.risk(best, market, mean))
         return {"true_gap": float(max(gaps)), "correct": bool(max(gaps) <= EPS)}
 
-    def ours() -> Record:
+    def ours(method: Any) -> Record:
         def solve(count: int) -> rfp.Solution:
-            return rfp.solve_batch(portfolio.risk, X, Y, args=(means[:count],), eps=EPS)
+            return rfp.solve_batch(portfolio.risk, X, Y, args=(means[:count],), eps=EPS, method=method)
 
         X, Y = rfp.Simplex(len(portfolio.MEAN)), portfolio.markets()
         compiling = warm(lambda: solve(1), 1)[1]["compile_seconds"]
@@ -62,5 +62,6 @@ def sweep(problems: int) -> Iterator[Record]:
         answers, timing = warm(lambda: [solve(mean) for mean in means], repeats)
         return {"seconds": timing["seconds"], **judge(*zip(*answers, strict=True))}
 
-    yield peer("rfpjax", ours)
+    yield peer("rfpjax", lambda: ours(None))
+    yield peer("Barrier", lambda: ours(rfp.Barrier()))
     yield peer("DSP", theirs)

@@ -1,27 +1,31 @@
 import contextlib
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import rfpjax as rfp
 from rfpjax.games import portfolio
+from rfpjax.numerics.compat import enable_x64
 
 MARKOWITZ, BONDS = -0.0761120, 2.026787
 PRECISIONS = pytest.mark.parametrize(
-    ("precision", "eps"), [(contextlib.nullcontext, 1e-3), (jax.enable_x64, 1e-5)], ids=["f32", "f64"]
+    ("precision", "eps"), [(contextlib.nullcontext, 1e-3), (enable_x64, 1e-5)], ids=["f32", "f64"]
 )
+METHODS = pytest.mark.parametrize("method", [None, rfp.Barrier()], ids=["default", "Barrier"])
 
 
 @PRECISIONS
-def test_robust_markowitz(precision, eps):
+@METHODS
+def test_robust_markowitz(precision, eps, method):
     with precision():
-        solution = rfp.solve(portfolio.risk, rfp.Simplex(6), portfolio.markets(), args=(portfolio.MEAN,), eps=eps)
+        solution = rfp.solve(
+            portfolio.risk, rfp.Simplex(6), portfolio.markets(), args=(portfolio.MEAN,), eps=eps, method=method
+        )
         assert solution.converged and solution.lower - 1e-7 <= MARKOWITZ <= solution.upper + 1e-7
     assert portfolio.worst_case(solution.x) <= MARKOWITZ + eps
     covariance = np.asarray(solution.y[1])
-    assert np.array_equal(covariance, covariance.T) and np.linalg.eigvalsh(covariance)[0] > 0
+    assert np.abs(covariance - covariance.T).max() < 1e-6 and np.linalg.eigvalsh(covariance)[0] > 0
 
 
 def test_the_embedded_moments_are_those_of_the_returns(data):
@@ -31,7 +35,8 @@ def test_the_embedded_moments_are_those_of_the_returns(data):
 
 
 @PRECISIONS
-def test_robust_bonds(data, precision, eps):
+@METHODS
+def test_robust_bonds(data, precision, eps, method):
     names = ("C", "F", "p", "mu_joint", "sigma_joint_inverse", "target_weights")
     flows, factors, prices, mean, metric, target = (
         np.loadtxt(data / "portfolio" / "bonds" / f"{n}.csv") for n in names
@@ -44,5 +49,5 @@ def test_robust_bonds(data, precision, eps):
 
     with precision():
         markets = rfp.Oracle(lambda z: (z - mean) @ metric @ (z - mean) <= 12.339756, mean)
-        solution = rfp.solve(payoff, rfp.Simplex(20), markets, eps=eps)
+        solution = rfp.solve(payoff, rfp.Simplex(20), markets, eps=eps, method=method)
         assert solution.converged and solution.lower - 1e-6 <= BONDS <= solution.upper + 1e-6

@@ -50,7 +50,7 @@ def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
         new, length = _step(game, request, opened, old)
         if near is not None:
             # Far from the path, a small mu makes every step short. The middle of the sets is then the nearer start.
-            hopeless = (new.steps == TRIAL_STEPS) & ~old.checking & (new.lag > HOPELESS)
+            hopeless = (new.steps == TRIAL_STEPS) & ~old.checking & (new.lag > HOPELESS) & (near.mu < opened.mu)
             new = select(hopeless, cold._replace(steps=new.steps), new)
         return new, length
 

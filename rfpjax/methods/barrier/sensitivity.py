@@ -27,9 +27,13 @@ def _course(game: Game, weights: tuple[Faces, ...], large: int | None) -> Course
     return Course(Softened(game.payoff), (x, y), large)
 
 
-def _change(tree: T) -> T:
-    """Zeros that have the derivatives of the leaves."""
-    return jax.tree.map(lambda leaf: leaf - lax.stop_gradient(leaf), tree)
+@jax.custom_jvp
+def _tangent(value: Array, factor: Array) -> Array:
+    """Zeros, whose derivative is that of `value` times `factor`."""
+    return jnp.zeros_like(value)
+
+
+_tangent.defjvps(lambda change, _, value, factor: factor * change, None)
 
 
 def surrogate(game: Game, request: Request, solution: Solution, memory: curved.Memory) -> Surrogate:
@@ -41,30 +45,32 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
         request._replace(temperature=lax.stop_gradient(request.temperature)), course, state, state.mu, jnp.bool_(True)
     )
 
+    def change(tree: T) -> T:
+        return jax.tree.map(lambda leaf: _tangent(leaf, once), tree)
+
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
         moved, rights, shifts, cost = _course(game, weights, large), [], [], jnp.zeros((), game.dtype)
         for player, vector in zip(game.players, point.vectors, strict=True):
             pinned, values = player.region.pinned()
-            shifts.append(linalg.pad(once * _change(jnp.where(pinned, values, 0)), len(vector)))
+            shifts.append(linalg.pad(change(jnp.where(pinned, values, 0)), len(vector)))
         carried = direction.start._replace(vectors=(point.vectors[0] + shifts[0], point.vectors[1] + shifts[1]))
-        residuals = _change(moved.residuals(carried, moved.slopes(carried)))
+        residuals = change(moved.residuals(carried, moved.slopes(carried)))
         for seat, (arena, contact) in enumerate(zip(moved.arenas, direction.contacts, strict=True)):
-            slacks, drift = _change((arena.slacks(carried.vectors[seat]), arena.drift(carried.vectors[seat])))
-            cost += once * SIGNS[seat] * (jnp.sum(point.levels[seat] * drift) - point.prices[seat].inner(slacks))
+            slacks, drift = change((arena.slacks(carried.vectors[seat]), arena.drift(carried.vectors[seat])))
+            cost += SIGNS[seat] * (jnp.sum(point.levels[seat] * drift) - point.prices[seat].inner(slacks))
             rise, lag = -contact.bounds.root * (contact.bounds.root * slacks.bounds), -contact.scaled(slacks)
             if asked.temperature is not None:
-                warming = _change(contact.aims(asked.temperature, jnp.bool_(True)))
+                warming = change(contact.aims(asked.temperature, jnp.bool_(True)))
                 rise, lag = rise + warming[0], lag + warming[1]
             push = jnp.where(contact.arena.free, contact.from_bounds(rise), 0)
-            rights.append(Unknowns(once * (push - residuals[seat]), -once * drift, once * lag))
+            rights.append(Unknowns(push - residuals[seat], -drift, lag))
         moves = direction.equations.solve(rights, lambda vector, matrix: linalg.solve(matrix, vector))
         held = tuple(found + shift[: len(found)] for found, shift in zip((solution.x, solution.y), shifts, strict=True))
         x, y = (found + move.vector[: len(found)] for found, move in zip(held, moves, strict=True))
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)
-        value = game.payoff(*held)
-        if point.blends:  # On a kink, the value's slope is that of the blend, and not of either piece.
-            value += once * _change(moved.payoff.value(held, point.blends)[0] - game.payoff.unshifted(*held))
+        # On a kink, the value's slope is that of the blend, and not of either piece.
+        value = change(moved.payoff.value(held, point.blends)[0]) if point.blends else game.payoff(*held)
         return x, y, value + cost
 
     return function

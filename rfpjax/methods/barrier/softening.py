@@ -171,14 +171,14 @@ class Softened(NamedTuple):
 
     @property
     def kinks(self) -> list[Kink]:
-        graph = graph_of(self.payoff.code.unshifted)
+        graph = graph_of(self.payoff.code)
         # A side effect may tie one equation to another, so that the code cannot be run in part.
         return [] if graph.jaxpr.effects else kinks.find(graph, [graph.result])
 
     @property
     def seats(self) -> list[frozenset[int]]:
         """The players on whom each kink depends."""
-        return [graph_of(self.payoff.code.unshifted).seats(kink.result) for kink in self.kinks]
+        return [graph_of(self.payoff.code).seats(kink.result) for kink in self.kinks]
 
     def at(self, blends: Sequence[Blend], pieces: Sequence[Array]) -> list[Local]:
         triples = zip(self.kinks, blends, pieces, strict=True)
@@ -195,13 +195,13 @@ class Softened(NamedTuple):
         widths: Sequence[Array] | None = None,
         bumps: Sequence[Array] = (),
     ) -> tuple[Array, tuple[Array, ...]]:
-        """The payoff up to a constant, and its kinks' pieces. With no blends, each is centred at a tiny width.
+        """The payoff, and its kinks' pieces. With no blends, each is centred at a tiny width.
 
         With `widths`, the slopes are those that a Newton step towards them would give if the points stood still.
         """
         if not self.kinks:
-            return self.payoff.unshifted(*points), ()
-        graph, seen = graph_of(self.payoff.code.unshifted), []
+            return self.payoff(*points), ()
+        graph, seen = graph_of(self.payoff.code), []
 
         def rule(index: int, kink: Kink, *operands: Array) -> Array:
             pieces = kink.pieces(*operands).astype(points[0].dtype)

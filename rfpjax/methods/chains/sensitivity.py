@@ -121,13 +121,14 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
         x, y = answer[0] + shifts[0], answer[1] + shifts[1]
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)
-        value = game.payoff(*carry((x_best, y_best)))
+        sharp = carry((x_best, y_best))
+        value = game.payoff(*sharp)
         if not game.payoff.code.smooth:
             chains = jax.vmap(carry, 1, 1)(match.unpad((table.chains[0].points, table.chains[1].points)))
             for player in game.players:
                 if not player.affine:
                     seat = player.seat
-                    excess = _kink(player, chains[seat], once * weights[seat], beliefs[seat], beliefs[1 - seat])
+                    excess = _kink(player, chains[seat], once * weights[seat], sharp[seat], sharp[1 - seat])
                     value += -excess if seat else excess
         return x, y, value
 

@@ -52,10 +52,8 @@ def test_a_batch_agrees_with_the_closed_form_and_a_broken_game_spoils_no_other()
 
 
 @jax.jit
-def outcome(knobs):
+def outcome(k):
     """x is in a ball with an optional hole, cut by x₂ ≥ floor and x₂ ≤ roof, and starts at `start`."""
-    k = {"convex": 1.0, "concave": 1.0, "root": 0.0, "edge": 9.0, "coupling": 1.0, "hole": -1.0, "eps": 1e-3}
-    k |= {"floor": -2.0, "roof": 2.0, "start": jnp.array([0.8, 0, 0])} | knobs
 
     def test(p):
         return (p @ p <= 1) & (p @ p >= k["hole"]) & (p[2] >= k["floor"]) & (p[2] <= k["roof"])
@@ -124,13 +122,6 @@ def test_a_start_halves_the_steps_and_any_start_gives_the_right_answer():
     for x in (-first.x, 50 * first.x, np.nan * first.x):
         solution = game.solve(method=BARRIER, start=type(first)(**vars(first) | {"x": x}))
         assert solution.converged and game.judge(solution) <= solution.gap <= game.eps
-
-
-def test_the_portfolio_agrees_with_its_reference():
-    from rfpjax.games import portfolio
-
-    solution = rfp.solve(portfolio.risk, rfp.Simplex(6), portfolio.markets(), args=(portfolio.MEAN,), method=BARRIER)
-    assert solution.converged and solution.lower <= -0.0761120 <= portfolio.worst_case(solution.x) <= solution.upper
 
 
 @pytest.mark.parametrize(

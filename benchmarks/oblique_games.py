@@ -61,7 +61,8 @@ class ObliqueGame(NamedTuple):
 
 def regret(payoff: str, G: np.ndarray, h: np.ndarray, terms: Terms, point: np.ndarray) -> float:
     def least_linear(slope: np.ndarray) -> float:
-        return float(linprog(slope, G, h, bounds=(None, None)).fun)
+        unit = np.abs(slope).max() or 1  # At an interior optimum the slope is under HiGHS's tolerance.
+        return float(unit * linprog(slope / unit, G, h, bounds=(None, None)).fun)
 
     if payoff == "bilinear":
         return float(terms.linear @ point - least_linear(terms.linear))

@@ -9,13 +9,15 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from tqdm import tqdm
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.chains.table import Match, Table
+from rfpjax.numerics import backend
 from rfpjax.solution import RUNNING, Solution
 
 # Seconds in a stint, after which the host shows progress and can be interrupted.
@@ -24,7 +26,7 @@ STINT = 0.5
 FORESIGHT = 4
 # Seconds before the progress line appears, so that a short solve shows none, and between two drawings of it.
 QUIET, REDRAW = 1.0, 0.1
-REMEMBERED_PACES = 64
+REMEMBERED_PROGRAMS = 64
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,29 +52,30 @@ class RoundMethod(ChainMethod):
     def watch(self, game: Game, request: Request) -> Solution | None:
         """`run` in stints. Where they fall changes nothing in the answer, as one program plays them all."""
         leaves, structure = jax.tree.flatten((game, request))
-        if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+        places = {leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)}
+        if len(places) > 1 or any(len(place.device_set) > 1 for place in places):
             return None  # Processes that each followed their own clock would fall out of step.
-        pace = _pace((self, structure, *(np.shape(leaf) for leaf in leaves)))
-        state, checks, line = _begin(self, game, request), 0, None
+        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
+        program = _program((self, structure, types, *places, backend.on_accelerator(), jnp.result_type(float)))
+        if program.blank is None:
+            shapes = _begin.eval_shape(self, game, request)
+            program.blank = jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes), *places)
+        state, checks, line = program.blank, 0, None
         try:
             while True:
-                started = time.perf_counter()
-                state, solution = _stint(self, game, request, state, np.int32(checks + pace.checks))
-                status, now = int(jax.block_until_ready(state.referee.status)), int(state.referee.checks)
-                pace.update(now - checks, now, time.perf_counter() - started)
+                started, span = time.perf_counter(), np.array([checks, checks + program.checks], np.int32)
+                state, solution, news = _stint(self, game, request, state, span)
+                # Waiting, unlike reading, hears Ctrl-C.
+                status, now = np.asarray(news.block_until_ready()).tolist()
+                program.pace(now - checks, now, time.perf_counter() - started)
                 if status != RUNNING:
                     return solution
                 if line is None:
                     line = tqdm(
-                        bar_format="{desc} [{elapsed}]",
-                        disable=None,
-                        delay=QUIET,
-                        mininterval=REDRAW,
-                        miniters=0,
-                        leave=False,
+                        bar_format="{desc} [{elapsed}]", disable=None, delay=QUIET, mininterval=REDRAW, leave=False
                     )
                 line.set_description_str(_progress(self, solution), refresh=False)
-                line.update(now - checks)
+                line.update(0)
                 checks = now
         finally:
             if line is not None:
@@ -80,18 +83,20 @@ class RoundMethod(ChainMethod):
 
 
 @dataclasses.dataclass
-class _Pace:
-    checks: int = 1  # in a stint
+class _Program:
+    """What is kept of a compiled solver between calls. A quick game is then solved in a single stint."""
 
-    def update(self, played: int, total: int, seconds: float) -> None:
+    checks: int = 1  # in a stint
+    blank: Any = None  # stands in for the state in the first stint
+
+    def pace(self, played: int, total: int, seconds: float) -> None:
         if played:
             self.checks = max(int(min(STINT * played / max(seconds, 1e-9), FORESIGHT * total)), 1)
 
 
-@functools.lru_cache(REMEMBERED_PACES)
-def _pace(program: Hashable) -> _Pace:
-    """Kept between calls, so that a quick game is solved in a single stint from its second call on."""
-    return _Pace()
+@functools.lru_cache(REMEMBERED_PROGRAMS)
+def _program(key: Hashable) -> _Program:
+    return _Program()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -100,9 +105,11 @@ def _begin(method: RoundMethod, game: Game, request: Request) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _stint(method: RoundMethod, game: Game, request: Request, state: Any, until: Array) -> tuple[Any, Solution]:
-    state = method.play(method.match(game), request, state, until)
-    return state, method.finish(request, state)
+def _stint(method: RoundMethod, game: Game, request: Request, state: Any, span: Array) -> tuple[Any, Solution, Array]:
+    """Play from check `span[0]` to check `span[1]`. A program of its own to begin with would cost a dispatch."""
+    state = lax.cond(span[0] == 0, lambda: _begin(method, game, request), lambda: state)
+    state = method.play(method.match(game), request, state, span[1])
+    return state, method.finish(request, state), jnp.stack([state.referee.status, state.referee.checks])
 
 
 def _progress(method: RoundMethod, solution: Solution) -> str:

@@ -36,7 +36,7 @@ def short_stints(monkeypatch):
     monkeypatch.setattr(rounds, "STINT", 0)
     monkeypatch.setattr(rounds, "QUIET", 0)
     monkeypatch.setattr(rounds, "REDRAW", 0)
-    rounds._pace.cache_clear()
+    rounds._program.cache_clear()
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -80,3 +80,9 @@ def test_a_finished_game_is_left_alone_while_its_batch_plays_on(accelerator):
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[0], b[0]), brief, long)
     assert long.converged.all() and long.iterations[1] > long.iterations[0] + 8
     assert np.all((long.x @ A).max(1) - (long.y @ A.T).min(1) <= long.eps)
+
+
+def test_arrays_that_are_pinned_to_a_device_compile_once_too(short_stints):
+    pinned, programs = jax.device_put(A, jax.devices()[0]), rounds._stint._cache_size()
+    solution = rfp.solve(payoff, rfp.Simplex(3), rfp.Simplex(3), args=(pinned,), eps=1e-4, method=rfp.Annealed())
+    assert solution.converged and rounds._stint._cache_size() <= programs + 1

@@ -5,13 +5,14 @@ from pathlib import Path
 
 # Compiling is nearly all of the tests' time. Less optimisation halves it, and a cache shares it between workers.
 FLAGS = "--xla_backend_optimization_level=1"
-if importlib.metadata.version("jaxlib").startswith("0.10."):
+if importlib.metadata.version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 CACHE = tempfile.TemporaryDirectory(prefix="rfpjax-tests-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
 
 import hypothesis  # noqa: E402
+import jax.export  # noqa: E402, F401  JAX 0.7.2 does not import it by itself.
 import pytest  # noqa: E402
 
 from rfpjax.numerics.compat import enable_x64  # noqa: E402

@@ -32,7 +32,9 @@ SOLVERS = {
     "Barrier on a polytope": lambda A: rfp.solve(rfp.Bilinear(A), rfp.Polytope(A, A[0], lower=0), rfp.Simplex(SIZE)),
     "Barrier on a curved game": on_curved_sets(rfp.Barrier()),
     "Barrier with a large player": lambda A: rfp.solve(
-        lambda w, p: p @ jnp.maximum(jnp.tile(A, (10, 1)) @ w, 0), rfp.Reals(SIZE), rfp.Reweighting(10 * SIZE, kl=0.1)
+        lambda w, p: p @ jnp.maximum(jnp.tile(A, (10, 1)) @ w, 0),
+        rfp.Box(A[0], jnp.float32(np.inf)),
+        rfp.Reweighting(10 * SIZE, kl=0.1),
     ),
     "Barrier on a matrix wall": lambda A: rfp.minimize(
         lambda M: jnp.sum(A[:3, :3] * M), rfp.Spectraplex(3), method=rfp.Barrier()

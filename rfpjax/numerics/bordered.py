@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import joined, parted
 
 
 class Border(NamedTuple):
@@ -44,8 +45,8 @@ class System(NamedTuple):
         # A game with many solutions leaves the matrix singular.
         ulp = linalg.ulp(core)
         core += jnp.diag(signs * ulp * (jnp.abs(jnp.diagonal(core)) + ulp * sizes))
-        edge = jnp.concatenate([core[:, :0], *(fold.border.coupling[:, fold.kept] for fold in folds)], 1)
-        corner = jnp.concatenate([sizes[:0], *(fold.border.diagonal[fold.kept] for fold in folds)])
+        edge = jnp.concatenate([fold.border.coupling[:, fold.kept] for fold in folds], 1)
+        corner = joined((fold.border.diagonal[fold.kept] for fold in folds), core.dtype)
         columns = lax.rsqrt(jnp.concatenate([sizes, jnp.abs(corner)]))
         matrix = jnp.block([[core, edge], [edge.T, jnp.diag(corner)]]) * columns[:, None] * columns
         largest = jnp.abs(matrix).max(1)
@@ -60,11 +61,11 @@ class System(NamedTuple):
             if fold.inverse is not None:
                 # A product would add up a long row one term after another, and lose digits that equalities need.
                 core -= (fold.border.coupling * (right * fold.inverse)).sum(1)
-        right = jnp.concatenate([core, *(right[fold.kept] for fold, right in pairs)])
+        right = joined([core, *(right[fold.kept] for fold, right in pairs)], core.dtype)
         found = self.columns * divide(self.rows * right, self.matrix)
-        core, start, results = found[: len(core)], len(core), []
-        for fold, right in pairs:
-            kept = found[start : (start := start + min(fold.border.heavy, len(right)))]
+        core, *keeps = parted(found, [len(core), *(min(fold.border.heavy, len(right)) for fold, right in pairs)])
+        results = []
+        for (fold, right), kept in zip(pairs, keeps, strict=True):
             if fold.inverse is not None:
                 kept = (
                     ((right - linalg.dot(core, fold.border.coupling)) * fold.inverse)

@@ -202,10 +202,8 @@ def _householder(rows: Array, floor: Array) -> tuple[Array, Array]:
 
 
 def _substitute(lower: Array) -> Array:
-    # In a loop, jaxlib 0.10 breaks a LAPACK call that overwrites a constant.
-    eye = after(jnp.eye(len(lower), dtype=lower.dtype), lower)
     # LAPACK goes by columns, so it reads and writes the transposes without a copy.
-    return lax.linalg.triangular_solve(lower.T, eye, left_side=True, lower=False).T
+    return lax.linalg.triangular_solve(lower.T, np.eye(len(lower), dtype=lower.dtype), left_side=True, lower=False).T
 
 
 def _gram_schmidt(rows: Array, floor: Array) -> tuple[Array, Array]:

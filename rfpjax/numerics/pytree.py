@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -144,3 +145,20 @@ class Layout:
 
 def ravel(point: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(point)])
+
+
+def joined(parts: Iterable[Array], dtype: Any) -> Array:
+    """Any number of vectors as one.
+
+    Empty ones are left out, here and in `parted`. In a loop, an empty slice of a concatenation makes jaxlib 0.10
+    drop the settings of the LAPACK calls around it.
+    """
+    kept = [part for part in parts if len(part)]
+    return jnp.concatenate(kept) if kept else jnp.zeros(0, dtype)
+
+
+def parted(vector: Array, sizes: Sequence[int]) -> list[Array]:
+    ends = np.cumsum(sizes).tolist()
+    return [
+        vector[end - size : end] if size else jnp.zeros(0, vector.dtype) for size, end in zip(sizes, ends, strict=True)
+    ]

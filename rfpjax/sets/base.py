@@ -13,7 +13,18 @@ from jax import Array
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Facets
 from rfpjax.numerics.lp import LinearProgram
-from rfpjax.numerics.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, ravel, working_dtype
+from rfpjax.numerics.pytree import (
+    Layout,
+    Node,
+    PyTree,
+    cast,
+    default_dtype,
+    is_traced,
+    joined,
+    parted,
+    ravel,
+    working_dtype,
+)
 from rfpjax.solution import RUNNING
 from rfpjax.tracing.walls import Wall
 
@@ -104,7 +115,7 @@ class ConvexSet(Node):
             facets = self.facets()
             equal = facets.equal & facets.used
             return jnp.where(equal[:, None], facets.rows, 0), jnp.where(equal, facets.targets, 0)
-        return jnp.zeros((0, self.layout.size), self.start.dtype), self.start[:0]
+        return jnp.zeros((0, self.layout.size), self.start.dtype), jnp.zeros(0, self.start.dtype)
 
     def equalities(self) -> tuple[Array, Array]:
         """`plane` with a row for each coordinate that may be pinned. That can be n × n."""
@@ -159,13 +170,14 @@ class ConvexSet(Node):
 
     def lift(self, point: Array, excess: Array) -> Array:
         """(lifts,) Values for them, which leave `excess` to their own walls."""
-        return point[:0]
+        return jnp.zeros(0, point.dtype)
 
     def walls(self, lifted: Array) -> list[Wall]:
         """The walls at a point that is followed by its lifts."""
         facets = self.facets()
         slack = jnp.where(facets.barred, facets.slack(lifted), jnp.inf)
-        return [Wall(slack[: len(facets.rows)], "rows", True), Wall(slack[len(facets.rows) :], "bounds", True)]
+        rows, bounds = parted(slack, [len(facets.rows), 2 * len(lifted)])
+        return [Wall(rows, "rows", True), Wall(bounds, "bounds", True)]
 
     @property
     def concave(self) -> bool:
@@ -179,7 +191,7 @@ class ConvexSet(Node):
 
     def slacks(self, point: Array) -> Array:
         """(W,) The walls that could be read and are not matrices, as functions of the point alone."""
-        return jnp.concatenate([point[:0], *(wall.slack for wall in self.walls(point) if wall.kind != "matrix")])
+        return joined((wall.slack for wall in self.walls(point) if wall.kind != "matrix"), point.dtype)
 
     @property
     def aligned(self) -> bool:

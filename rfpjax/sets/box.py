@@ -76,7 +76,7 @@ class Box(ConvexSet):
         return lower == upper, jnp.where(lower == upper, lower / 2 + upper / 2, 0)
 
     def plane(self) -> tuple[Array, Array]:
-        return jnp.zeros((0, self.lower.size), self.lower.dtype), self.lower.ravel()[:0]
+        return jnp.zeros((0, self.lower.size), self.lower.dtype), jnp.zeros(0, self.lower.dtype)
 
     def equalities(self) -> tuple[Array, Array]:
         return pin(*self.pinned())

@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Facets
-from rfpjax.numerics.pytree import Layout, PyTree, cast
+from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted
 from rfpjax.sets.base import ConvexSet, require_membership, require_set
 from rfpjax.sets.oracle import as_point, require_start
 from rfpjax.solution import RUNNING, Status, earliest
@@ -75,16 +75,15 @@ class _Compound(ConvexSet):
 
     def lift(self, point: Array, excess: Array) -> Array:
         pairs = zip(self.sets, self._split(point), strict=True)
-        return jnp.concatenate([part.lift(piece, excess) for part, piece in pairs])
+        return joined((part.lift(piece, excess) for part, piece in pairs), point.dtype)
 
     def walls(self, lifted: Array) -> list[Wall]:
-        ends = np.cumsum([self.layout.size, *(part.lifts for part in self.sets[:-1])]).tolist()
-        point, *lifts = jnp.split(lifted, ends)
+        point, *lifts = parted(lifted, [self.layout.size, *(part.lifts for part in self.sets)])
         triples = zip(self.sets, self._split(point), lifts, strict=True)
-        return [wall for part, *own in triples for wall in part.walls(jnp.concatenate(own))]
+        return [wall for part, *own in triples for wall in part.walls(joined(own, point.dtype))]
 
     def slacks(self, point: Array) -> Array:
-        return jnp.concatenate(self._each("slacks", point))
+        return joined(self._each("slacks", point), point.dtype)
 
     def inside(self, point: Array) -> Array:
         verdicts: list[Array] = []

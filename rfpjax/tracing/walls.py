@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.numerics.pytree import joined
 from rfpjax.tracing import jaxprs, kinks, separable
 from rfpjax.tracing.comparisons import Reader, Slack
 from rfpjax.tracing.graph import Graph, graph_of
@@ -64,7 +64,7 @@ class Walls:
 
         rules = {kink.result: functools.partial(rule, kink) for kink in self._kinks}
         values = self._graph.run([*data, point], list(rules), rules)
-        return jnp.concatenate([point[:0], *(value.ravel().astype(point.dtype) for value in values)])
+        return joined((value.ravel().astype(point.dtype) for value in values), point.dtype)
 
     def unlifted(self, data: Sequence[Any], point: Array) -> list[Array]:
         """The slacks that are not matrices, as functions of the point alone, with their kinks."""

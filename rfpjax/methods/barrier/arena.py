@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import joined
 from rfpjax.sets import ConvexSet
 from rfpjax.tracing.walls import Wall
 
@@ -25,11 +26,11 @@ class Faces(NamedTuple):
     @staticmethod
     def gather(walls: Sequence[Wall], like: Array, each: Callable[[Wall], Any] = lambda wall: wall.slack) -> Faces:
         bounds, rows, matrices = ([each(w) for w in walls if w.kind == kind] for kind in ("bounds", "rows", "matrix"))
-        return Faces(jnp.concatenate([like[:0], *bounds]), jnp.concatenate([like[:0], *rows]), tuple(matrices))
+        return Faces(joined(bounds, like.dtype), joined(rows, like.dtype), tuple(matrices))
 
     def inner(self, other: Faces) -> Array:
         pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True)
-        return jnp.concatenate([(a * b).ravel() for a, b in pairs]).sum()
+        return joined(((a * b).ravel() for a, b in pairs), self.bounds.dtype).sum()
 
 
 class Arena(NamedTuple):

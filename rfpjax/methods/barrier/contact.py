@@ -6,6 +6,7 @@ Nesterov and Todd). Each entry of its lower triangle then acts as one more row.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array
 
 from rfpjax.methods.barrier.arena import Arena, Faces
 from rfpjax.numerics import linalg, spectral
+from rfpjax.numerics.pytree import joined, parted
 
 # A curved wall's price is kept within this factor of the barrier's own, as the price also sets its curvature. A flat
 # wall's is left nearly free: resetting it would undo what the steps have done to balance the gradient.
@@ -117,7 +119,7 @@ class Contact(NamedTuple):
         triples = zip(slacks.matrices, prices.matrices, weights.matrices, strict=True)
         matrices = tuple(_Matrix.of(slack, price, mu * weight) for slack, price, weight in triples)
         contact = Contact(arena, vector, bounds, rows, matrices, ones, jacobian)
-        normals = jax.vmap(contact.scaled, -1, -1)(Faces(jacobian[:0], jacobian, bends))
+        normals = jax.vmap(contact.scaled, -1, -1)(Faces(jnp.zeros((0, len(vector)), vector.dtype), jacobian, bends))
         # Each bound has one coordinate, so its slope along all of them at once is its whole row.
         stiffness = contact.from_bounds(bounds.root**2 * slopes.bounds)
         return contact._replace(stiffness=stiffness, normals=jnp.where(arena.free, normals, 0))
@@ -129,7 +131,7 @@ class Contact(NamedTuple):
     def scaled(self, change: Faces) -> Array:
         """(m,) A change in the slacks of the rows and matrices, in the units of `normals`."""
         turned = [_pack(m.root * _between(m.axes, c)) for m, c in zip(self.matrices, change.matrices, strict=True)]
-        return jnp.concatenate([self.rows.root * change.rows, *turned])
+        return joined([self.rows.root * change.rows, *turned], self.vector.dtype)
 
     def from_bounds(self, prices: Array) -> Array:
         """(size,) The push of the bounds alone, at these prices."""
@@ -144,7 +146,7 @@ class Contact(NamedTuple):
         ]
         rise = self.bounds.shortfall(mu * weights.bounds) / self.bounds.slack
         return jnp.where(moving, rise, 0), jnp.where(
-            moving, jnp.concatenate([self.rows.lag(mu * weights.rows), *lags]), 0
+            moving, joined([self.rows.lag(mu * weights.rows), *lags], rise.dtype), 0
         )
 
     def change(self, move: Array, relief: Array, aims: tuple[Array, Array]) -> Change:
@@ -153,21 +155,20 @@ class Contact(NamedTuple):
         shift = jax.jvp(lambda vector: self.arena.slacks(vector).bounds, (self.vector,), (move,))[1]
         rise = aims[0] - bounds.root * (bounds.root * shift)
         # A nearly tight row's slack is known better from its price than from a difference of large terms.
-        stretch = relief + aims[1]
-        row_shift = stretch[:count] / jnp.where(rows.root > 0, rows.root, 1)
-        row_rise = -rows.root * relief[:count]
-        shares, rises, price_shares, start = [], [], [], count
-        for matrix in self.matrices:
-            size = len(matrix.products)
-            own = slice(start, start := start + size * (size + 1) // 2)
-            shares.append(spectral.eigenvalues(_unpack(stretch[own], size) / matrix.root))
-            price_shares.append(spectral.eigenvalues(-_unpack(relief[own], size) / matrix.root))
-            rises.append(matrix.price(-_unpack(relief[own], size) * matrix.root))
+        sizes = [count, *(math.comb(len(matrix.products) + 1, 2) for matrix in self.matrices)]
+        stretches, reliefs = parted(relief + aims[1], sizes), parted(relief, sizes)
+        row_shift, row_rise = stretches[0] / jnp.where(rows.root > 0, rows.root, 1), -rows.root * reliefs[0]
+        shares, rises, price_shares = [], [], []
+        for matrix, *packed in zip(self.matrices, stretches[1:], reliefs[1:], strict=True):
+            stretch, fall = (_unpack(part, len(matrix.products)) for part in packed)
+            shares.append(spectral.eigenvalues(stretch / matrix.root))
+            price_shares.append(spectral.eigenvalues(-fall / matrix.root))
+            rises.append(matrix.price(-fall * matrix.root))
         return Change(
             Faces(shift, row_shift, tuple(shares)),
             Faces(rise, row_rise, tuple(rises)),
             Faces(_share(rise, bounds.price), _share(row_rise, rows.price), tuple(price_shares)),
-            jnp.sum(jnp.concatenate([bounds.root * shift, stretch]) ** 2),
+            jnp.sum(joined([bounds.root * shift, *stretches], move.dtype) ** 2),
         )
 
     def shares(self, change: Change) -> Array:

@@ -39,7 +39,8 @@ def cool(
     request: Request, opened: Opening, old: State, direction: Direction, landing: Landing, room: Array, provable: Array
 ) -> State:
     length, unrest = landing.length, direction.decrement / (old.mu * opened.weight)
-    cut = jnp.where((length >= FAIR_STEP) & (unrest < jnp.where(length == room, LOST, CALM)), MILD_CUT, 1)
+    fair = (length >= FAIR_STEP) & ((unrest < CALM) | ((length == room) & (unrest < LOST)))
+    cut = jnp.where(fair, MILD_CUT, jnp.ones_like(length))
     cut = jnp.where((length >= LONG_STEP) & (unrest < CALM), jnp.clip(unrest, DEEPEST_CUT, CUT), cut)
     # Aiming at a far larger mu would only jam the next step, so the prices are raised with it at once.
     rise = jnp.where((length < SHORT_STEP) & (unrest > LOST), jnp.minimum(jnp.sqrt(unrest / CALM), MOST_RISE), 1)
@@ -76,7 +77,7 @@ def _towards_goal(
         wish = jnp.minimum(jnp.maximum(VALUE_SHARE * jnp.abs(state.verdict.answer.value), 2 * rounding), goal)
     enough = jnp.maximum(FINAL_SHARE * (wish - 2 * rounding), rounding / 2) / opened.weight
     # A proof is worth a step or two more than an estimate would need.
-    near = paid[0] + paid[1] <= jnp.maximum(wish * jnp.where(provable, FINAL_SHARE / 3, 0.9), rounding)
+    near = paid[0] + paid[1] <= jnp.maximum(jnp.where(provable, FINAL_SHARE / 3 * wish, 0.9 * wish), rounding)
     blunt = (gap <= jnp.maximum(4 * rounding, goal / 100)) & (decrement <= LOST * jnp.maximum(goal, rounding))
     return state._replace(
         aim=jnp.maximum(state.aim, jnp.minimum(enough, state.mu / 2)),

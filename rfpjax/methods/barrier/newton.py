@@ -22,6 +22,7 @@ from rfpjax.methods.barrier.softening import Blend, Slopes, Softened
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.bordered import Border, System
+from rfpjax.numerics.pytree import joined, parted
 
 # x's loss is the payoff, and y's is minus the payoff.
 SIGNS = (1, -1)
@@ -129,8 +130,8 @@ class Equations(NamedTuple):
         cores = [(r.rows if seat == large else r.vector, r.levels) for seat, r in enumerate(rights)]
         borders = [r.vector if seat == large else r.rows for seat, r in enumerate(rights)]
         parts = jax.tree.leaves(cores)
-        core, borders = self.system.solve(jnp.concatenate(parts), borders, divide)
-        parts = jnp.split(core, np.cumsum([len(part) for part in parts[:-1]]).tolist())
+        core, borders = self.system.solve(joined(parts, parts[0].dtype), borders, divide)
+        parts = parted(core, [len(part) for part in parts])
         return [
             Unknowns(border, levels, own) if seat == large else Unknowns(own, levels, border)
             for seat, (own, levels, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))

@@ -13,6 +13,7 @@ from rfpjax.game import Game, Player
 from rfpjax.methods.barrier.arena import independent
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg, spectral
+from rfpjax.numerics.pytree import joined
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
 
@@ -23,6 +24,8 @@ OCTAVES, HALVINGS = 48, 10
 # Shares of its ray: where a scout stands, and how far the start moves off a wall, or off a curved set's centre.
 # At the centre, a wall such as a 4-norm's has no curvature to go by.
 SCOUT_SHARE, ENTRY_SHARE, NUDGE_SHARE = 0.9, 0.5, 0.25
+# The weight of that push in one ray, beside its random part.
+ACROSS = 4.0
 # Moves off the walls, and tries for each at a direction that leaves all the touched walls at once.
 ENTRIES, TURNS = 3, 24
 # A bend the wrong way must pass this many ulps of the losses, and the root of an ulp of their spread.
@@ -55,13 +58,16 @@ def _rooms(region: ConvexSet, point: Array) -> Callable[[Array], Array]:
     """Every slack as a function of the point, with a matrix's along its eigenvectors here."""
 
     def matrices(at: Array) -> list[Array]:
-        lifted = jnp.concatenate([at, region.lift(at, jnp.zeros((), at.dtype))])
+        lifted = joined([at, region.lift(at, jnp.zeros((), at.dtype))], at.dtype)
         return [wall.slack for wall in region.walls(lifted) if wall.kind == "matrix"]
 
     axes = [spectral.decompose(matrix)[1] for matrix in matrices(point)]
-    return lambda at: jnp.concatenate(
-        [region.slacks(at), *(jnp.sum(v * linalg.dot(m, v), 0) for v, m in zip(axes, matrices(at), strict=True))]
-    )
+
+    def rooms(at: Array) -> Array:
+        diagonals = (jnp.sum(v * linalg.dot(m, v), 0) for v, m in zip(axes, matrices(at), strict=True))
+        return joined([region.slacks(at), *diagonals], at.dtype)
+
+    return rooms
 
 
 def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
@@ -94,7 +100,8 @@ def pitch(region: ConvexSet) -> Camp:
 
         # The barrier's slope under random prices gives each coordinate's room, with no Jacobian.
         prices = jnp.where(touched, 0, (noise.fork(1).uniform((SCOUTS, len(slacks)), start.dtype) - 0.5) / slacks)
-        steepness = jnp.abs(jax.vmap(push)(prices)).max(0)
+        pushes = jax.vmap(push)(prices.at[0].set(jnp.where(touched, 0, 1 / slacks)))
+        steepness = jnp.abs(pushes[1:]).max(0)
         known = (steepness > linalg.tiny(point)) & ~region.endless()
         guess = jnp.where(region.endless(), 1 + jnp.abs(point), jnp.min(1 / steepness, where=known, initial=jnp.inf))
         widths = jnp.where(region.pinned()[0], 0, jnp.where(known, 1 / steepness, jnp.where(guess < jnp.inf, guess, 1)))
@@ -105,7 +112,9 @@ def pitch(region: ConvexSet) -> Camp:
             blocked = touched & (jax.jvp(rooms, (point,), (direction,))[1] <= 0)
             return jnp.where(blocked, 2 * state[0], state[0]), direction, blocked.any(), state[3] + 1
 
-        directions, first = steer(jumble), (touched.astype(point.dtype), jumble[0], touched.any(), jnp.int32(0))
+        # From near a wall, most rays are short. One follows the barrier's own push, across the set.
+        directions = steer(jumble.at[1].add(ACROSS * pushes[0] * widths))
+        first = (touched.astype(point.dtype), jumble[0], touched.any(), jnp.int32(0))
         inward = lax.while_loop(lambda state: state[2] & (state[3] < TURNS), turn, first)[1]
         directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
         lengths = _longest(

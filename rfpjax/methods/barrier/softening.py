@@ -137,7 +137,7 @@ class _Norm(NamedTuple):
         return slope - self.blend.shares, 0 * norm if width is None else width - self.blend.excess
 
     def shares(self, change: tuple[Array, Array]) -> Array:
-        return change[1].ravel()[:0]
+        return jnp.zeros(0, self.pieces.dtype)
 
     def moved(self, change: tuple[Array, Array], length: Array) -> Blend:
         shares, aim = self.blend.shares + length * change[0], self.blend.shares + change[0]

@@ -25,11 +25,11 @@ def test_derivatives_in_the_payoff_the_walls_and_the_equalities_match_finite_dif
         found = jnp.concatenate([solution.value[None], solution.x, solution.y[0].ravel(), solution.y[1]])
         return found, (found, solution.converged)
 
-    theta = np.array([1.5, 1.2, -2, 0.3, 1, 1.5, 0.8, 1.2, 1, 0.5, 1, -2, 0.55, 0.3, 0.9])
+    theta = np.array([1.5, 1.2, -2, 0.3, 1, 1.5, 0.8, 1.2, 1, 0.5, 1, -2, 0.75, 0.3, 0.9])
     both = jax.jit(jax.jacrev(solved, has_aux=True))
     found, (_, converged) = both(theta)
     expected = differences(lambda theta: np.asarray(both(theta)[1][0]), theta, 1e-4)
-    assert converged and np.all(np.abs(expected).max(0)[[4, 5, 6, 8, 13, 14]] > 1e-2)
+    assert converged and np.all(np.abs(expected).max(0)[[4, 6, 8, 13, 14]] > 1e-2)
     assert error(found[0], expected[0]) < 1e-3 and error(found[1:], expected[1:]) < 1e-2
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier.matrix import game as matrices
+from rfpjax.methods.barrier.matrix.twins import evened
 from rfpjax.methods.base import Answer, Method, Pair, Surrogate, conclude, require_counts
 from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
@@ -29,6 +30,7 @@ class _Tally(NamedTuple):
 
     counts: Array  # how often each strategy was played
     losses: Array  # what each would have lost in all, against the other's plays
+    terms: Array  # the same with every entry made positive, where the default eps needs it
 
 
 class _State(NamedTuple):
@@ -101,8 +103,9 @@ class GrigoriadisKhachiyan(Method):
                     for old, new, u in zip(state.tallies, (x, y), variates, strict=True)
                 )
                 across, down = row(i) - origin, column(j) - origin
-                x = _Tally(x.counts.at[i].add(live), x.losses + live * down)
-                y = _Tally(y.counts.at[j].add(live), y.losses - live * across)
+                terms = x.terms + live * jnp.abs(down + origin) if request.eps is None else x.terms
+                x = _Tally(x.counts.at[i].add(live), x.losses + live * down, terms)
+                y = _Tally(y.counts.at[j].add(live), y.losses - live * across, y.terms)
                 seen = jnp.concatenate([across, down, extremes])
                 return ((x, y), jnp.stack([seen.min(), seen.max()])), None
 
@@ -116,13 +119,13 @@ class GrigoriadisKhachiyan(Method):
             answer = _answer(state, origin)
             status = first_status(
                 (~jnp.isfinite(answer.gap), Status.NON_FINITE),
-                (answer.gap <= goal(request, extremes[1] - extremes[0], answer.value), Status.CONVERGED),
+                (answer.gap <= goal(request, _scale(state, answer), answer.value), Status.CONVERGED),
                 (rounds >= self.max_rounds, Status.MAX_ITERATIONS),
             )
             slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(rounds.astype(game.dtype) / BLOCK)).astype(jnp.int32)
             return state._replace(status=status, history=state.history.record(slot, rounds, *answer.bounds))
 
-        blank = tuple(_Tally(jnp.zeros(size, jnp.int32), jnp.zeros(size, game.dtype)) for size in sizes)
+        blank = tuple(_Tally(jnp.zeros(size, jnp.int32), *[jnp.zeros(size, game.dtype)] * 2) for size in sizes)
         records = 1 + RECORDS_PER_DOUBLING * math.ceil(math.log2(max(self.max_rounds / BLOCK, 1)))
         start = _State(
             (blank[0], blank[1]),
@@ -132,10 +135,13 @@ class GrigoriadisKhachiyan(Method):
             History.empty(records, game.dtype),
         )
         end = lax.while_loop(lambda state: state.status == RUNNING, block, start)
-        answer, span = _answer(end, origin), end.extremes[1] - end.extremes[0]
-        solution = conclude(request, answer, end.status, span, end.rounds, jnp.zeros_like(span), end.history)
+        answer = _answer(end, origin)
+        scale = _scale(end, answer)
+        if game.form != "entries":
+            answer = answer._replace(points=evened(matrices.matrix_of(game), *answer.points))
+        solution = conclude(request, answer, end.status, scale, end.rounds, jnp.zeros_like(scale), end.history)
         # The averages are near the logit equilibrium at the last round's temperature, and move as it does.
-        x, y = (1 / (rate(end.extremes) * jnp.maximum(tally.counts, 1)) for tally in end.tallies)
+        x, y = (1 / (rate(end.extremes) * jnp.maximum(point * end.rounds, 1)) for point in answer.points)
         return solution, (x, y)
 
 
@@ -164,6 +170,14 @@ def _draw(energies: Array, variate: Array) -> Array:
     sums = linalg.mean(groups) * width
     group, rest = choose(sums, variate * sums.sum())
     return jnp.minimum(group * width + choose(groups[group], rest)[0], len(energies) - 1)
+
+
+def _scale(state: _State, answer: Answer) -> Array:
+    """What the default eps is a share of: xᵀ|A|y, or the range of the entries read if that is less."""
+    terms = linalg.dot(answer.points[0], state.tallies[0].terms) / jnp.maximum(state.rounds, 1).astype(
+        answer.value.dtype
+    )
+    return jnp.minimum(terms, state.extremes[1] - state.extremes[0])
 
 
 def _answer(state: _State, origin: Array) -> Answer:

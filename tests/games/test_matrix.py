@@ -11,6 +11,8 @@ from scipy.special import softmax
 import rfpjax as rfp
 from benchmarks.matrix_games import FAMILIES, by_linprog, draw, true_gaps
 from rfpjax import Status
+from rfpjax.methods.barrier.matrix import equilibrium
+from rfpjax.numerics.compat import enable_x64
 from tests.calculus import differences, error
 
 DEGENERATE = [[0, -1, 1, 1], [1, 0, -1, -1], [-1, 1, 0, -1], [-1, 1, 1, 0]]
@@ -61,7 +63,7 @@ def test_it_agrees_with_highs(family, shape, seed):
 def test_no_game_of_a_batch_is_lost(dtype, share):
     A = np.stack([draw(family, 2000, 10, 10, dtype=dtype) for family in FAMILIES])
     eps = share * np.maximum(np.ptp(A, axis=(2, 3)), 1e-6)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         solutions = rfp.solve_matrix(A, eps=eps)
         assert solutions.row.shape == (len(FAMILIES), 2000, 10) and solutions.row.dtype == dtype
         assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= eps)
@@ -71,7 +73,7 @@ def test_rounding_does_not_stall_low_rank_games_that_use_every_strategy():
     """These two are the worst of 200,000: each player's optimal strategies fill a flat of many dimensions."""
     A = np.stack([draw("low rank", 100_000, 10, 10, seed, np.float64)[i] for seed, i in ((0, 79_788), (2, 36_277))])
     eps = 1e-11 * np.ptp(A, axis=(1, 2))
-    with jax.enable_x64():
+    with enable_x64():
         solutions = rfp.solve_matrix(A, eps=eps)
         assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= eps)
 
@@ -194,3 +196,42 @@ def test_nested_batches_agree_with_a_loop():
     loop = [rfp.solve_matrix(game) for game in A.reshape(6, 4, 4)]
     np.testing.assert_allclose(nested.row.reshape(6, 4), [solution.row for solution in loop], atol=1e-4)
     np.testing.assert_array_equal(nested.history.round[..., -1], nested.iterations)
+
+
+@pytest.mark.parametrize("penalty", [1e5, 1e9])
+def test_a_large_penalty_does_not_loosen_the_default(penalty):
+    plain = draw("uniform", 6, 4, 4)
+    A = plain.copy()
+    A[:, 0] -= penalty
+    solutions = rfp.solve_matrix(A)
+    values = [by_linprog(game[1:])[0] for game in plain]
+    assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= 1e-4)
+    np.testing.assert_allclose(solutions.value, values, atol=1e-4)
+
+
+def assert_twins_agree(A, solutions):
+    for games, weights in ((A, solutions.row), (A.transpose(0, 2, 1), solutions.column)):
+        twins, weights = (games[:, :, None] == games[:, None]).all(-1), np.asarray(weights)
+        assert twins.sum() > weights.size and np.all((weights[:, :, None] == weights[:, None])[twins])
+    assert np.all(true_gaps(A, solutions.row, solutions.column) <= solutions.gap + 1e-7)
+
+
+def test_identical_strategies_get_equal_weight():
+    solution = rfp.solve_matrix([[0, 0, 3], [0, 0, 3], [-3, -3, 0]])
+    assert solution.row.tolist() == solution.column.tolist() == [0.5, 0.5, 0]
+    for A in (draw("tied", 6, 4, 4), draw("tied", 2, 26, 40)):
+        assert_twins_agree(A, rfp.solve_matrix(A))
+    assert_twins_agree(A, rfp.solve_matrix(A, eps=0.2, method=rfp.GrigoriadisKhachiyan()))
+
+
+def test_a_step_cap_is_not_a_precision_limit(monkeypatch):
+    monkeypatch.setattr(equilibrium, "MAX_STEPS", 2)
+    solution = rfp.solve_matrix(draw("uniform", 1, 9, 11)[0])
+    assert solution.status == Status.MAX_ITERATIONS and solution.iterations == 2
+
+
+def test_the_derivative_of_a_game_with_very_many_strategies_on_one_side():
+    (A,), direction = draw("uniform", 1, 90, 3), draw("uniform", 1, 90, 3, seed=1)[0]
+    for temperature, exact in ((None, lambda A: np.hstack(by_linprog(A))), (0.3, lambda A: logit_equilibrium(A, 0.3))):
+        found = jax.jvp(lambda A, t=temperature: outputs(A, t), (A,), (direction,))[1]
+        assert error(found, differences(lambda s, f=exact: f(A + s * direction), np.zeros(1))[:, 0]) < 0.01

@@ -41,3 +41,10 @@ def test_the_round_limit_and_a_nan_get_their_statuses():
     assert solutions.iterations[0] == 300
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda scale: solve(scale).value)(1.0)
+
+
+def test_one_large_entry_does_not_loosen_the_default():
+    A = np.vstack([draw("uniform", 1, 3, 3)[0], np.full(3, -1e5)])
+    solution = rfp.solve_matrix(A, method=rfp.GrigoriadisKhachiyan(max_rounds=300_000))
+    terms = float(solution.row @ np.abs(A) @ solution.column)
+    assert solution.status == rfp.Status.MAX_ITERATIONS and solution.eps == pytest.approx(1e-4 * terms, rel=1e-2)

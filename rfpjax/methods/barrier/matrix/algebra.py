@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
 
 # Matrices with no side above this are batched on the last axis.
 SMALL = 24
@@ -23,17 +23,19 @@ SMALL = 24
 DAMPING_ULPS = 4
 
 
-def _add_up(count: int, term: Callable[[Any], Array]) -> Array:
+def add_up(count: int, term: Callable[[Any], Array]) -> Array:
     """A short sum written out, which XLA vectorises across the games where it would not a reduction.
 
-    It is a loop of two trips, because XLA would compute a plain sum afresh for each entry of whatever uses it.
+    On a CPU it is a loop of two trips, because XLA would compute a plain sum afresh for each entry that uses it.
     """
+    if backend.on_accelerator():
+        return functools.reduce(jnp.add, map(term, range(count)))
     half = count // 2
     start = term(count - 1) if count % 2 else jnp.zeros_like(term(0))
     return lax.fori_loop(0, 2 * half, lambda i, partial: partial + term(i), start, unroll=half) if half else start
 
 
-def _at(array: Array, index: Any, axis: int = 0) -> Array:
+def at(array: Array, index: Any, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
@@ -43,11 +45,11 @@ def total(terms: Array) -> Array:
 
 
 def times(A: Array, y: Array) -> Array:
-    return linalg.dot(A, y) if A.ndim == 2 else _add_up(len(y), lambda j: _at(A, j, 1) * _at(y, j))
+    return linalg.dot(A, y) if A.ndim == 2 else add_up(len(y), lambda j: at(A, j, 1) * at(y, j))
 
 
 def times_left(x: Array, A: Array) -> Array:
-    return linalg.dot(x, A) if A.ndim == 2 else _add_up(len(x), lambda i: _at(x, i) * _at(A, i))
+    return linalg.dot(x, A) if A.ndim == 2 else add_up(len(x), lambda i: at(x, i) * at(A, i))
 
 
 def _mask(values: Array, like: Array) -> Array:
@@ -73,7 +75,7 @@ def _eliminate(matrix: Array) -> Callable[[Array], Array]:
     def step(i: Array, state: tuple[Array, tuple[Array, Array, Array]]) -> tuple[Array, tuple[Array, Array, Array]]:
         table, (shares, row, keep) = state
         table = table * _mask(keep, matrix) - shares[:, None] * row
-        return table, pivot(_at(table, i + 1), i + 1)
+        return table, pivot(at(table, i + 1), i + 1)
 
     table, _ = lax.fori_loop(0, len(matrix) - 1, step, (matrix, pivot(matrix[0], 0)))
     diagonal, below = _mask(index[:, None] == index, matrix), _mask(index[:, None] > index, matrix)
@@ -113,7 +115,7 @@ def newton_system(A: Array, x_stiffness: Array, y_weight: Array) -> Callable[[Ar
     if A.ndim == 2:
         normal = linalg.gram(weighted, centred)
     else:
-        normal = _add_up(A.shape[1], lambda j: _at(weighted, j, 1)[:, None] * _at(centred, j, 1))
+        normal = add_up(A.shape[1], lambda j: at(weighted, j, 1)[:, None] * at(centred, j, 1))
     own = _diagonal(normal)
     # The matrix is nearly singular along x. As dx sums to zero, a constant may be added to every entry to cure that.
     lift = 1 / total(1 / (own + x_stiffness))
@@ -153,6 +155,6 @@ def games_last(function: Callable[..., Any]) -> Callable[..., Any]:
         if max(A.shape) <= SMALL:
             return mapped(A, *rest)
         # A CPU takes larger games one at a time: each then stops at its own last step, and LAPACK is never batched.
-        return (sequential_vmap(function) if jax.default_backend() == "cpu" else function)(A, *rest)
+        return (function if backend.on_accelerator() else sequential_vmap(function))(A, *rest)
 
     return dispatch

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.methods.barrier.matrix import first_order
+from rfpjax.game import DEFAULT_EPS
+from rfpjax.methods.barrier.matrix import first_order, twins
 from rfpjax.methods.barrier.matrix.algebra import games_last, newton_system, times, times_left, total
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import MAX_STEPS, SHORT_STEP, STEP_SHARE
+from rfpjax.numerics.interior_point import MAX_STEPS, SHORT_STEP, SPENT, STEP_SHARE
 from rfpjax.numerics.pytree import select
 
 RECORDS = 16
@@ -25,6 +27,13 @@ PROXIMAL_RANGE = 100
 # Proximal steps leave a residual. Slacks that fell far below it would fix the wrong support, so the total of
 # x s and y t is never aimed below this share of the true gap.
 LEASH = 0.02
+# Where the payoff's terms vanish, the default settles for a gap of this many ulps of the terms of the best replies,
+# and for the second number once the path has ended.
+REPLY_ULPS, STALLED_ULPS = 16, 256
+# The head start aims at this share of the default for uniform play, whose terms are near to those of a dense answer.
+GUESS_SHARE = 0.8
+# Steps that ran out are to blame if the gap was still this many times its rounding.
+UNHINDERED = 100
 
 
 class Play(NamedTuple):
@@ -44,6 +53,7 @@ class Outcome(NamedTuple):
     play: Play
     steps: Array
     finished: Array  # it reached what was asked
+    capped: Array  # it did not, for want of steps
     lowers: Array  # (RECORDS,) the lower bound after each step
     uppers: Array
 
@@ -62,7 +72,8 @@ def record(outcome: Outcome, slot: Array, play: Play, active: Array) -> Outcome:
 
 def opening(play: Play) -> Outcome:
     lowers, uppers = (jnp.broadcast_to(bound, (RECORDS, *bound.shape)) for bound in (play.lower, play.upper))
-    return Outcome(play, jnp.zeros(play.gap.shape, jnp.int32), jnp.zeros(play.gap.shape, bool), lowers, uppers)
+    no = jnp.zeros(play.gap.shape, bool)
+    return Outcome(play, no.astype(jnp.int32), no, no, lowers, uppers)
 
 
 class _Iterate(NamedTuple):
@@ -81,7 +92,14 @@ def _step(A: Array, now: _Iterate, last: Array, gap: Array) -> tuple[_Iterate, A
     x_miss, y_miss = x_miss - total(x * x_miss), y_miss - total(y * y_miss)
     products = total(x * s) + total(y * t)
     balance = (jnp.abs(x_miss).max(0) + products) / (jnp.abs(y_miss).max(0) + products)
-    proximal = linalg.ulp(A) ** 0.5 * jnp.clip(balance, 1 / PROXIMAL_RANGE, PROXIMAL_RANGE)
+    # The term goes by the size of the entries in play, or one huge entry would freeze all the others.
+    sizes = times_left(x, jnp.abs(A))
+    proximal = (
+        jnp.maximum(sizes, total(y * sizes))
+        * 2
+        * linalg.ulp(A) ** 0.5
+        * jnp.clip(balance, 1 / PROXIMAL_RANGE, PROXIMAL_RANGE)
+    )
     solve = newton_system(A, s / x, 1 / (t / y + proximal))
 
     def towards(x_excess: Array, y_excess: Array) -> tuple[_Iterate, Array]:
@@ -121,47 +139,95 @@ def _pure(A: Array, flat: Array) -> Play:
     return Play(x, y, lower - doubt, upper + doubt, 0 * x + flat, 0 * y + flat)
 
 
+def _terms(A: Array, center: Array, x: Array, y: Array) -> Array:
+    """At most xᵀ|A + center|y, and at least a third of it. The value is no nearer to 0 than `center`."""
+    return jnp.maximum(total(y * times_left(x, jnp.abs(A))) - jnp.abs(center), jnp.abs(center))
+
+
+class _Judged(NamedTuple):
+    play: Play
+    aim: Array  # the gap that this play has to reach
+
+    @property
+    def good(self) -> Array:
+        return self.play.gap <= self.aim
+
+
 class _State(NamedTuple):
     iterate: _Iterate
     last: Array  # the last step's length
     gap: Array  # at the iterate
-    outcome: Outcome  # with the best play whose unused strategies are exactly zero
-    spare: Play  # the best iterate, for when no such play reaches the tolerance
+    outcome: Outcome
+    clean: _Judged  # the best play whose unused strategies are exactly zero
+    spare: _Judged  # the best iterate, for when no such play reaches its aim
     active: Array
     slot: Array
+
+    @property
+    def best(self) -> _Judged:
+        clean, spare = self.clean, self.spare
+        return select(clean.good | (~spare.good & (clean.play.gap <= spare.play.gap)), clean, spare)
 
 
 @games_last
 def solve(A: Array, tolerance: Array) -> Outcome:
+    return _solve(A, lambda play: tolerance, tolerance, jnp.minimum(linalg.ulp(A) ** 1.75, SPENT * tolerance))
+
+
+@games_last
+def solve_by_default(A: Array, center: Array) -> Outcome:
+    """To the default share of the terms of `A + center` at the answer, or of A's range, which is 1, if that is less."""
+
+    def aim(play: Play, ulps: int = REPLY_ULPS) -> Array:
+        sizes = jnp.abs(A)
+        costs, gains = times(A, play.y), times_left(play.x, A)
+        row = jnp.where(costs == costs.min(0), times(sizes, play.y), 0).max(0)
+        column = jnp.where(gains == gains.max(0), times_left(play.x, sizes), 0).max(0)
+        size = DEFAULT_EPS * _terms(A, center, play.x, play.y)
+        return jnp.minimum(jnp.maximum(size, ulps * linalg.ulp(A) * (row + column)), DEFAULT_EPS)
+
+    uniform = jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1]
+    end = _solve(A, aim, GUESS_SHARE * DEFAULT_EPS * jnp.minimum(_terms(A, center, *uniform), 1), linalg.ulp(A) ** 4)
+    return end._replace(finished=end.finished | (end.play.gap <= aim(end.play, STALLED_ULPS)))
+
+
+def _solve(A: Array, aim: Callable[[Play], Array], guess: Array, spent: Array | float) -> Outcome:
+    """`guess` is a gap that is likely to meet the `aim`. The path ends when its own gap is under `spent`."""
     flat = jnp.full((), SUPPORT_ULPS * linalg.ulp(A), A.dtype)
     x, y = jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1]
     costs, gains = times(A, y), times_left(x, A)
     room = costs.max(0) - costs.min(0) + gains.max(0) - gains.min(0) + 0.1
     first = _Iterate(x, y, costs - costs.min(0) + room / 2, gains.max(0) - gains + room / 2)
-    known = _pure(A, flat)
+
+    def better(new: Play, old: _Judged, active: Array) -> _Judged:
+        judged = _Judged(new, aim(new))
+        return select(linalg.stored(active & ((new.gap < old.play.gap) | (judged.good & ~old.good))), judged, old)
+
+    known = _Judged(pure := _pure(A, flat), aim(pure))
     if min(A.shape[:2]) >= first_order.LEAST_SIDE:
-        x, y = first_order.solve(A, tolerance, known.gap > tolerance)
-        quick = judge(A, x, y, 0 * x + flat, 0 * y + flat)
-        known = select(quick.gap < known.gap, quick, known)
+        x, y = first_order.solve(A, guess, ~known.good)
+        known = better(judge(A, x, y, 0 * x + flat, 0 * y + flat), known, ~known.good)
 
     def advance(state: _State) -> _State:
-        old, outcome = state.iterate, state.outcome
+        old, active = state.iterate, state.active
         new, length = _step(A, old, state.last, state.gap)
         x, y = _purify(new.x, new.s, old.x, old.s), _purify(new.y, new.t, old.y, old.t)
-        clean = judge(A, x, y, 0 * x + flat, 0 * y + flat)
+        clean = better(judge(A, x, y, 0 * x + flat, 0 * y + flat), state.clean, active)
         raw = judge(A, new.x, new.y, new.s / new.x + flat, new.t / new.y + flat)
-        best = select(state.active & (clean.gap < outcome.play.gap), clean, outcome.play)
-        spare = select(state.active & (raw.gap < state.spare.gap), raw, state.spare)
-        shown = select((best.gap <= tolerance) | (best.gap <= spare.gap), best, spare)
-        outcome = record(outcome._replace(play=best), state.slot, shown, state.active)
-        alive = total(new.x * new.s) + total(new.y * new.t) > linalg.ulp(A) ** 1.75
-        active = (
-            state.active & alive & ~(best.gap <= tolerance) & ~(spare.gap <= tolerance / 100) & (state.slot < MAX_STEPS)
+        spare = better(raw, state.spare, active)
+        products = total(new.x * new.s) + total(new.y * new.t)
+        going = active & (products > spent) & ~clean.good & ~(spare.play.gap <= spare.aim / 100)
+        capped = going & (state.slot + 1 >= MAX_STEPS)
+        # The leash keeps the products at a share of a gap that rounding has stalled, so they tell a stall from a cap.
+        hopeful = (
+            capped & (products > 2 * LEASH * raw.gap) & (raw.gap > UNHINDERED * linalg.ulp(A) * jnp.abs(raw.upper))
         )
-        return _State(new, length, raw.gap, outcome, spare, active, state.slot + 1)
+        state = _State(new, length, raw.gap, state.outcome, clean, spare, going & ~capped, state.slot + 1)
+        outcome = record(state.outcome, state.slot - 1, state.best.play, active)
+        return state._replace(outcome=outcome._replace(capped=outcome.capped | hopeful))
 
-    start = _State(first, jnp.ones_like(tolerance), room, opening(known), known, known.gap > tolerance, jnp.int32(0))
+    start = _State(first, jnp.ones_like(room), room, opening(known.play), known, known, ~known.good, jnp.int32(0))
     end = lax.while_loop(lambda state: state.active.any(), advance, start)
-    best = end.outcome.play
-    best = select((best.gap <= tolerance) | (best.gap <= end.spare.gap), best, end.spare)
-    return end.outcome._replace(play=best, finished=best.gap <= tolerance)
+    best = end.best
+    x, y = twins.evened(A, best.play.x, best.play.y)
+    return end.outcome._replace(play=best.play._replace(x=x, y=y), finished=best.good)

@@ -70,4 +70,6 @@ def solve(A: Array, temperature: Array) -> Outcome:
     log_x, log_y = (jax.nn.log_softmax(jnp.zeros_like(side), 0) for side in (A[:, 0], A[0]))
     heat = jnp.maximum(temperature, 0.5)
     start = _State(log_x, log_y, heat, opening(_play(A, log_x, log_y, heat)), temperature > 0, jnp.int32(0))
-    return lax.while_loop(lambda state: state.active.any(), advance, start).outcome
+    end = lax.while_loop(lambda state: state.active.any(), advance, start)
+    # A path that was still cooling when its steps ran out has not met the dtype's limit.
+    return end.outcome._replace(capped=(end.outcome.steps > MAX_STEPS) & (end.heat > temperature))

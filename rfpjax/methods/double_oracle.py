@@ -14,13 +14,24 @@ from rfpjax.game import DEFAULT_EPS, Game, Request
 from rfpjax.methods.base import Method, require_counts
 from rfpjax.numerics.lp import LinearProgram
 from rfpjax.numerics.pytree import is_traced
-from rfpjax.solution import History, Solution, Status
+from rfpjax.solution import RUNNING, History, Solution, Status, earliest
 
 Lottery = list[tuple[float, np.ndarray]]
 Vector = Callable[[np.ndarray], np.ndarray]
+Terms = Callable[[np.ndarray, np.ndarray], float]
 
 # A probability under this is rounding in the LP.
 LEAST_PROBABILITY = 1e-10
+# In a wide set so small a probability can matter. It must also move the value by under this share of eps.
+NEGLIGIBLE = 1e-6
+# HiGHS's tolerances are absolute. With the table's range at this size they are about 1e-13 of it.
+TABLE_SIZE = 2.0**13
+# When neither player has a new response, a gap under this share of the table's largest entry is rounding.
+RESOLUTION = 1e-12
+# A coordinate beyond this may stand for infinity, so it must not set any tolerance.
+ENDLESS = 1e7
+# The default goes on towards a share of the value, down to this share of the terms that cancel in it.
+CANCELLATION = 0.1
 # A best response may be worse than a known strategy by this share of the terms, as one in float32 can be.
 RESPONSE_TOLERANCE = 1e-5
 # Each round also answers the average of the recent optima, which swing less, with this weight on the past.
@@ -66,9 +77,9 @@ def mean(lottery: Lottery) -> np.ndarray:
     return np.array([probability for probability, _ in lottery]) @ np.array([member for _, member in lottery])
 
 
-def as_lottery(weights: np.ndarray, members: Any) -> Lottery:
+def as_lottery(weights: np.ndarray, members: Any, least: float = LEAST_PROBABILITY) -> Lottery:
     """The members that have weight, likeliest first."""
-    kept = [i for i in np.argsort(-weights, kind="stable") if weights[i] > LEAST_PROBABILITY]
+    kept = [i for i in np.argsort(-weights, kind="stable") if weights[i] > least]
     total = weights[kept].sum()
     return [(float(weights[i] / total), members[i]) for i in kept]
 
@@ -111,37 +122,60 @@ class DoubleOracle(Method):
         constant = float(game.constant())
         x = Opponent(game.X.vertex, len(b), lambda x: x @ A + c, lambda x: b @ x + constant)
         y = Opponent(game.Y.vertex, len(c), lambda y: A @ y + b, lambda y: c @ y + constant)
-        if all(np.isfinite(part).all() for part in (A, b, c, constant)):
-            outcome = self.play(x, y, None if request.eps is None else float(request.eps))
+        fault, sizes = int(earliest(game.X.fault(), game.Y.fault())), np.abs(A)
+        if fault == RUNNING and not all(np.isfinite(part).all() for part in (A, b, c, constant)):
+            fault = Status.NON_FINITE
+
+        def terms(x: np.ndarray, y: np.ndarray) -> float:
+            return float(np.abs(x) @ (sizes @ np.abs(y) + np.abs(b)) + np.abs(c) @ np.abs(y))
+
+        if fault == RUNNING:
+            outcome = self.play(x, y, None if request.eps is None else float(request.eps), terms)
         else:
-            lotteries = ([(1.0, side.vertex(np.zeros(side.size)))] for side in (x, y))
-            outcome = Outcome(
-                Play(next(lotteries), next(lotteries), np.nan, -np.inf, np.inf), Status.NON_FINITE, np.inf, [], 2
-            )
+            some = [np.zeros(side.size) for side in (x, y)]
+            if fault == Status.NON_FINITE:
+                some = [x.vertex(some[0]), y.vertex(some[1])]
+            void = Play([(1.0, some[0])], [(1.0, some[1])], np.nan, -np.inf, np.inf)
+            outcome = Outcome(void, Status(fault), np.inf, [], 2)
         return _solution(outcome, game.dtype, request.eps is not None), None
 
-    def play(self, x: Opponent, y: Opponent, eps: float | None) -> Outcome:
+    def play(self, x: Opponent, y: Opponent, eps: float | None, terms: Terms = lambda x, y: np.inf) -> Outcome:
+        """Without `eps`, the gap to reach is a share of the payoff's `terms` at the answer, or of its range if less."""
         pools = _Pool(x, y, 1), _Pool(y, x, -1)
         for pool in pools:
             pool.members.append(pool.side.vertex(np.zeros(pool.side.size)))
         table = _Table(*pools)
         best_lower, best_upper = (-np.inf, [(1.0, pools[1].members[0])]), (np.inf, [(1.0, pools[0].members[0])])
         history: list[tuple[float, float]] = []
-        status = Status.MAX_ITERATIONS
+        status, aim = Status.MAX_ITERATIONS, np.inf
         for _ in range(self.max_rounds):
-            x_lottery, y_lottery = table.solve()
+            x_lottery, y_lottery = table.solve(aim)
             best_lower = max(best_lower, (pools[0].respond(mean(y_lottery)), y_lottery), key=lambda pair: pair[0])
             best_upper = min(best_upper, (pools[1].respond(mean(x_lottery)), x_lottery), key=lambda pair: pair[0])
             history.append((best_lower[0], best_upper[0]))
             grew = table.grow()
-            aim = DEFAULT_EPS * table.payoff_range if eps is None else eps
-            if best_upper[0] - best_lower[0] <= aim / 2 or not grew:
-                status = Status.CONVERGED if best_upper[0] - best_lower[0] <= aim else Status.PRECISION_LIMIT
+            gap = best_upper[0] - best_lower[0]
+            aim, finer = (eps, eps) if eps is not None else _default(table, terms, best_lower, best_upper, grew)
+            if gap <= finer / 2 or not grew:
+                status = Status.CONVERGED if gap <= aim else Status.PRECISION_LIMIT
                 break
         point = mean(best_upper[1])
         value = float(x.slope(point) @ mean(best_lower[1]) + x.offset(point))
         play = Play(best_upper[1], best_lower[1], value, min(best_lower[0], value), max(best_upper[0], value))
         return Outcome(play, status, aim, history, pools[0].responses + pools[1].responses)
+
+
+def _default(
+    table: _Table, terms: Terms, lower: tuple[float, Lottery], upper: tuple[float, Lottery], grew: bool
+) -> tuple[float, float]:
+    """The default eps, and a finer gap that is worth a few more rounds."""
+    size = terms(mean(upper[1]), mean(lower[1]))
+    aim = DEFAULT_EPS * min(table.payoff_range, size)
+    if not grew:
+        modest = max(np.abs(pool.members).max() for pool in (table.x, table.y)) < ENDLESS
+        rounding = RESOLUTION * (np.abs(table.entries).max() if modest else size)
+        return max(aim, min(rounding, upper[0] - lower[0])), 0
+    return aim, min(aim, DEFAULT_EPS * max(min(abs(lower[0]), abs(upper[0])), CANCELLATION * size))
 
 
 class _Pool:
@@ -191,17 +225,21 @@ class _Table:
         self.entries = np.vstack([np.column_stack([self.entries, *right]), *below])
         # The LP's tolerances are absolute, so it is built afresh whenever the range outgrows its unit.
         if self.program is None or self.payoff_range > 4 * self.unit:
-            self.origin, self.unit, rows, columns = self.entries.mean(), self.payoff_range, 0, 0
+            # The nearest number to 0 among the entries costs none of them a digit.
+            self.origin = float(np.clip(0, self.entries.min(), self.entries.max()))
+            self.unit, rows, columns = self.payoff_range, 0, 0
             self.program = LinearProgram([1.0], -np.inf).add_rows(np.zeros((1, 1)), 1, 1)
-        scaled = (self.entries - self.origin) / (self.unit or 1)
+        scaled = (self.entries - self.origin) * (TABLE_SIZE / (self.unit or 1))
         self.program.add_columns(np.column_stack([np.ones(len(xs) - rows), scaled[rows:, :columns]]), 0)
         self.program.add_rows(np.column_stack([-np.ones(len(ys) - columns), scaled[:, columns:].T]), upper=0)
         return bool(right or below)
 
-    def solve(self) -> tuple[Lottery, Lottery]:
+    def solve(self, eps: float) -> tuple[Lottery, Lottery]:
         assert self.program is not None
         optimum = self.program.solve()
-        return as_lottery(optimum.point[1:], self.x.members), as_lottery(-optimum.prices[1:], self.y.members)
+        least = min(LEAST_PROBABILITY, NEGLIGIBLE * eps / (self.payoff_range or 1))
+        sides = (optimum.point[1:], self.x.members), (-optimum.prices[1:], self.y.members)
+        return as_lottery(*sides[0], least), as_lottery(*sides[1], least)
 
 
 def _solution(outcome: Outcome, dtype: np.dtype, stated_eps: bool) -> LotterySolution:

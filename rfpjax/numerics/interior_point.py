@@ -12,17 +12,23 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.facets import Facets as Facets
 from rfpjax.numerics.pytree import select
 
 # The share of the way to the boundary that one step may go.
 STEP_SHARE = 0.99
 # After a step shorter than this, the next one only centres: Mehrotra's corrector can stall off the path.
 SHORT_STEP = 0.1
-# A path takes 5 to 25 steps. The cap is for those that break down.
-MAX_STEPS = 60
+# A path takes 5 to 40 steps. The cap is for those that break down.
+MAX_STEPS = 100
+# The two sides of a thinner band would start with huge prices that cancel, and round away the rest.
+LEAST_SLACK = 1e-2
+# A path is spent when what the barrier adds to the gap is under this share of the rounding in it.
+SPENT = 1e-3
+# A gap within this many times the allowance for rounding is as small as the dtype can be relied on to make it.
+NOISE = 4
 
 Point = TypeVar("Point")
 
@@ -72,64 +78,6 @@ def follow(
     return end._replace(capped=unfinished(end))
 
 
-class Facets(NamedTuple):
-    """A polytope with its hidden equalities made plain, and a box around it."""
-
-    rows: Array  # (r, n)
-    targets: Array  # (r,)
-    equal: Array  # (r,) rows @ z == targets here, and ≤ elsewhere
-    used: Array  # (r,) false for a redundant equality, and for a row that constrains nothing
-    lower: Array  # (n,) may be -inf; equal to `upper` where a coordinate is fixed
-    upper: Array  # (n,)
-    floor: Array  # (n,) finite, and below every point
-    ceiling: Array  # (n,)
-    start: Array  # (n,) a point that meets every inequality strictly
-
-    @staticmethod
-    def product(*parts: Facets) -> Facets:
-        fields = zip(*parts, strict=True)
-        return Facets(*(block_diag(*field) if field[0].ndim == 2 else jnp.concatenate(field) for field in fields))
-
-    @property
-    def free(self) -> Array:
-        return self.lower < self.upper
-
-    @property
-    def barred(self) -> Array:
-        """(r + 2n,) Which of the rows, lower bounds and upper bounds are inequalities."""
-        bounds = [self.free & jnp.isfinite(bound) for bound in (self.lower, self.upper)]
-        return jnp.concatenate([self.used & ~self.equal, *bounds])
-
-    def slack(self, z: Array) -> Array:
-        """(r + 2n,) The room left in each constraint."""
-        return jnp.concatenate([self.targets - linalg.dot(self.rows, z), z - self.lower, self.upper - z])
-
-    def normalised(self, scale: Array) -> Facets:
-        """The polytope in coordinates `(z - start) / scale`, with rows whose largest entry is 1."""
-        rows = jnp.where(self.free & self.used[:, None], self.rows * scale, 0)
-        length = lax.stop_gradient(jnp.abs(rows).max(1, initial=0))
-        used = self.used & (length > 0)
-        length = jnp.where(used, length, 1)
-        targets = jnp.where(used, self.targets - linalg.dot(self.rows, self.start), 0) / length
-        lower, upper, floor, ceiling = (
-            (end - self.start) / scale for end in (self.lower, self.upper, self.floor, self.ceiling)
-        )
-        return Facets(
-            rows / length[:, None], targets, self.equal, used, lower, upper, floor, ceiling, jnp.zeros_like(scale)
-        )
-
-    @property
-    def widths(self) -> Array:
-        return jnp.where(self.ceiling > self.floor, self.ceiling - self.floor, 1)
-
-    def descent(self, gradient: Array, z: Array, prices: Array) -> Array:
-        """By weak duality, a bound on `gradient · (z - v)` over the polytope, valid for any prices of the rows."""
-        prices = jnp.where(self.used, jnp.where(self.equal, prices, jnp.maximum(prices, 0)), 0)
-        rest = gradient + linalg.dot(prices, self.rows)
-        room = jnp.where(self.used, self.targets - linalg.dot(self.rows, z), 0)
-        return jnp.sum(prices * room) + jnp.sum(rest * (z - jnp.where(rest > 0, self.floor, self.ceiling)))
-
-
 class Iterate(NamedTuple):
     z: Array  # (n,)
     slack: Array  # (r + 2n,) 1 where the constraint is no inequality
@@ -149,14 +97,19 @@ class Path(NamedTuple):
     def field(self, z: Array) -> Array:
         return linalg.dot(self.coupling, z) + self.offset
 
-    def first(self, mu: Array | float = 1.0) -> Iterate:
+    def first(self, mu: Array | float = 1.0, least: float = LEAST_SLACK) -> Iterate:
+        """The start. A row with less slack than `least` is loosened, and the steps take that back."""
         facets = self.facets
-        slack = jnp.where(facets.barred, jnp.maximum(facets.slack(facets.start), linalg.ulp(self.offset)), 1)
+        slack = jnp.maximum(facets.slack(facets.start), linalg.ulp(self.offset) ** 2)
+        slack = jnp.where(facets.barred, slack.at[: len(facets.rows)].max(least), 1)
         return Iterate(facets.start, slack, jnp.where(facets.barred, mu / slack, 0))
 
     def mu(self, point: Iterate) -> Array:
-        barred = self.facets.barred
-        return jnp.sum(point.slack * point.price, where=barred) / jnp.maximum(barred.sum(), 1)
+        return self.barrier_gap(point) / jnp.maximum(self.facets.barred.sum(), 1)
+
+    def barrier_gap(self, point: Iterate) -> Array:
+        """The duality gap, if the point met its equations."""
+        return jnp.sum(point.slack * point.price, where=self.facets.barred)
 
     def residuals(self, point: Iterate) -> tuple[Array, Array]:
         """How far the point is from stationarity (n,), and from its constraints (r + 2n,)."""
@@ -172,19 +125,25 @@ class Path(NamedTuple):
         return jnp.split(vector, [count, count + size])
 
     def system(self, point: Iterate) -> tuple[Array, Array]:
-        """The Newton matrix in (z, row prices), scaled on both sides, and that scale.
+        """The Newton matrix in (z, row prices), and a scale for both its sides that makes the pivots sound.
 
-        The rows stay in the system. Folding them into `Gᵀ D G` would round away everything else in float32.
+        The rows stay in the system. Folding them into `Gᵀ D G` would round away everything else in float32. The
+        scale makes the tightest rows the first pivots, so that the two sides of a thin band cancel each other cleanly.
         """
         facets = self.facets
         ratio, lower, upper = self._parts(jnp.where(facets.barred, point.price / point.slack, 0))
-        loose = jnp.where(facets.used, jnp.where(facets.equal, 0, 1 / jnp.where(ratio > 0, ratio, 1)), 1)
+        least = jnp.finfo(ratio.dtype).tiny * 16
+        loose = jnp.where(facets.used, jnp.where(facets.equal, 0, 1 / jnp.maximum(ratio, least)), 1)
         diagonal = jnp.concatenate([jnp.where(facets.free, lower + upper, 1), -loose])
         live = jnp.concatenate([facets.free, facets.used])
         zeros = jnp.zeros((len(ratio), len(ratio)), ratio.dtype)
         matrix = jnp.block([[self.coupling, facets.rows.T], [facets.rows, zeros]])
-        scale = lax.rsqrt(jnp.maximum(jnp.abs(diagonal), 1))
-        return (jnp.where(live & live[:, None], matrix, 0) + jnp.diag(diagonal)) * scale * scale[:, None], scale
+        # A free coordinate counts as if its bounds were a width away, and no row is raised so far that its rounding
+        # could be taken for a pivot.
+        mu = jnp.where(facets.barred.any(), jnp.maximum(self.mu(point), linalg.ulp(ratio) ** 4), 1)
+        floors = jnp.where(jnp.arange(len(live)) < len(point.z), mu, linalg.ulp(ratio) / mu)
+        scale = lax.rsqrt(jnp.where(live, jnp.maximum(jnp.abs(diagonal), floors), 1))
+        return jnp.where(live & live[:, None], matrix, 0) + jnp.diag(diagonal), scale
 
     def newton(
         self, point: Iterate, solve: Callable[[Array], Array], dual: Array, primal: Array, excess: Array
@@ -211,7 +170,7 @@ class Path(NamedTuple):
     def step(self, point: Iterate, last: Array, least_mu: Array | float = 0.0) -> tuple[Iterate, Array]:
         """One step of Mehrotra's predictor-corrector, and its length. It aims no lower than `least_mu`."""
         matrix, scale = self.system(point)
-        scaled = linalg.factorise(matrix)
+        scaled = linalg.factorise(matrix * scale * scale[:, None])
 
         def towards(excess: Array) -> Iterate:
             return self.newton(point, lambda right: scale * scaled(scale * right), *self.residuals(point), excess)
@@ -219,7 +178,7 @@ class Path(NamedTuple):
         products, mu = point.slack * point.price, self.mu(point)
         guess = towards(products)
         reach = jnp.minimum(self.room(point, guess), 1)
-        aim = mu * (self.mu(point.moved(guess, reach)) / jnp.maximum(mu, linalg.tiny(mu))) ** 3
+        aim = mu * (self.mu(point.moved(guess, reach)) / jnp.maximum(mu, jnp.finfo(mu.dtype).tiny)) ** 3
         aim = jnp.where(last < SHORT_STEP, jnp.maximum(aim, mu / 2), aim)
         bend = jnp.where((last < SHORT_STEP) | (aim < least_mu), 0, reach * guess.slack * guess.price)
         direction = towards(products + bend - jnp.maximum(aim, least_mu))
@@ -227,20 +186,25 @@ class Path(NamedTuple):
         return point.moved(direction, length), length
 
     def follow(self, first: Iterate, error: Callable[[Iterate], Array], tolerance: Array | float) -> Progress[Iterate]:
-        """Follow this path until `error` is within `tolerance`, or rounding takes over."""
-        return follow(first, self.step, error, tolerance, lambda point: self.mu(point) > linalg.ulp(point.z) ** 1.5)
+        """Follow this path until `error` is within `tolerance`, or the barrier adds next to nothing to it."""
+        return follow(first, self.step, error, tolerance, lambda point: self.barrier_gap(point) > SPENT * tolerance)
 
 
 def descent(facets: Facets, gradient: Array, point: Array) -> Array:
     """A proven and nearly exact bound on `gradient · (point - v)` over the polytope."""
     widths = facets.widths
-    unit = facets.normalised(widths)
-    slope = jnp.where(facets.free, gradient * widths, 0)
+    unit, origin = facets.scaled(widths), facets.origin / widths
+    slope = jnp.where(facets.ceiling > facets.floor, gradient * widths, 0)
     size = jnp.maximum(jnp.abs(slope).max(), linalg.tiny(slope))
-    path = Path(unit, jnp.zeros((len(point), len(point)), point.dtype), slope / size)
+    path = Path(unit.shifted(origin), jnp.zeros((len(point), len(point)), point.dtype), slope / size)
 
-    def bound(z: Array, iterate: Iterate) -> Array:
-        return unit.descent(path.offset, z, iterate.price[: len(unit.rows)])
+    def bound(iterate: Iterate) -> Array:
+        given = path.offset, point / widths, iterate.price[: len(unit.rows)]
+        return unit.descent(*given) + unit.doubt(*given, jnp.abs(path.offset))
 
-    best = path.follow(path.first(), lambda iterate: bound(iterate.z, iterate), linalg.ulp(point)).best
-    return size * bound((point - facets.start) / widths, best)
+    def alive(iterate: Iterate) -> Array:
+        """The bound cannot fall by more than the barrier's gap, which soon drops below its rounding."""
+        terms = linalg.dot(jnp.abs(path.offset), jnp.abs(point / widths))
+        return path.barrier_gap(iterate) > linalg.ulp(point) * (bound(iterate) + terms + linalg.ulp(point) ** 1.5)
+
+    return size * follow(path.first(), path.step, bound, -jnp.inf, alive).error

@@ -9,6 +9,12 @@ import numpy as np
 import scipy.sparse
 
 TOLERANCE = 1e-9
+# HiGHS takes a smaller entry for zero. This is the least that it allows.
+LEAST_ENTRY = 1e-12
+
+
+class Infeasible(ValueError):
+    """No point meets the rows and bounds."""
 
 
 class Optimum(NamedTuple):
@@ -22,36 +28,52 @@ class LinearProgram:
 
     def __init__(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf) -> None:
         self._highs: Any = highspy.Highs()
-        self._highs.setOptionValue("output_flag", False)
-        for name in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
-            self._highs.setOptionValue(name, TOLERANCE)
+        self._set(output_flag=False, small_matrix_value=LEAST_ENTRY)
+        self._set(primal_feasibility_tolerance=TOLERANCE, dual_feasibility_tolerance=TOLERANCE)
         self.add_columns(np.zeros((len(cost), 0)), cost, lower, upper)
+
+    def _set(self, **options: Any) -> None:
+        for name, value in options.items():
+            _accepted(self._highs.setOptionValue(name, value), f"option {name}")
 
     def add_columns(self, columns: Any, cost: Any, lower: Any = 0.0, upper: Any = np.inf) -> None:
         """`columns` has one row for each new variable."""
-        self._highs.addCols(*_arguments(columns, cost, lower, upper))
+        _accepted(self._highs.addCols(*_arguments(columns, cost, lower, upper)), "columns")
 
     def add_rows(self, rows: Any, lower: Any = -np.inf, upper: Any = np.inf) -> LinearProgram:
-        self._highs.addRows(*_arguments(rows, lower, upper))
+        _accepted(self._highs.addRows(*_arguments(rows, lower, upper)), "rows")
         return self
 
     def set_cost(self, cost: np.ndarray) -> None:
-        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), np.asarray(cost, float))
+        indices = np.arange(len(cost), dtype=np.int32)
+        _accepted(self._highs.changeColsCost(len(cost), indices, np.asarray(cost, float)), "costs")
 
     def solve(self, solver: str = "simplex") -> Optimum:
-        for attempt in (solver, "ipm", "simplex"):
-            self._highs.setOptionValue("solver", attempt)
-            self._highs.run()
-            if self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        """An optimum. Raises `Infeasible` if HiGHS proves that there is no point, and ValueError if it fails."""
+        statuses = []
+        for attempt, presolve in ((solver, "choose"), ("ipm", "choose"), ("simplex", "off")):
+            self._set(solver=attempt, presolve=presolve)
+            ran = self._highs.run() != highspy.HighsStatus.kError
+            statuses.append(self._highs.getModelStatus())
+            if ran and statuses[-1] == highspy.HighsModelStatus.kOptimal:
                 found = self._highs.getSolution()
                 return Optimum(np.array(found.col_value), np.array(found.row_dual), self._highs.getObjectiveValue())
-            status = self._highs.modelStatusToString(self._highs.getModelStatus())
             self._highs.clearSolver()  # A stale basis is the usual cause.
-        raise ValueError(f"HiGHS could not solve a linear program ({status}). Check the scale of the input.")
+        names = ", ".join(dict.fromkeys(map(self._highs.modelStatusToString, statuses)))
+        kind = Infeasible if highspy.HighsModelStatus.kInfeasible in statuses else ValueError
+        raise kind(f"HiGHS could not solve a linear program ({names}). Check the scale of the input.")
+
+
+def _accepted(status: Any, what: str) -> None:
+    """HiGHS leaves out what it refuses, and would go on to solve another program."""
+    if status == highspy.HighsStatus.kError:
+        raise ValueError(f"HiGHS refused a linear program's {what}. Check the input for NaN and for huge numbers.")
 
 
 def _arguments(block: Any, *vectors: Any) -> tuple[Any, ...]:
     sparse = scipy.sparse.csr_array(block, dtype=float)
-    count = sparse.shape[0]
+    count, sizes = sparse.shape[0], abs(sparse.data)
+    if sizes.size and not sizes.max() < np.inf:
+        raise ValueError("A linear program's entries must be finite. Check the scale of the input.")
     filled = (np.array(np.broadcast_to(vector, count), float) for vector in vectors)
     return count, *filled, sparse.nnz, sparse.indptr[:-1].astype(np.int32), sparse.indices.astype(np.int32), sparse.data

@@ -5,166 +5,138 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Game, Request
-from rfpjax.methods.base import Answer, Pair, Surrogate, conclude
+from rfpjax.game import DEFAULT_EPS, Game, Request
+from rfpjax.methods.barrier.flat_problem import Problem, Reading
+from rfpjax.methods.base import Answer, Surrogate, conclude
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import Facets, Iterate, Path, Progress, follow
-from rfpjax.sampling.noise import Noise
+from rfpjax.numerics.interior_point import MAX_STEPS, NOISE, SPENT, Iterate, Progress, follow
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
 
 RECORDS = 32
-# Steps of each of the three linear programs that look for the payoff's range. Each gains a factor of about ten.
-SCOUTING_STEPS = 3
 # The derivative is taken further along the path, at a gap of this many ulps, where the barrier bends it less.
 POLISH_ULPS = 32
-# Shares of the way back to the start, in ulps, to try when rounding has put the answer outside a set.
-RETREATS = (0, 2, 16, 256)
+# Steps are cheap, so the default goes on towards a share of the value, down to this share of its terms.
+CANCELLATION = 1e-2
+# Steps that ran out are to blame if the barrier still added this many times the rounding to the gap.
+UNHINDERED = 100
 
 
-class _Problem(NamedTuple):
-    """The game in units where the sets have width 1 and the payoff's coefficients are at most 1."""
+class _Verdict(NamedTuple):
+    good: Array  # the point may be called converged
+    final: Array  # and no further step is worth taking
+    scale: Array  # what the default eps is a share of
 
-    path: Path
-    parts: tuple[Facets, Facets]
-    start: Array
-    widths: Array
-    size: Array  # of the payoff
-    rounding: Array  # in a regret
 
-    @staticmethod
-    def of(game: Game) -> _Problem:
-        A, b, c = game.coefficients()
-        x, y = game.X.facets(), game.Y.facets()
-        widths = lax.stop_gradient((x.widths, y.widths))
-        parts = x.normalised(widths[0]), y.normalised(widths[1])
-        facets, span = Facets.product(*parts), jnp.concatenate(widths) * jnp.concatenate([x.free, y.free])
-        zeros = [jnp.zeros((size, size), A.dtype) for size in A.shape]
-        coupling = jnp.block([[zeros[0], A], [-A.T, zeros[1]]]) * span * span[:, None]
-        offset = jnp.concatenate([linalg.dot(A, y.start) + b, -linalg.dot(x.start, A) - c]) * span
-        size = lax.stop_gradient(jnp.maximum(jnp.abs(coupling).max(), jnp.abs(offset).max()))
-        size = jnp.where(size == 0, 1, size)
-        terms = [
-            linalg.dot(jnp.abs(A), jnp.abs(y.start)) + jnp.abs(b),
-            linalg.dot(jnp.abs(x.start), jnp.abs(A)) + jnp.abs(c),
-        ]
-        rounding = linalg.ulp(A) * linalg.rms(jnp.concatenate(terms) * span / size) * len(span) ** 0.5
-        path = Path(facets, coupling / size, offset / size)
-        return _Problem(path, parts, jnp.concatenate([x.start, y.start]), jnp.concatenate(widths), size, rounding)
+def _by_default(problem: Problem, now: Reading, payoff_range: Array) -> _Verdict:
+    """The gap must be a small share of the terms at the point, and of the range.
 
-    def split(self, vector: Array) -> Pair:
-        return vector[: len(self.parts[0].start)], vector[len(self.parts[0].start) :]
+    In a wide set, rounding in the slopes keeps the proven gap above that at even the best float. The gap near the point
+    must then meet it, and the proven one be down to its rounding.
+    """
+    ulp = linalg.ulp(now.value)
+    # A side so long that its floats are a unit apart may stand for infinity. It must not set any tolerance.
+    modest = problem.widths.max() * ulp < 1
+    trusted, wide_rounding = (jnp.where(modest, size, 0) for size in (payoff_range, now.rounding))
+    scale = jnp.minimum(payoff_range, jnp.maximum(now.terms, ulp**1.5 * trusted))
+    # Rounding excuses a gap only if that is still small beside the range, or beside a value that is mostly a constant.
+    loosest = DEFAULT_EPS * jnp.maximum(payoff_range, jnp.abs(now.value))
+    # A payoff with no range is solved by any point, and rounding is all that is left of its gap.
+    level = modest & (payoff_range == 0)
+    loosest = jnp.where(level, jnp.inf, loosest)
 
-    def payoff(self, x: Array, y: Array) -> Array:
-        """In the problem's units, and less its value at the start."""
-        b, c = self.split(self.path.offset)
-        return linalg.dot(x, linalg.dot(self.path.coupling[: len(x), len(x) :], y) + b) - linalg.dot(c, y)
+    def meets(aim: Array) -> Array:
+        aim = jnp.where(level, POLISH_ULPS * ulp * jnp.minimum(now.terms + ulp, 1), 0.9 * DEFAULT_EPS * aim)
+        near = jnp.maximum(aim, NOISE * now.near_rounding)
+        banded = jnp.minimum(NOISE * now.play, DEFAULT_EPS * now.terms)
+        proven = jnp.minimum(near + banded + NOISE * wide_rounding, loosest)
+        return (now.gap <= aim) | ((now.near_gap <= near) & (now.gap <= proven))
 
-    def regrets(self, point: Iterate) -> Array:
-        """(2,) Proven by the prices. A point that has drifted off its equalities pays for that too."""
-        counts = [len(part.rows) for part in self.parts]
-        prices = point.price[: counts[0]], point.price[counts[0] : sum(counts)]
-        regrets = []
-        for part, slope, z, price in zip(
-            self.parts, self.split(self.path.field(point.z)), self.split(point.z), prices, strict=True
-        ):
-            room = part.targets - linalg.dot(part.rows, z)
-            drift = jnp.sum(
-                jnp.where(part.equal, jnp.abs(room), jnp.maximum(-room, 0)) * (1 + jnp.abs(price)), where=part.used
-            )
-            regrets.append(jnp.maximum(part.descent(slope, z, price), 0) + drift)
-        return jnp.stack(regrets) + self.rounding
-
-    def payoff_range(self) -> Array:
-        """A lower bound on the range, from points that best responses reach."""
-        path, facets = self.path._replace(coupling=jnp.zeros_like(self.path.coupling)), self.path.facets
-        # Where the start is already the equilibrium there is no slope to follow, so a fixed jumble breaks the tie.
-        jumble = Noise(jnp.ones(2, jnp.uint32)).uniform(facets.start.shape, facets.start.dtype) - 0.5
-
-        def respond(anchor: Array, sign: Array) -> tuple[Array, Array]:
-            cost = jnp.where(sign == 0, self.path.offset + 1e-3 * jumble, sign * self.path.field(anchor))
-            program = path._replace(offset=cost / jnp.maximum(jnp.abs(cost).max(), linalg.tiny(cost)))
-            one = jnp.ones_like(sign)
-            z = lax.fori_loop(0, SCOUTING_STEPS, lambda _, point: program.step(point, one)[0], program.first(0.1)).z
-            z = jnp.where(jnp.isfinite(z).all(), z, 0)
-            return jnp.where(sign == 0, z, anchor), z
-
-        _, points = lax.scan(respond, facets.start, jnp.array([0, 1, -1], jumble.dtype))
-        xs, ys = jax.vmap(self.split)(jnp.concatenate([points, facets.start[None]]))
-        seen = jnp.ptp(jax.vmap(jax.vmap(self.payoff, (None, 0)), (0, None))(xs, ys))
-        # Where the equalities leave the payoff constant, only rounding is seen.
-        return jnp.where(seen > POLISH_ULPS * linalg.ulp(seen), seen, 0) * self.size
+    finer = jnp.maximum(jnp.abs(now.value), jnp.maximum(CANCELLATION * now.terms, ulp**2 * trusted))
+    return _Verdict(meets(scale), meets(jnp.minimum(scale, finer)), scale)
 
 
 def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
-    problem = _Problem.of(game)
-    path, size = problem.path, problem.size
-    fault = earliest(game.X.fault(), game.Y.fault())
-    base = game.payoff(*problem.split(problem.start))
-    payoff_range = problem.payoff_range() if request.eps is None else size
+    problem = Problem.of(game)
+    path, size, constant = problem.path, problem.size, game.constant()
+    fault, ulp = earliest(game.X.fault(), game.Y.fault()), linalg.ulp(size)
+    payoff_range = problem.payoff_range() if request.eps is None else jnp.ones_like(size)
     least_mu = jnp.zeros_like(size) if request.temperature is None else request.temperature / size
 
+    def feasible(now: Reading) -> Array:
+        x, y = problem.points(now.z)
+        return game.X.inside(x) & game.X.on_plane(x) & game.Y.inside(y) & game.Y.on_plane(y)
+
+    def judge(now: Reading) -> _Verdict:
+        if request.eps is None:
+            return _by_default(problem, now, payoff_range)
+        aim = goal(request, size, constant + size * now.value) / size
+        return _Verdict(now.gap <= aim, now.gap <= 0.9 * aim, payoff_range)
+
     def error(point: Iterate) -> Array:
-        """At most 1 when the work is done."""
-        if request.temperature is not None:
+        """-inf when the work is done. A good point has a negative error, so it ranks above any other."""
+        now = problem.read(point)
+        if request.temperature is None:
+            verdict = judge(now)
+            rank = jnp.where(verdict.good, -1 / (now.near_gap + linalg.tiny(size)), now.gap)
+            rank = jnp.where(verdict.final, -jnp.inf, rank)
+        else:
             off_path = jnp.max(jnp.abs(point.slack * point.price / least_mu - 1), where=path.facets.barred, initial=0)
-            residual = jnp.abs(path.residuals(point)[0]).max() / (1 + jnp.abs(point.price).max())
-            return jnp.maximum(off_path, residual) / linalg.ulp(size) ** 0.6
-        aim = goal(request, payoff_range, base + size * problem.payoff(*problem.split(point.z))) / size
-        # A payoff with no range is solved by any point, and rounding is all that is left of its gap.
-        aim = jnp.where(payoff_range > 0, aim, 4 * problem.rounding + POLISH_ULPS * linalg.ulp(size))
-        return problem.regrets(point).sum() / (0.9 * aim)
+            rank = jnp.maximum(off_path, jnp.abs(path.residuals(point)[0]).max() / (1 + jnp.abs(point.price).max()))
+            rank = jnp.where(rank <= ulp**0.6, -jnp.inf, rank)
+        return jnp.where(feasible(now) & ~jnp.isnan(rank), rank, jnp.inf)
 
     def alive(point: Iterate) -> Array:
-        return (path.mu(point) > (linalg.ulp(size) ** 1.75 if request.temperature is None else 0)) & (fault == RUNNING)
+        spent = SPENT * problem.read(point).near_rounding + ulp**4 if request.temperature is None else 0
+        return (path.barrier_gap(point) > spent) & (fault == RUNNING)
 
-    def note(now: Progress[Iterate]) -> History:
-        value, regrets = base + size * problem.payoff(*problem.split(now.best.z)), size * problem.regrets(now.best)
-        return now.notes.record(now.steps - 1, now.steps, value - regrets[0], value + regrets[1])
+    def note(progress: Progress[Iterate]) -> History:
+        best = problem.read(progress.best)
+        lower, upper = (constant + size * end for end in (best.value - best.regrets[0], best.value + best.regrets[1]))
+        return progress.notes.record(progress.steps - 1, progress.steps, lower, upper)
 
-    step, first = functools.partial(path.step, least_mu=least_mu), path.first(jnp.maximum(least_mu, 0.1))
-    end = follow(first, step, error, 1, alive, notes=History.empty(RECORDS, size.dtype), note=note)
+    step, first = functools.partial(problem.step, least_mu=least_mu), path.first(jnp.maximum(least_mu, 0.1))
+    history = History.empty(RECORDS, size.dtype)
+    end = follow(first, step, error, -jnp.inf, alive, max_steps=MAX_STEPS, notes=history, note=note)
 
-    x, y = _inside(game, problem, end.best.z)
-    regrets = size * problem.regrets(end.best._replace(z=(jnp.concatenate([x, y]) - problem.start) / problem.widths))
-    value = game.payoff(x, y)
-    done = (end.error <= 1) | ~path.facets.barred.any()
-    if request.temperature is None:
-        done = (done & (payoff_range == 0)) | (regrets.sum() <= goal(request, payoff_range, value))
-    answer = Answer((x, y), value, regrets, jnp.bool_(True))
-    status = earliest(fault, first_status((done, Status.CONVERGED), (True, Status.PRECISION_LIMIT)))
+    best = problem.read(end.best)
+    x, y = problem.points(best.z)
+    value, inside = game.payoff(x, y), feasible(best)
+    # The value is a sum of rounded terms, and both bounds are measured from it.
+    regrets = size * (best.regrets + ulp * jnp.maximum(best.terms - jnp.abs(best.value), 0) / 2)
+    answer = Answer((x, y), value, regrets, inside)
+    # With no inequality left, each set is a single point.
+    done = (end.error < 0) | (inside & ~path.facets.barred.any())
+    short = end.capped & (path.barrier_gap(end.point) > UNHINDERED * best.near_rounding + 2 * _floor(problem, least_mu))
+    status = first_status((done, Status.CONVERGED), (short, Status.MAX_ITERATIONS), (True, Status.PRECISION_LIMIT))
     history = end.notes.record(end.steps - 1, end.steps, *answer.bounds)
-    return conclude(request, answer, status, payoff_range, end.steps, jnp.zeros_like(value), history), end.best
+    scale = size * judge(best).scale
+    return conclude(
+        request, answer, earliest(fault, status), scale, end.steps, jnp.zeros_like(value), history
+    ), end.best
 
 
-def _inside(game: Game, problem: _Problem, z: Array) -> Pair:
-    shares = 1 - jnp.array([*(ulps * linalg.ulp(z) for ulps in RETREATS), 1], z.dtype)
-    points = []
-    for region, trials in zip(
-        (game.X, game.Y), problem.split((problem.start + shares[:, None] * z * problem.widths).T), strict=True
-    ):
-        trials = jnp.clip(trials.T, region.facets().lower, region.facets().upper)
-        points.append(jnp.where(linalg.first_max(jax.vmap(region.inside)(trials))[:, None], trials, 0).sum(0))
-    return points[0], points[1]
+def _floor(problem: Problem, least_mu: Array) -> Array:
+    """The barrier's gap at the point where the path is to end."""
+    return least_mu * problem.path.facets.barred.sum()
 
 
 def surrogate(game: Game, request: Request, solution: Solution, point: Iterate) -> Surrogate:
     """One Newton step on the barrier's equations, whose residuals carry the change in the problem."""
-    problem, point = _Problem.of(lax.stop_gradient(game)), lax.stop_gradient(point)
+    problem, point = Problem.of(lax.stop_gradient(game)), lax.stop_gradient(point)
     path = problem.path
     if request.temperature is None:
-        point = path.follow(
-            point, lambda p: problem.regrets(p).sum(), 4 * problem.rounding + POLISH_ULPS * linalg.ulp(point.z)
-        ).best
-    matrix, scale = path.system(point)
+        tolerance = NOISE * (now := problem.read(point)).near_rounding + POLISH_ULPS * linalg.ulp(now.z) * now.terms
+        point = path.follow(point, lambda p: problem.read(p).near_gap, tolerance + linalg.ulp(now.z) ** 2).best
+    matrix, _ = path.system(point)
+    scale = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), 1))
     # Degenerate games leave the matrix singular to working precision.
     signs = jnp.where(jnp.arange(len(scale)) < len(point.z), 1, -1).astype(scale.dtype)
-    matrix += jnp.diag(linalg.ulp(scale) * signs)
+    matrix = matrix * scale * scale[:, None] + jnp.diag(linalg.ulp(scale) * signs)
     once = first_order_only(game, request.temperature, dtype=scale.dtype)
     owner = jnp.concatenate(
         [jnp.full(len(part.rows), sign, scale.dtype) for part, sign in zip(problem.parts, (1, -1), strict=True)]
@@ -174,12 +146,14 @@ def surrogate(game: Game, request: Request, solution: Solution, point: Iterate) 
     )
 
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
-        moved = _Problem.of(game)
+        moved = Problem.of(game)
         mu = 0 if asked.temperature is None else asked.temperature / problem.size
         changes = (*moved.path.residuals(point), point.slack * point.price - mu)
         dual, primal, excess = (once * (change - lax.stop_gradient(change)) for change in changes)
         move = path.newton(point, lambda right: scale * linalg.solve(matrix, scale * right), dual, primal, excess)
-        carried = jnp.concatenate([solution.x, solution.y]) + (moved.start - lax.stop_gradient(moved.start))
+        carried = jnp.concatenate([solution.x, solution.y]) + problem.widths * (
+            moved.origin - lax.stop_gradient(moved.origin)
+        )
         x, y = problem.split(carried + problem.widths * move.z)
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rfpjax.numerics import interior_point
+from rfpjax.numerics import interior_point, linalg
 from rfpjax.numerics.interior_point import Facets
 from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, working_dtype
-from rfpjax.sets.base import ConvexSet, linear_chord, pin, require
-from rfpjax.sets.polytope import survey_host, survey_traced
+from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, linear_chord, pin, require
+from rfpjax.sets.polytope import programs, survey_host, survey_traced
 from rfpjax.sets.polytope.survey import Constraints
 from rfpjax.solution import Status
 
@@ -20,8 +20,8 @@ from rfpjax.solution import Status
 class Polytope(ConvexSet):
     """The vectors with `A x ≤ b`, `A_eq x = b_eq` and `lower ≤ x ≤ upper`. No sign bound is implied.
 
-    It finds its own interior point, and the inequalities that can only hold as equalities. Rows may be redundant,
-    and a row with `b = inf` is ignored.
+    It finds its own interior point, and the inequalities that can only hold as equalities. Rows may be redundant
+    and of any scale, and a limit may be loose or infinite.
 
     >>> import rfpjax as rfp
     >>> edge = rfp.Polytope([[-1, -1, 0]], [-20], lower=0, upper=10)
@@ -29,7 +29,7 @@ class Polytope(ConvexSet):
     [10.0, 10.0]
     """
 
-    static = ("rank",)
+    static = ("rank", "planes")
 
     def __init__(
         self,
@@ -47,9 +47,13 @@ class Polytope(ConvexSet):
             self.constraints = _assemble(given, working_dtype(given))
         dtype = working_dtype(given) or default_dtype()
         if is_traced(given):
-            self.survey, self.rank = survey_traced.survey(lax.stop_gradient(cast(self.constraints, dtype))), 0
+            self.survey = survey_traced.survey(lax.stop_gradient(cast(self.constraints, dtype)))
+            self.rank, self.planes = 0, min(self.constraints.rows.shape)
         else:
-            survey, self.rank = survey_host.survey(self.constraints, dtype)
+            survey = survey_host.survey(self.constraints, dtype)
+            # How many rows are independent equalities, and how many dimensions they and the fixed coordinates remove.
+            self.planes = int(np.sum(survey.equal & survey.used))
+            self.rank = self.planes + int(np.sum(survey.at_lower | survey.at_upper))
             with jax.ensure_compile_time_eval():
                 self.survey = jax.tree.map(lambda leaf: _like(leaf, self.constraints.rows), survey)
 
@@ -75,18 +79,37 @@ class Polytope(ConvexSet):
 
     def _room(self, point: Array) -> tuple[Array, Array, Array]:
         """Each inequality's slack in the rows, the lower bounds and the upper bounds. Other constraints have plenty."""
-        facets = self.facets()
-        targets = jnp.where(facets.used & ~facets.equal, facets.targets, jnp.inf)
-        lower, upper = jnp.where(facets.free, facets.lower, -jnp.inf), jnp.where(facets.free, facets.upper, jnp.inf)
-        return targets - _times(facets.rows, point), point - lower, upper - point
+        given, held = self.constraints, self.survey.at_lower | self.survey.at_upper
+        targets = jnp.where(self.survey.equal, jnp.inf, given.targets)
+        lower, upper = jnp.where(held, -jnp.inf, given.lower), jnp.where(held, jnp.inf, given.upper)
+        return targets - _times(given.rows, point), point - lower, upper - point
 
     def inside(self, point: Array) -> Array:
         rows, lower, upper = self._room(point)
         return jnp.all(rows >= 0) & jnp.all((lower >= 0) & (upper >= 0))
 
+    def on_plane(self, point: Array) -> Array:
+        """Whether the point meets, as given and up to rounding, each constraint that `inside` leaves out."""
+        given, sizes = self.constraints, jnp.abs(point)
+        blur = linalg.ulp(point) * sizes.max() + EQUALITY_TOLERANCE * sizes
+        bounds = (point >= given.lower - blur) & (point <= given.upper + blur)
+        # A large coordinate's rounding is no excuse for one that is always small, and may have a large coefficient.
+        extent = jnp.maximum(jnp.abs(self.survey.floor), jnp.abs(self.survey.ceiling))
+        blur = linalg.ulp(point) * jnp.minimum(extent, sizes.max()) + EQUALITY_TOLERANCE * sizes
+        # A reduction adds in a tree, and so stays accurate on a long row.
+        miss = (given.rows * point).sum(1) - given.targets
+        allowed = _times(jnp.abs(given.rows), blur) + EQUALITY_TOLERANCE * jnp.abs(given.targets)
+        rows = jnp.where(given.equal, jnp.abs(miss), miss) <= allowed
+        return jnp.all(rows | ~self.survey.equal) & jnp.all(bounds | ~(self.survey.at_lower | self.survey.at_upper))
+
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         rates = jnp.concatenate([_times(self.constraints.rows, direction), -direction, direction])
         return linear_chord(jnp.concatenate(self._room(point)), rates)
+
+    def plane(self) -> tuple[Array, Array]:
+        rows, targets = super().plane()
+        keep = jnp.argsort(~(self.survey.equal & self.survey.used), stable=True)[: self.planes]
+        return rows[keep], targets[keep]
 
     def equalities(self) -> tuple[Array, Array]:
         facets = self.facets()
@@ -99,6 +122,9 @@ class Polytope(ConvexSet):
 
     def descent(self, gradient: Array, point: Array) -> Array:
         return interior_point.descent(self.facets(), gradient, point)
+
+    def vertex(self, weights: np.ndarray) -> np.ndarray:
+        return programs.vertex(self.constraints, jax.device_get(self.survey), weights)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -11,11 +11,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.numerics.interior_point import Facets
+from rfpjax.sets.polytope.centre import Findings, Walls
+from rfpjax.sets.polytope.frames import Algebra
 
-# A slack under this many ulps of its terms is rounding, so the inequality is an equality.
-FLAT_ULPS = 8
+# A wall gives way by no less than this share of its terms, so that float64 data may carry a calculation's errors.
+LEAST_GIVE = 1e-11
+# A limit beyond this may stand for infinity, so it is no guide to the size of a coordinate.
+LARGEST_GUIDE = 1e12
+# A coordinate that can only be 0 is measured against this share of its guessed size.
+LEAST_SIZE = 1e-7
+# An unbounded polytope has no centre, so it is cut off at the first of these many guessed sizes that leaves a point.
+FENCES = (float("inf"), 1e1, 1e4, 1e8)
+# A wall that is this many widths of the polytope away has no effect on it, or on its barrier.
+FAR = 1e5
+# An equality follows from others if they leave under this many gives of it.
+DEPENDENT_GIVES = 4
 SCALING_PASSES = 8
-TIGHTENING_PASSES = 3
 
 
 class Constraints(NamedTuple):
@@ -27,39 +38,57 @@ class Constraints(NamedTuple):
     lower: Any  # (n,)
     upper: Any  # (n,)
 
+    def fenced(self, xp: Any, reach: Any) -> Constraints:
+        """The part within `reach` of the bounds' nearest point to the origin."""
+        origin = xp.clip(0, self.lower, self.upper)
+        return self._replace(lower=xp.maximum(self.lower, origin - reach), upper=xp.minimum(self.upper, origin + reach))
+
+    def impossible(self, xp: Any) -> Any:
+        """Whether a single constraint leaves no point."""
+        blank = ~(self.rows != 0).any(1) & xp.where(self.equal, self.targets != 0, self.targets < 0)
+        ends = (self.lower == xp.inf) | (self.upper == -xp.inf)
+        return (blank | ~(self.targets > -xp.inf)).any() | (ends | ~(self.lower <= self.upper)).any()
+
 
 class Survey(NamedTuple):
-    start: Any  # (n,) strictly inside every inequality that allows it
-    equal: Any  # (r,) stated and hidden equalities
+    start: Any  # (n,) central, and strictly inside every inequality that allows it
+    equal: Any  # (r,) stated equalities, and inequalities with too little room for the dtype
     used: Any  # (r,)
-    at_lower: Any  # (n,) the coordinate is fixed at its lower bound
+    inset: Any  # (r,) how far inside its limit such an inequality is held
+    play: Any  # (r,) how far from there it can be
+    at_lower: Any  # (n,) the coordinate is held at its lower bound
     at_upper: Any  # (n,)
-    floor: Any  # (n,)
+    far: Any  # (2, n) the lower or the upper bound is too far away to matter
+    floor: Any  # (n,) below every point that meets the constraints as given
     ceiling: Any  # (n,)
     fault: Any  # a status, or RUNNING
 
     def facets(self, given: Constraints) -> Facets:
-        lower: Array = jnp.where(self.at_upper & ~self.at_lower, given.upper, given.lower)
-        upper: Array = jnp.where(self.at_lower, given.lower, given.upper)
-        targets = jnp.where(self.used, given.targets, 0)
         fixed = self.at_lower | self.at_upper
-        floor, ceiling, start = (jnp.where(fixed, lower, point) for point in (self.floor, self.ceiling, self.start))
-        return Facets(given.rows, targets, self.equal, self.used, lower, upper, floor, ceiling, start)
+        start: Array = jnp.where(self.at_lower, given.lower, jnp.where(self.at_upper, given.upper, self.start))
+        lower = jnp.where(fixed, start, jnp.where(self.far[0], -jnp.inf, given.lower))
+        upper = jnp.where(fixed, start, jnp.where(self.far[1], jnp.inf, given.upper))
+        targets = jnp.where(self.used, given.targets - self.inset, 0)
+        return Facets(
+            given.rows, targets, self.equal, self.used, lower, upper, self.floor, self.ceiling, start, self.play
+        )
 
 
 def units(xp: Any, given: Constraints) -> Any:
-    """A scale for each coordinate that brings the rows, their targets and the bounds near to 1."""
+    """A guess at each coordinate's size, which brings the rows, their targets and the bounds near to 1."""
 
-    def logs(values: Any) -> tuple[Any, Any]:
-        known = xp.isfinite(values) & (values != 0)
+    def logs(values: Any, guide: Any) -> tuple[Any, Any]:
+        known = guide & (values != 0)
         return xp.log(xp.abs(xp.where(known, values, 1))), known
 
     def mean(values: Any, known: Any, axis: int) -> Any:
         return xp.where(known, values, 0).sum(axis) / xp.maximum(known.sum(axis), 1)
 
-    entries, present = logs(xp.where(xp.isfinite(given.targets)[:, None], given.rows, 0))
-    targets, stated = logs(given.targets)
-    bounds, bounded = logs(xp.stack([given.lower, given.upper]))
+    near = xp.abs(given.targets) / LARGEST_GUIDE < xp.abs(given.rows).max(1, initial=0)
+    entries, present = logs(given.rows, near[:, None])
+    targets, stated = logs(given.targets, near)
+    ends = xp.stack([given.lower, given.upper])
+    bounds, bounded = logs(ends, xp.abs(ends) < LARGEST_GUIDE)
     scale = xp.zeros_like(given.lower)
     for index in range(SCALING_PASSES):
         # A row with a target gives each of its coordinates a size. A row without one only relates them.
@@ -69,16 +98,58 @@ def units(xp: Any, given: Constraints) -> Any:
     return xp.exp(scale)
 
 
-def tighten(xp: Any, given: Constraints, floor: Any, ceiling: Any) -> tuple[Any, Any]:
-    """Shrink a finite box around the polytope by what each single row implies."""
-    finite = xp.isfinite(given.targets)
-    rows = xp.concatenate([xp.where(finite[:, None], given.rows, 0), xp.where(given.equal[:, None], -given.rows, 0)])
-    targets = xp.concatenate([xp.where(finite, given.targets, 0), xp.where(given.equal, -given.targets, 0)])
-    floor, ceiling = xp.maximum(floor, given.lower), xp.minimum(ceiling, given.upper)
-    for _ in range(TIGHTENING_PASSES):
-        terms = rows * xp.where(rows > 0, floor, ceiling)
-        rounding = FLAT_ULPS * xp.finfo(floor.dtype).eps * (xp.abs(terms).sum(1) + xp.abs(targets))
-        reach = (xp.maximum(targets - terms.sum(1), 0) + rounding)[:, None] / xp.where(rows == 0, 1, xp.abs(rows))
-        up, down = (xp.where(side, reach, xp.inf).min(0, initial=xp.inf) for side in (rows > 0, rows < 0))
-        floor, ceiling = xp.maximum(floor, ceiling - down), xp.minimum(ceiling, floor + up)
-    return floor, ceiling
+def _lengths(xp: Any, rows: Any) -> Any:
+    """Powers of two near the rows' largest entries. Dividing by them rounds nothing."""
+    return xp.ldexp(xp.ones_like(rows[:, 0]), xp.frexp(xp.abs(rows).max(1))[1] - 1)
+
+
+def walls(algebra: Algebra, given: Constraints, guess: Any, give_ulps: int, ulp: float) -> Walls:
+    """The rows, the equalities' other sides, the lower bounds and the upper bounds, in that order."""
+    xp = algebra.xp
+    lengths = _lengths(xp, given.rows)
+    rows, targets = given.rows / lengths[:, None], given.targets / lengths
+    rows = xp.concatenate([rows, -rows])
+    limits = xp.concatenate([targets, xp.where(given.equal, -targets, xp.inf), -given.lower, given.upper])
+    # Sums with a limit near the largest float would overflow.
+    filled = xp.concatenate([(rows != 0).any(1), xp.ones(2 * len(guess), bool)])
+    present = filled & (limits < xp.finfo(guess.dtype).max / 16)
+    rows, limits = xp.where(present[: len(rows), None], rows, 0), xp.where(present, limits, 0)
+    least = LEAST_SIZE * xp.minimum(guess, 1)
+    return Walls(algebra, rows, limits, present, least, max(give_ulps * ulp, LEAST_GIVE), ulp)
+
+
+def summarise(given: Constraints, walls: Walls, found: Findings, bounded: Any, fault: Any) -> Survey:
+    """The findings on the walls, in terms of the constraints."""
+    xp, (count, size) = walls.algebra.xp, given.rows.shape
+
+    def split(vector: Any) -> list[Any]:
+        return [vector[:count], *vector[2 * count :].reshape(2, size)]
+
+    (flat, at_lower, at_upper), (play, above, below) = split(found.flat), split(found.play)
+    at_lower = at_lower | (given.lower == given.upper)
+    floor = xp.maximum(found.floor, xp.where(at_upper, given.upper - below, given.lower))
+    ceiling = xp.minimum(found.ceiling, xp.where(at_lower, given.lower + above, given.upper))
+    start = xp.where(at_lower, given.lower, xp.where(at_upper, given.upper, found.start))
+    # The box also gives the methods their units, and a side of next to nothing would hide a coordinate from its rows.
+    leverage = xp.where(at_lower | at_upper, 0, found.leverage)
+    floor = xp.maximum(xp.minimum(floor, start - leverage), given.lower)
+    ceiling = xp.minimum(xp.maximum(ceiling, start + leverage), given.upper)
+
+    far = split(bounded & (walls.room(start) / FAR > walls.swing(ceiling - floor)))
+    equal, present = given.equal | flat, walls.present[:count]
+    # A row's whole size sets its rounding, but only the coordinates that can move make it independent.
+    sized = walls.rows[:count] * (xp.maximum(abs(floor), abs(ceiling)) + walls.least)
+    sized = xp.where(equal[:, None] & ~(at_lower | at_upper), sized, 0)
+    # A stated equality is preferred to a guessed one, as it has no play.
+    sized = sized / _lengths(xp, sized)[:, None]
+    sized = xp.where(given.equal[:, None], 2 * sized, sized)
+    used = present & xp.where(equal, walls.algebra.independent(sized, DEPENDENT_GIVES * walls.share), ~far[0])
+    lengths = xp.where(given.equal, 0, _lengths(xp, given.rows))
+    inset, play = found.inset[:count] * lengths, play * lengths
+    return Survey(start, equal, used, inset, play - inset, at_lower, at_upper, xp.stack(far[1:]), floor, ceiling, fault)
+
+
+def within(found: Findings, given: Constraints, fenced: Constraints) -> Any:
+    """Whether the polytope stops short of its fence, which then changed nothing."""
+    below = (fenced.lower == given.lower) | (found.floor > fenced.lower)
+    return (below & ((fenced.upper == given.upper) | (found.ceiling < fenced.upper))).all()

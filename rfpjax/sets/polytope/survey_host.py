@@ -1,119 +1,133 @@
-"""Surveys a polytope whose arrays are known, in float64 with HiGHS."""
+"""Surveys a polytope whose arrays are known, in float64. HiGHS must agree before one is called empty or unbounded."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-from scipy.optimize import linprog
 
 from rfpjax.sets.base import EQUALITY_TOLERANCE
-from rfpjax.sets.polytope.survey import FLAT_ULPS, Constraints, Survey, tighten, units
+from rfpjax.sets.polytope import centre, programs
+from rfpjax.sets.polytope.centre import Findings, Walls
+from rfpjax.sets.polytope.frames import Algebra
+from rfpjax.sets.polytope.survey import FENCES, Constraints, Survey, summarise, units, walls, within
 from rfpjax.solution import RUNNING, Status
 
-# The tightest tolerance that HiGHS accepts. A polytope thinner than this, after scaling, counts as flat.
-LP_TOLERANCE = 1e-10
-# A price below this share of the largest is rounding in the LP.
-LEAST_PRICE = 1e-7
+# The methods need a few floats across a band, and data that was rounded to the dtype needs as many to stay feasible.
+GIVE_ULPS = 8
+# Steps are cheap near the centre, and a precise one lets simple polytopes have exact starts.
+POLISHED = 1e-3
+# Limits that disagree by this share of themselves do not do so by rounding.
+PLAIN_SHARE = 1e-3
 EMPTY = "The Polytope is empty: no point meets all of its constraints. Check their signs: the rows mean A x ≤ b."
+UNCLEAR = (
+    "The Polytope is too badly scaled to analyse: no centre was found, yet HiGHS does not find it {}. "
+    "Rescale its coordinates, or state nearly opposite rows as equalities."
+)
 
 
-def survey(constraints: Constraints, dtype: np.dtype) -> tuple[Survey, int]:
-    """The survey, and the number of independent equalities. Raises ValueError if the polytope is empty."""
-    given = Constraints(*(np.asarray(part, bool if part.dtype == bool else float) for part in constraints))
-    size = given.rows.shape[1]
-    scale = units(np, given)
-    # The bounds come first, so that an equality which fixes a coordinate is kept as a bound.
-    rows = np.concatenate([-np.eye(size), np.eye(size), given.rows]) * scale
-    targets = np.concatenate([-given.lower, given.upper, given.targets])
-    equal = np.concatenate([given.lower == given.upper, given.lower == given.upper, given.equal])
-    lengths = np.linalg.norm(rows, axis=1)
-    if np.any(targets == -np.inf) or np.any((lengths == 0) & ((targets < 0) | (equal & (targets != 0)))):
-        raise ValueError(EMPTY)
-    live = np.isfinite(targets) & (lengths > 0)
-    rows, targets = rows[live] / lengths[live, None], targets[live] / lengths[live]
-    bound = np.flatnonzero(live) < 2 * size
-    tolerance = max(FLAT_ULPS * float(np.finfo(dtype).eps), LP_TOLERANCE)
-
-    point, tight, kept = _deepest(rows, targets, equal[live], bound, tolerance)
-    reach = _reach(rows, targets, tight, kept, point)
-    equal[live], used = tight, live.copy()
-    used[live] = kept | ~tight
-    at_lower, at_upper = (equal & live)[:size], (equal & live)[size : 2 * size]
-    start = np.where(at_lower, given.lower, np.where(at_upper, given.upper, point * scale))
-    floor, ceiling = (
-        (start, start) if reach is None else tighten(np, given, start - reach * scale, start + reach * scale)
-    )
-    fault = np.array(Status.UNBOUNDED if reach is None else RUNNING, np.int32)
-    return Survey(start, equal[2 * size :], used[2 * size :], at_lower, at_upper, floor, ceiling, fault), int(
-        kept.sum()
-    )
+def _orthonormal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size, filled = matrix.shape[1], matrix.any(1)
+    if 0 < size <= filled.sum() and np.isfinite(matrix).all():
+        basis = np.zeros_like(matrix)
+        basis[filled], triangle = scipy.linalg.qr(matrix[filled], mode="economic", check_finite=False)
+        inverse, singular = scipy.linalg.lapack.dtrtri(triangle)
+        if not singular:
+            return basis, inverse
+    return np.full_like(matrix, np.nan), np.full((size, size), np.nan)
 
 
-def _deepest(
-    rows: np.ndarray, targets: np.ndarray, tight: np.ndarray, bound: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The point whose least slack is largest, the rows that are equalities, and an independent set of those.
-
-    While the best least slack is zero, the rows with a price in that LP are tight everywhere. They become equalities.
-    """
-    size = rows.shape[1]
-    while True:
-        kept = _independent(rows, tight, bound, tolerance)
-        table = np.column_stack([rows, ~tight])
-        result = _minimise(-np.eye(size + 1)[-1], table, targets, ~tight, kept, [(None, None)] * size + [(None, 1)])
-        if result.status != 0:
-            raise ValueError(
-                f"The Polytope's constraints are too badly scaled to analyse. HiGHS says: {result.message}"
-            )
-        point, depth = result.x[:-1], result.x[-1]
-        terms = np.abs(rows) @ np.abs(point) + np.abs(targets)
-        if np.any(np.abs(rows @ point - targets)[tight] > EQUALITY_TOLERANCE * terms[tight] + LP_TOLERANCE):
-            raise ValueError(EMPTY)
-        prices = np.zeros(len(rows))
-        prices[~tight], prices[kept] = np.abs(result.ineqlin.marginals), np.abs(result.eqlin.marginals)
-        rounding = tolerance * (prices @ terms) + LP_TOLERANCE
-        if depth < -rounding:
-            raise ValueError(EMPTY)
-        if depth > rounding or not prices[~tight].any():
-            return point, tight, kept
-        tight = tight | (prices > LEAST_PRICE * prices[~tight].max())
+def _span(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    basis, triangle = scipy.linalg.qr(matrix.T, mode="economic", check_finite=False)
+    return triangle.T, basis.T
 
 
-def _independent(rows: np.ndarray, tight: np.ndarray, bound: np.ndarray, tolerance: float) -> np.ndarray:
-    """A mask of tight rows that imply the rest, with one bound for each fixed coordinate."""
-    kept = np.zeros(len(rows), bool)
-    bounds, others = np.flatnonzero(tight & bound), np.flatnonzero(tight & ~bound)
-    fixed, first = np.unique(np.abs(rows[bounds]).argmax(1), return_index=True)
-    kept[bounds[first]] = True
-    rest = np.delete(rows[others], fixed, axis=1)
-    if rest.size:
-        triangle, order = scipy.linalg.qr(rest.T, mode="r", pivoting=True)
-        kept[others[order[: np.sum(np.abs(np.diag(triangle)) > FLAT_ULPS * tolerance)]]] = True
+def _independent(rows: np.ndarray, tolerance: float) -> np.ndarray:
+    kept, filled = np.zeros(len(rows), bool), np.flatnonzero(rows.any(1))
+    if len(filled):
+        triangle, order = scipy.linalg.qr(rows[filled].T, mode="r", pivoting=True)
+        kept[filled[order[: np.sum(np.abs(np.diag(triangle)) > tolerance)]]] = True
     return kept
 
 
-def _reach(rows: np.ndarray, targets: np.ndarray, tight: np.ndarray, kept: np.ndarray, point: np.ndarray) -> Any:
-    """How far each coordinate can be from `point`, or None if the polytope is unbounded.
-
-    One LP bounds the sum of the slacks, and the slacks determine the point.
-    """
-    binding = np.concatenate([rows[~tight], rows[kept]])
-    if len(binding) < len(point):
-        return None
-    inverse, rank = scipy.linalg.pinv(binding, return_rank=True)
-    result = _minimise(rows[~tight].sum(0), rows, targets, ~tight, kept, (None, None))
-    if rank < len(point) or result.status != 0:
-        return None
-    slack = targets[~tight] - rows[~tight] @ point
-    total = max(targets[~tight].sum() - result.fun, slack.sum())
-    inverse = inverse[:, : len(slack)]
-    return np.abs(inverse @ slack) + total * np.abs(inverse).max(1, initial=0)
+ALGEBRA = Algebra(np, np.matmul, _orthonormal, _span, _independent, np.flatnonzero)
 
 
-def _minimise(cost: np.ndarray, rows: np.ndarray, targets: np.ndarray, loose: Any, equal: Any, bounds: Any) -> Any:
-    options: Any = {"primal_feasibility_tolerance": LP_TOLERANCE, "dual_feasibility_tolerance": LP_TOLERANCE}
-    sparse: Any = scipy.sparse.csr_array(rows)
-    return linprog(cost, sparse[loose], targets[loose], sparse[equal], targets[equal], bounds, options=options)
+class _Result(NamedTuple):
+    walls: Walls
+    found: Findings
+    bounded: bool
+
+
+def survey(constraints: Constraints, dtype: np.dtype) -> Survey:
+    """Raises ValueError if the polytope is empty."""
+    given, ulp = programs.on_host(constraints), float(np.finfo(dtype).eps)
+    if given.impossible(np):
+        raise ValueError(EMPTY)
+    guess, origin = units(np, given), np.clip(0, given.lower, given.upper)
+    # Overflow and NaN are how a search runs off an unbounded polytope.
+    with np.errstate(all="ignore"):
+        result = _search(given, origin, guess, ulp) or _second_opinion(given, guess, ulp)
+        if _contradicts(result, guess):
+            raise ValueError(EMPTY)
+        if not result.bounded and not programs.recedes(given, guess):
+            raise ValueError(UNCLEAR.format("unbounded"))
+        fault = np.array(RUNNING if result.bounded else Status.UNBOUNDED, np.int32)
+        done = summarise(given, result.walls, result.found, result.bounded, fault)
+    return done._replace(floor=-_round_up(-done.floor, dtype), ceiling=_round_up(done.ceiling, dtype))
+
+
+def _round_up(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    rounded = values.astype(dtype)
+    return np.where(rounded < values, np.nextafter(rounded, np.inf, dtype=dtype), rounded)
+
+
+def _search(given: Constraints, origin: np.ndarray, guess: np.ndarray, ulp: float) -> _Result | None:
+    for fence in FENCES:
+        fenced = given.fenced(np, fence * (guess + np.abs(origin)))
+        here = walls(ALGEBRA, fenced, guess, GIVE_ULPS, ulp)
+        if (found := _centre(here, origin, guess)).sound:
+            return _Result(here, found, bool(within(found, given, fenced)))
+    return None
+
+
+def _centre(here: Walls, origin: np.ndarray, guess: np.ndarray) -> Findings:
+    point = here.first(origin, guess)
+    for _ in range(centre.MAX_STEPS):
+        if point.motion <= POLISHED or not here.alive(point):
+            break
+        point = here.step(point)
+    return here.examine(point)
+
+
+def _contradicts(result: _Result, guess: np.ndarray) -> bool:
+    """Whether the flat walls plainly disagree. Far from the origin, their give would hide that."""
+    here, flat, size = result.walls, result.found.flat, np.minimum(guess, 1)
+    extra = PLAIN_SHARE * np.abs(here.limits) + here.share * here.swing(size)
+    if np.all((here.room(result.found.start) + extra)[flat] >= 0):
+        return False
+    limits, count = np.where(flat, here.limits + extra, np.inf), len(here.rows)
+    lower, upper = limits[count:].reshape(2, -1)
+    return (
+        programs.any_point(Constraints(here.rows, limits[:count], np.zeros(count, bool), -lower, upper), size) is None
+    )
+
+
+def _second_opinion(given: Constraints, guess: np.ndarray, ulp: float) -> _Result:
+    """Search again from a point that HiGHS finds. Dependent equalities may disagree as far as `contains` allows."""
+    rows = np.where(given.equal[:, None], given.rows * guess, 0)
+    lengths = np.abs(rows).max(1, keepdims=True)
+    implied = given.equal & ~_independent(rows / np.where(lengths > 0, lengths, 1), GIVE_ULPS**2 * ulp)
+    fewer = given._replace(targets=np.where(implied, np.inf, given.targets), equal=given.equal & ~implied)
+    point = programs.any_point(fewer, guess)
+    if point is None:
+        raise ValueError(EMPTY)
+    result = _search(fewer, point, np.maximum(guess, np.abs(point)), ulp)
+    point = point if result is None else result.found.start
+    # HiGHS forgives a miss that is small beside 1. Only a miss that is small beside the row's own terms is rounding.
+    if not programs.meets(given, point, 0 * guess, ulp if result is None else EQUALITY_TOLERANCE):
+        raise ValueError(EMPTY)
+    if result is None:
+        raise ValueError(UNCLEAR.format("empty"))
+    return result

@@ -1,109 +1,116 @@
-"""Surveys a polytope whose arrays are traced, with the interior-point method in the working dtype."""
+"""Surveys a polytope whose arrays are traced, in the working dtype."""
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import Facets, Iterate, Path
-from rfpjax.sets.polytope.survey import FLAT_ULPS, Constraints, Survey, tighten, units
+from rfpjax.numerics.interior_point import follow
+from rfpjax.sets.polytope import centre
+from rfpjax.sets.polytope.centre import Point, Walls
+from rfpjax.sets.polytope.frames import Algebra
+from rfpjax.sets.polytope.survey import FENCES, Constraints, Survey, summarise, units, walls, within
 from rfpjax.solution import Status, first_status
 
-# The slack of a hidden equality shrinks with the infeasibility, and stays within this factor of it.
-FLAT_RATIO = 8
-# The LP that sizes the polytope needs to be right to this share. Its result is then doubled.
-SIZE_TOLERANCE = 1e-2
+# Newton's method must see a slack of one give clearly, through the rounding of its own arithmetic.
+GIVE_ULPS = 32
+# XLA adds terms in a row, which rounds by more than the give beyond this many. They are then added so many at a time.
+LONG_SUM, FAN = 256, 8
+
+
+def _dot(a: Array, b: Array) -> Array:
+    if b.ndim == 1 and len(b) > LONG_SUM:
+        terms = a * b
+        while terms.shape[-1] > 1:
+            terms = jnp.pad(terms, [(0, 0)] * (a.ndim - 1) + [(0, -terms.shape[-1] % FAN)])
+            terms = functools.reduce(jnp.add, jnp.split(terms, FAN, -1))
+        return terms[..., 0]
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _orthonormal(matrix: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt, twice over. An identity below the matrix follows the column operations."""
+    count, size = matrix.shape
+    columns = jnp.concatenate([matrix.T, jnp.eye(size, dtype=matrix.dtype)], 1)
+
+    def add(index: Array, done: Array) -> Array:
+        column = lax.fori_loop(0, 2, lambda _, c: c - _dot(_dot(done[:, :count], c[:count]), done), columns[index])
+        return done.at[index].set(column / jnp.linalg.norm(column[:count]))
+
+    done = lax.fori_loop(0, size, add, jnp.zeros_like(columns)) if size else columns
+    return done[:, :count].T, done[:, count:].T
+
+
+def _independent(rows: Array, tolerance: float) -> Array:
+    """Gram-Schmidt that takes the longest remainder first."""
+
+    def take(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, kept = state
+        lengths = jnp.where(kept, 0, jnp.linalg.norm(rest, axis=1))
+        pick = linalg.first_max(lengths) & (lengths > tolerance)
+        direction = _dot(jnp.where(pick, 1 / lengths, 0), rest)
+        return rest - _dot(rest, direction)[:, None] * direction, kept | pick
+
+    none = jnp.zeros(len(rows), bool)
+    return lax.fori_loop(0, min(rows.shape), take, (rows, none))[1] if len(rows) else none
+
+
+def _span(matrix: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt on the rows, which drops what rounding leaves of a dependent one."""
+
+    def add(index: Array, done: Array) -> Array:
+        row = matrix[index] / jnp.abs(matrix[index]).max()
+        rest = lax.fori_loop(0, 2, lambda _, r: r - _dot(_dot(done, r), done), row)
+        length = jnp.sqrt(_dot(rest, rest))
+        return done.at[index].set(jnp.where(length > 4 * linalg.ulp(row) * jnp.linalg.norm(row), rest / length, 0))
+
+    axes = lax.fori_loop(0, len(matrix), add, jnp.zeros_like(matrix)) if len(matrix) else matrix
+    return lax.map(lambda row: _dot(axes, row), matrix), axes
+
+
+ALGEBRA = Algebra(jnp, _dot, _orthonormal, _span, _independent, lambda mask: jnp.arange(len(mask)))
+
+
+class _Search(NamedTuple):
+    point: Point
+    attempts: Array
 
 
 @jax.jit
 def survey(given: Constraints) -> Survey:
-    count, size = given.rows.shape
-    scale = units(jnp, given)
-    origin = jnp.clip(0, given.lower, given.upper)
-    used = _independent(given, given.equal, given.lower == given.upper, scale)
-    stated = Facets(given.rows, given.targets, given.equal, used, given.lower, given.upper, origin, origin, origin)
-    point, tight = _feasible(stated.normalised(scale), origin / scale)
+    guess, origin = units(jnp, given), jnp.clip(0, given.lower, given.upper)
+    impossible = given.impossible(jnp)
 
-    equal = given.equal | tight[:count]
-    at_lower, at_upper = tight[count : count + size] | (given.lower == given.upper), tight[count + size :]
-    used = _independent(given, equal, at_lower | at_upper, scale)
-    start = origin + scale * point
-    found = Survey(start, equal, used, at_lower, at_upper, start, start, None)
-    facets = found.facets(given)
-    reach = scale * _reach(facets.normalised(scale))
-    floor, ceiling = tighten(jnp, given, facets.start - reach, facets.start + reach)
+    def fenced(attempt: Array) -> Constraints:
+        return given.fenced(jnp, jnp.array(FENCES, guess.dtype)[attempt] * (guess + jnp.abs(origin)))
 
-    miss = linalg.dot(given.rows, facets.start) - given.targets
-    terms = linalg.dot(jnp.abs(given.rows), jnp.abs(facets.start) + scale)
-    feasible = jnp.all(jnp.where(equal, jnp.abs(miss), miss) <= 4 * FLAT_RATIO * FLAT_ULPS * linalg.ulp(miss) * terms)
-    fault = first_status(
-        (~feasible | ~jnp.all((given.lower <= facets.start) & (facets.start <= given.upper)), Status.START_OUTSIDE),
-        (~jnp.all(jnp.isfinite(floor) & jnp.isfinite(ceiling)), Status.UNBOUNDED),
-    )
-    return found._replace(start=facets.start, floor=floor, ceiling=ceiling, fault=fault)
+    def walls_of(constraints: Constraints) -> Walls:
+        return walls(ALGEBRA, constraints, guess, GIVE_ULPS, linalg.ulp(guess))
 
+    def unfinished(search: _Search) -> Array:
+        return ~(search.point.motion <= centre.SETTLED) & (search.attempts < len(FENCES))
 
-def _independent(given: Constraints, equal: Array, fixed: Array, scale: Array) -> Array:
-    """Which rows to use: the finite inequalities, and equalities that the ones before them do not imply."""
-    rows = jnp.where(equal[:, None] & ~fixed, given.rows, 0)
-    pivots = linalg.echelon(rows, jnp.zeros_like(given.targets), scale).pivots
-    return jnp.where(equal, pivots.sum(1) > 0, jnp.isfinite(given.targets))
+    def attempt(search: _Search) -> _Search:
+        here = walls_of(fenced(search.attempts))
+        end = follow(
+            here.first(origin, guess),
+            lambda point, last: (here.step(point), last),
+            lambda point: point.motion,
+            centre.SETTLED,
+            here.alive,
+            max_steps=centre.MAX_STEPS,
+        )
+        return _Search(end.best, search.attempts + 1)
 
-
-def _linear(facets: Facets, cost: Array) -> Path:
-    # A coordinate that no constraint holds would make the Newton matrix singular.
-    return Path(facets, jnp.eye(len(cost), dtype=cost.dtype) * linalg.ulp(cost) ** 2, cost)
-
-
-def _feasible(facets: Facets, origin: Array) -> tuple[Array, Array]:
-    """A point in the relative interior, and which inequalities are tight there.
-
-    With no cost, the path from an infeasible start ends where every slack that can be positive is.
-    """
-    path = _linear(facets, jnp.zeros_like(origin))
-    slack = jnp.where(facets.barred, jnp.maximum(jnp.abs(facets.slack(facets.start)), 1), 1)
-
-    def rounding(z: Array) -> Array:
-        size = 1 + jnp.abs(z + origin)
-        return linalg.ulp(z) * jnp.concatenate([linalg.dot(jnp.abs(facets.rows), size), size, size])
-
-    def infeasibility(point: Iterate) -> Array:
-        return jnp.max(jnp.abs(path.residuals(point)[1]) / jnp.maximum(rounding(point.z), linalg.tiny(origin)))
-
-    first = Iterate(facets.start, slack, jnp.where(facets.barred, 1 / slack, 0))
-    point = path.follow(
-        first, lambda p: jnp.where(jnp.all(p.z == 0) & (path.mu(p) == 1), jnp.inf, infeasibility(p)), 2
-    ).best
-    return point.z, facets.barred & (facets.slack(point.z) <= FLAT_RATIO * 2 * rounding(point.z))
-
-
-def _reach(facets: Facets) -> Array:
-    """How far each coordinate can be from the start: infinite or NaN if the polytope is unbounded.
-
-    One LP bounds the sum of the slacks, and the slacks determine the point.
-    """
-    eye = jnp.eye(len(facets.start), dtype=facets.start.dtype)
-    rows = jnp.concatenate([facets.rows, -eye, eye])
-    loose = jnp.where(facets.barred[:, None], rows, 0)
-    slack = jnp.where(facets.barred, facets.slack(facets.start), 0)
-    path = _linear(facets, loose.sum(0))
-
-    def total(point: Iterate) -> Array:
-        return slack.sum() - linalg.dot(path.offset, point.z)
-
-    def error(point: Iterate) -> Array:
-        unpriced = jnp.abs(path.residuals(point)[0]).sum() * (1 + jnp.abs(point.z).max())
-        gap = path.mu(point) * facets.barred.sum() + unpriced
-        return gap / jnp.maximum(total(point), linalg.tiny(gap))
-
-    end = path.follow(path.first(), error, SIZE_TOLERANCE)
-    point, least = end.best, end.error
-    tight = jnp.concatenate([jnp.where(facets.equal[:, None], facets.rows, 0), eye * ~facets.free])
-    binding = jnp.concatenate([loose, tight])
-    inverse = linalg.factorise(linalg.dot(binding.T, binding))(loose.T)
-    reach = jnp.abs(linalg.dot(inverse, slack)) + 2 * total(point) * jnp.abs(inverse).max(1)
-    # On an unbounded polytope the LP runs off to where only the regularisation holds it.
-    bounded = ((least <= SIZE_TOLERANCE) & (total(point) < 1 / linalg.ulp(least))) | ~facets.barred.any()
-    return jnp.where(bounded & ~jnp.isnan(reach), reach, jnp.inf)
+    search = lax.while_loop(unfinished, attempt, _Search(walls_of(given).first(origin, guess), jnp.int32(0)))
+    last = fenced(search.attempts - 1)
+    final = walls_of(last)
+    found = final.examine(search.point)
+    bounded = within(found, given, last)
+    fault = first_status((impossible | ~found.sound, Status.START_OUTSIDE), (~bounded, Status.UNBOUNDED))
+    return summarise(given, final, found, bounded, fault)

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import rfpjax as rfp
+from rfpjax.methods.barrier import flat
 from tests.calculus import differences, error
 
 FREE = (None, None)
@@ -156,8 +157,6 @@ def test_temperature_gives_the_point_on_the_central_path():
         (lambda: rfp.Bilinear(np.eye(2), b=[1, 2, 3]), "2 entries"),
         (lambda: rfp.solve(rfp.Bilinear(np.eye(2)), rfp.Simplex(2), rfp.Simplex(3)), "those of Y have 3"),
         (lambda: rfp.solve(rfp.Bilinear(np.eye(2)), rfp.Simplex(2), rfp.Simplex(2), args=(1,)), "no args"),
-        (lambda: rfp.solve(lambda x, y: x @ x, rfp.Simplex(2), rfp.Simplex(2), method=rfp.Barrier()), "affine"),
-        (lambda: rfp.solve(rfp.Bilinear([[1]]), rfp.Ball([0], 1), rfp.Simplex(1), method=rfp.Barrier()), "Polytope"),
     ],
 )
 def test_bad_input_raises(call, message):
@@ -168,3 +167,50 @@ def test_bad_input_raises(call, message):
 def test_a_plain_affine_function_may_ask_for_the_barrier():
     solution = rfp.solve(lambda x, y: x @ y + x[0] / 2 + 7, rfp.Simplex(2), rfp.Simplex(2), method=rfp.Barrier())
     assert solution.converged and solution.lower <= 7.75 <= solution.upper
+
+
+def planted(seed, size=6):
+    """A game whose saddle point has entries of order 1, on any box from 0 or below to 2 or above, and its value."""
+    rng = np.random.default_rng(seed)
+    A, (x, y) = rng.normal(size=(size, size)), rng.uniform(0.2, 2, (2, size))
+    return A, -A @ y, -x @ A, -x @ A @ y
+
+
+@pytest.mark.parametrize("method", [rfp.Barrier(), rfp.DoubleOracle()], ids=["Barrier", "DoubleOracle"])
+@pytest.mark.parametrize(("lower", "upper", "cost"), [(-10, 10, 0), (-1e4, 1e4, 0), (0, 1e4, 0), (0, 10, 1e5)])
+def test_a_wide_box_or_a_large_unused_cost_does_not_move_the_default_answer(method, lower, upper, cost):
+    X, Y = rfp.Box(np.r_[np.full(6, lower), 0.0], upper), rfp.Box(np.full(6, float(lower)), upper)
+    for seed in range(10):
+        A, b, c, value = planted(seed)
+        solution = rfp.solve(rfp.Bilinear(np.vstack([A, 0 * c]), np.r_[b, cost], c), X, Y, method=method)
+        assert solution.converged and solution.value == pytest.approx(value, rel=1e-3)
+        assert solution.lower - 1e-5 <= value <= solution.upper + 1e-5
+
+
+def test_the_default_ends_where_the_terms_vanish_and_never_trusts_an_endless_box():
+    A, b, c, _ = planted(0)
+    A, b = np.vstack([A, 0 * c]), np.r_[b, 0]
+    for offset in (0 * b, b):
+        solution = rfp.solve(rfp.Bilinear(A, offset, 0 * c), rfp.Box(-np.ones(7), 3.0), rfp.Box(-np.ones(6), 3.0))
+        assert solution.converged and solution.lower <= 0 <= solution.upper and solution.gap < 1e-4
+    assert not rfp.solve(rfp.Bilinear(A, b, c), rfp.Box(-np.ones(7), 1e15), rfp.Box(-np.ones(6), 1e15)).converged
+
+
+def test_a_large_constant_does_not_stop_the_default():
+    means, slopes = 100 + np.linspace(0.10, 0.11, 10), np.linspace(0.005, 0.02, 10)
+    simplex = np.vstack([-np.eye(10), np.ones(10), -np.ones(10)]), np.r_[np.zeros(10), 1, -1]
+    budget = np.vstack([-np.eye(10), np.eye(10), np.ones(10)]), np.r_[np.zeros(10), np.ones(10), 2]
+    Y = rfp.Polytope(np.ones((1, 10)), [2], lower=0, upper=1)
+    solution = rfp.solve(rfp.Bilinear(np.diag(slopes), -means), rfp.Simplex(10), Y)
+    value, _ = by_dual_lp(np.diag(slopes), -means, np.zeros(10), simplex, budget)
+    assert solution.converged and solution.lower <= value <= solution.upper and solution.gap < 3e-4
+
+
+def test_a_step_cap_is_not_a_precision_limit(monkeypatch):
+    A, b, c, _ = planted(0, 3)
+    box = rfp.Box(np.zeros(3), 1.5)
+    monkeypatch.setattr(flat, "MAX_STEPS", 2)
+    capped = rfp.solve(rfp.Bilinear(A[:, :2], b, c[:2]), box, rfp.Box(np.zeros(2), 1.5), eps=1e-4)
+    assert capped.status == rfp.Status.MAX_ITERATIONS and capped.iterations == 2
+    monkeypatch.undo()
+    assert rfp.solve(rfp.Bilinear(A, b, c), box, box, eps=1e-12).status == rfp.Status.PRECISION_LIMIT

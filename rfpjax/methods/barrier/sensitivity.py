@@ -14,12 +14,16 @@ from rfpjax.methods.barrier import curved, routes
 from rfpjax.methods.barrier.arena import Arena, Faces
 from rfpjax.methods.barrier.newton import SIGNS, Course, Unknowns
 from rfpjax.methods.barrier.softening import Softened
+from rfpjax.methods.barrier.state import State
+from rfpjax.methods.barrier.stepping import Direction, land
 from rfpjax.methods.base import Surrogate
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.numerics import linalg
 from rfpjax.solution import Solution, Status
 
 T = TypeVar("T")
+# Each about squares the distance from the path.
+CENTRING_STEPS = 4
 
 
 def _course(game: Game, weights: tuple[Faces, ...], large: int | None) -> Course:
@@ -36,14 +40,28 @@ def _tangent(value: Array, factor: Array) -> Array:
 _tangent.defjvps(lambda change, _, value, factor: factor * change, None)
 
 
+def _centred(request: Request, course: Course, state: State) -> Direction:
+    """Newton's equations at the answer. A matrix wall has its true curvature in them only on the path itself."""
+
+    def direction(state: State) -> Direction:
+        return curved.direction_of(request, course, state, state.mu, jnp.bool_(True))
+
+    def centre(_: Array, state: State) -> State:
+        found = direction(state)
+        landing = land(found, found.room(), state.gradients, state.mu + state.verdict.rounding)
+        return state._replace(point=landing.point, gradients=landing.slopes.gradients)
+
+    if any(prices.matrices for prices in state.point.prices):
+        state = lax.fori_loop(0, CENTRING_STEPS, centre, state)
+    return direction(state)
+
+
 def surrogate(game: Game, request: Request, solution: Solution, memory: curved.Memory) -> Surrogate:
     state, weights = lax.stop_gradient(memory)
     large, point = routes.large_seat(game), state.point
     once = first_order_only(game, request.temperature, dtype=game.dtype)
     course = _course(lax.stop_gradient(game), weights, large)
-    direction = curved.direction_of(
-        request._replace(temperature=lax.stop_gradient(request.temperature)), course, state, state.mu, jnp.bool_(True)
-    )
+    direction = _centred(request._replace(temperature=lax.stop_gradient(request.temperature)), course, state)
 
     def change(tree: T) -> T:
         return jax.tree.map(lambda leaf: _tangent(leaf, once), tree)
@@ -53,11 +71,14 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
         for player, vector in zip(game.players, point.vectors, strict=True):
             pinned, values = player.region.pinned()
             shifts.append(linalg.pad(change(jnp.where(pinned, values, 0)), len(vector)))
-        carried = direction.start._replace(vectors=(point.vectors[0] + shifts[0], point.vectors[1] + shifts[1]))
+        carried = direction.start._replace(vectors=jax.tree.map(jnp.add, direction.start.vectors, tuple(shifts)))
         residuals = change(moved.residuals(carried, moved.slopes(carried)))
         for seat, (arena, contact) in enumerate(zip(moved.arenas, direction.contacts, strict=True)):
             slacks, drift = change((arena.slacks(carried.vectors[seat]), arena.drift(carried.vectors[seat])))
-            cost += SIGNS[seat] * (jnp.sum(point.levels[seat] * drift) - point.prices[seat].inner(slacks))
+            # The value's derivative is taken at the answer as it is, so that it needs no Newton step.
+            vector = point.vectors[seat] + shifts[seat]
+            priced = jnp.sum(point.levels[seat] * arena.drift(vector)) - point.prices[seat].inner(arena.slacks(vector))
+            cost += SIGNS[seat] * change(priced)
             rise, lag = -contact.bounds.root * (contact.bounds.root * slacks.bounds), -contact.scaled(slacks)
             if asked.temperature is not None:
                 warming = change(contact.aims(asked.temperature, jnp.bool_(True)))

@@ -1,14 +1,19 @@
 """Whether code is shaped for an accelerator or for a CPU. Both shapes run anywhere, and give equally good answers.
 
 An accelerator pays for each kernel that it launches, and waits for the host at each loop test or branch that depends on
-data. A CPU pays for arithmetic, and needs work-arounds for its LAPACK.
+data. A CPU pays for arithmetic, and needs work-arounds for its LAPACK. Without them, a large batch of factorisations can
+deadlock jaxlib 0.10 there, so turn the accelerator's settings on for small problems only.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
+from jax import Array
+from jax.custom_batching import custom_vmap
 
 # JAX keys its caches by this, so code that was traced in one shape is never reused for the other.
 _chosen = jax.make_user_context(None)
@@ -22,3 +27,17 @@ def on_accelerator() -> bool:
 def accelerator_settings(on: bool = True) -> AbstractContextManager[None]:
     """A context that turns the accelerator's settings on or off for this thread, whatever the device."""
     return _chosen(bool(on))
+
+
+def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
+    """One function in two forms, of which the second serves under `vmap` on a CPU. Reverse mode cannot pass through."""
+    if on_accelerator():
+        return alone
+    function = custom_vmap(alone)
+
+    @function.def_vmap
+    def rule(_: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        results = jax.vmap(batched, [0 if axis else None for axis in mapped])(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return function

@@ -8,19 +8,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import sequential_vmap
 
 from rfpjax.numerics import backend
 from rfpjax.numerics.reductions import centred as centred
 from rfpjax.numerics.reductions import largest as largest
 from rfpjax.numerics.reductions import mean as mean
 from rfpjax.numerics.reductions import rms as rms
+from rfpjax.numerics.reductions import tally as tally
 from rfpjax.numerics.reductions import total as total
 
 # A sum of up to this many terms is written out, so that it fuses with its neighbours.
@@ -45,20 +46,6 @@ def tiny(array: Array) -> float:
     return float(jnp.finfo(array.dtype).tiny) ** 0.5
 
 
-def _by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
-    """One function in two forms, of which the second serves under `vmap` on a CPU. Reverse mode cannot pass through."""
-    if backend.on_accelerator():
-        return alone
-    function = custom_vmap(alone)
-
-    @function.def_vmap
-    def rule(_: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        results = jax.vmap(batched, [0 if axis else None for axis in mapped])(*arrays)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return function
-
-
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices, at full precision on every back end."""
     if 0 < a.shape[-1] <= UNROLLED_SUM:
@@ -76,7 +63,7 @@ def gram(a: Array, b: Array) -> Array:
         terms = (a[:, None] * b).reshape(len(a) * len(b), a.shape[1])
         return dot(terms, jnp.ones(a.shape[1], terms.dtype)).reshape(len(a), len(b))
 
-    return _by_batching(alone, lambda a, b: (a[:, None] * b).sum(-1))(a, b)
+    return backend.by_batching(alone, lambda a, b: (a[:, None] * b).sum(-1))(a, b)
 
 
 def pad(array: Array, *shape: int) -> Array:
@@ -192,7 +179,7 @@ def orthonormalise(rows: Array, floor: Array) -> tuple[Array, Array]:
     It works on the rows, since their covariance would square the condition number. L's diagonal may have either sign,
     and is at least `floor` in size.
     """
-    return _by_batching(_householder, _gram_schmidt)(rows, floor)
+    return backend.by_batching(_householder, _gram_schmidt)(rows, floor)
 
 
 def _householder(rows: Array, floor: Array) -> tuple[Array, Array]:
@@ -233,7 +220,7 @@ def invert_lower(matrix: Array) -> Array:
 
 def invert_factor(matrix: Array) -> Array:
     """`invert_lower` in fewer kernels, where no derivative is taken."""
-    return _by_batching(_substitute, invert_lower)(matrix)
+    return backend.by_batching(_substitute, invert_lower)(matrix)
 
 
 def factorise(matrix: Array) -> Callable[[Array], Array]:
@@ -272,7 +259,7 @@ def divide(vector: Array, matrix: Array) -> Array:
         upper = lax.linalg.lu(jnp.column_stack([matrix, vector]))[0]
         return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
 
-    return _by_batching(alone, lambda vector, matrix: factorise(matrix)(vector))(vector, matrix)
+    return backend.by_batching(alone, lambda vector, matrix: factorise(matrix)(vector))(vector, matrix)
 
 
 def solve(matrix: Array, right: Array) -> Array:

@@ -6,8 +6,10 @@ Two nested reductions of at most 32 terms fuse with their neighbours into one.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,11 +32,27 @@ def _nested(reduce: Callable[..., Array], values: Array, neutral: float) -> Arra
     return reduce(lax.optimization_barrier(reduce(values.reshape(*values.shape[:-1], -1, WHOLE), -2)), -1)
 
 
+def _as_product(values: Array) -> Array:
+    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision=lax.Precision.HIGHEST)
+
+
+@jax.custom_jvp
 def total(values: Array) -> Array:
     """The sum of floats along the last axis."""
-    if values.ndim == 2 and len(values) > 1 and values.size >= LARGE and not backend.on_accelerator():
-        return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision=lax.Precision.HIGHEST)
-    return _nested(jnp.sum, values, 0)
+    if backend.on_accelerator() or (values.shape[-1] <= WHOLE and values.size < LARGE):
+        return values.sum(-1)
+    if values.ndim > 1 and values.size >= LARGE:
+        return _as_product(values)
+    # A batch is large, though each of its arrays is not.
+    return backend.by_batching(lambda values: _nested(jnp.sum, values, 0), _as_product)(values)
+
+
+total.defjvps(lambda tangent, _total, _values: tangent.sum(-1))
+
+
+def tally(mask: Array) -> Array:
+    """How many entries along the last axis are true."""
+    return _nested(functools.partial(jnp.sum, dtype=jnp.int32), mask.astype(jnp.int32), 0)
 
 
 def largest(values: Array) -> Array:

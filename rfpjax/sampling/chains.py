@@ -131,7 +131,7 @@ class Sampler(NamedTuple):
         """`laps` sweeps with one tuning of the steps. Also gives the number of proposals whose energy was a fault."""
         steps = frame.axes * jnp.exp(linalg.dot(frame.leads, chains.log_sizes))[:, None]
         moved = density.sweep(self.walk, Walkers(chains.points, chains.energies), steps, chains.noise, laps)
-        accepted, broken = (linalg.total((moved.outcomes == kind).astype(steps.dtype)) for kind in (ACCEPTED, BROKEN))
+        accepted, broken = (linalg.tally(moved.outcomes == kind).astype(steps.dtype) for kind in (ACCEPTED, BROKEN))
         surplus = linalg.dot(accepted / (laps * self.chains) - self.walk.acceptance, frame.leads)
         # A rounded convex body has chords of about 1/√d. If shorter steps fail too, the cause is rounding in the
         # membership test, and shrinking them would only stall the walk.
@@ -214,6 +214,6 @@ def resample(chains: Chains, weights: Array) -> Chains:
     dense = count <= DENSE_RESAMPLING
     running = linalg.dot((index[:, None] >= index).astype(dtype), weights) if dense else jnp.cumsum(weights)
     marks = (index + chains.noise.fork(0).uniform((), dtype)) * (running[-1] / count)
-    picks = linalg.total((running < marks[:, None]).astype(dtype)) if dense else jnp.searchsorted(running, marks)
-    points = jnp.take(chains.points, picks.astype(jnp.int32), 1, mode="clip")
+    picks = linalg.tally(running < marks[:, None]) if dense else jnp.searchsorted(running, marks)
+    points = jnp.take(chains.points, picks, 1, mode="clip")
     return chains._replace(points=points, noise=chains.noise.fork(1))

@@ -57,8 +57,8 @@ class Fit(NamedTuple):
 def pick(ranks: Array, usable: Array, span: int, dtype: jnp.dtype) -> Array:
     """(span, n) One-hot rows for the usable coordinates, by ascending rank."""
     before = (ranks < ranks[:, None]) | ((ranks == ranks[:, None]) & np.tri(len(ranks), k=-1, dtype=bool))
-    places = linalg.total((before & usable).astype(dtype))
-    return ((places == np.arange(span, dtype=dtype)[:, None]) & usable).astype(dtype)
+    places = linalg.tally(before & usable)
+    return ((places == np.arange(span, dtype=np.int32)[:, None]) & usable).astype(dtype)
 
 
 def fit(points: Array, old: Frame) -> tuple[Frame, Fit]:

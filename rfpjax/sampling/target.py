@@ -109,9 +109,8 @@ class Target(NamedTuple):
 
         A cold chain is often within rounding of some wall. To send it back to its start each time would stall it.
         """
-        nearer = points + RETREAT * (start - points)
-        first, second = jnp.split(linalg.stored(self.inside(jnp.concatenate([points, nearer], 1))), 2)
-        return jnp.where(first, points, jnp.where(second, nearer, start))
+        points = jnp.where(linalg.stored(self.inside(points)), points, points + RETREAT * (start - points))
+        return jnp.where(linalg.stored(self.inside(points)), points, start)
 
 
 def _by_axis(outcomes: Array, laps: int) -> Array:

@@ -22,7 +22,7 @@ from rfpjax.tracing import jaxprs
 # No wall of a convex set is much nearer to the centre than this many standard deviations. Less is rounding.
 NEAREST = 0.7
 # A wall this many standard deviations away is seldom hit, and is worth no more than one of the frame's own axes.
-FAR = 4.0
+FAR = 6.0
 
 
 def count_walls(region: ConvexSet) -> int:

@@ -17,13 +17,10 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from rfpjax.numerics import backend
-from rfpjax.numerics.reductions import WHOLE
 from rfpjax.tracing import jaxprs
 
 # Up to this many terms, a CPU's reduction is written out. XLA's own would not fuse, or not vectorise over the points.
 MOST_FOLDED = 256
-# But from this many up to `WHOLE`, XLA's own is as fast, and takes one kernel where the written one takes two.
-FEW_TERMS = 8
 # Up to this many multiplications a point, a product is quicker as a fused sum than as a call to a library.
 FUSED_PRODUCT = 64
 # A library has to take one point at a time where both factors depend on the point, so the sum wins for longer.
@@ -130,7 +127,7 @@ def _transpose(call: _Call) -> Array:
 
 
 def _folds(terms: int) -> bool:
-    return 0 < terms <= MOST_FOLDED and not FEW_TERMS < terms <= WHOLE and not backend.on_accelerator()
+    return 0 < terms <= MOST_FOLDED and not backend.on_accelerator()
 
 
 def _reduce(call: _Call) -> Array | None:

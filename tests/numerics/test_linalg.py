@@ -61,6 +61,14 @@ def test_reductions_agree_with_numpy(shape):
     np.testing.assert_allclose(found, [values.sum(-1), values.max(-1), np.sqrt((values**2).mean(-1))], rtol=1e-5)
 
 
+def test_a_sum_keeps_its_derivative_under_vmap_and_a_tally_counts():
+    values = np.float32(RNG(0).normal(size=(3, 70)))
+    slopes = jax.grad(lambda v: jax.vmap(lambda row: linalg.total(row**2))(v).sum())(values)
+    np.testing.assert_allclose(slopes, 2 * values)
+    np.testing.assert_allclose(jax.vmap(linalg.total)(values), values.sum(1), rtol=1e-5)
+    np.testing.assert_array_equal(linalg.tally(jax.numpy.asarray(values > 0)), (values > 0).sum(1))
+
+
 def test_the_accelerator_factorises_a_whole_batch_at_once():
     matrices, right = np.float32(RNG(0).normal(size=(3, 7, 7))), np.float32(RNG(1).normal(size=7))
     both = jax.jit(jax.vmap(lambda matrix: (linalg.factorise(matrix)(right), linalg.divide(right, matrix))))

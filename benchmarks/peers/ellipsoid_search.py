@@ -25,6 +25,8 @@ SEPARATIONS = (Separation(20, 1e-3), Separation(26, 1e-4), Separation(30, 1e-5),
 # The gap is read once in this many times n² steps. A gap of 1e-4 takes about 12 n².
 STAGE = 0.25
 MAX_STAGES = 120
+# A run has stalled unless its last quarter cut the gap to this share.
+GAINING = 0.9
 
 
 class Arrival(NamedTuple):
@@ -68,11 +70,14 @@ def search(
     """For each gap that a run of `budget` seconds reaches, the arrival that took the fewest membership tests."""
     best: dict[float, Arrival] = {}
     for separation in separations:
+        seen, spent = [], 0.0
         for arrival in _run(game, separation, budget):
+            seen, spent = [*seen, arrival.true_gap], arrival.seconds
             open_gaps = [gap for gap in gaps if gap not in best or arrival.tests < best[gap].tests]
             best |= {gap: arrival for gap in open_gaps if arrival.true_gap <= gap}
             if arrival.true_gap <= min(open_gaps, default=math.inf):
                 break
-        if not best and arrival.seconds >= budget:
-            break  # A finer separation would only be slower.
+        # A finer separation is slower, so it can only help a run that stalled.
+        if len(best) == len(gaps) or (spent >= budget and min(seen) < GAINING * min(seen[: -len(seen) // 4] or seen)):
+            break
     return best

@@ -1,7 +1,8 @@
 """The time of a chain step, and the share of it that the user's `contains` and payoff take.
 
 XLA fuses those functions into the walk, so no profile can tell them apart. A sweep is timed twice instead: as it is,
-and with each function replaced by one that reads a single coordinate.
+and with each function replaced by one that reads a single coordinate. A step's time includes its share of
+renewing and checking the values that the sweep carries.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
+from benchmarks import faceted_games
 from benchmarks.harness import Case, Record, Settings, side_by_side
 from benchmarks.oracle_games import FUNCTIONS, OracleGame, hidden
 from rfpjax import solver
@@ -35,12 +37,20 @@ def cases(settings: Settings) -> Iterator[Case]:
         yield Case(on_shape, {"payoff": "bilinear", "shape": "simplex", "size": size})
         yield Case(on_shape, {"payoff": "quadratic", "shape": "ball", "size": size})
     if not settings.quick:
+        yield Case(on_facets, {"shape": "rotated simplex", "size": 50})
+        yield Case(on_facets, {"shape": "random facets", "size": 50})
         yield Case(markowitz, {})
 
 
 def on_shape(payoff: str, shape: str, size: int) -> Iterator[Record]:
     region = hidden(shape, size) if shape == "simplex" else rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size))
     yield _measure(FUNCTIONS[payoff], region, region, OracleGame.draw(payoff, (shape, shape), (size, size), 0).args)
+
+
+def on_facets(shape: str, size: int) -> Iterator[Record]:
+    game = faceted_games.FacetedGame.draw(shape, size, 0)
+    X, Y = (rfp.Oracle(faceted_games.within, np.zeros(size), args=facets) for facets in game.facets)
+    yield _measure(faceted_games.payoff, X, Y, game.args)
 
 
 def markowitz() -> Iterator[Record]:

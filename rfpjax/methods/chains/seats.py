@@ -6,8 +6,9 @@ each branch on the seat, so it takes both at once under `vmap`, and a branch giv
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -27,6 +28,12 @@ _known: ContextVar[int | None] = ContextVar("seat", default=None)
 
 def in_turn(visit: Callable[..., T], *pairs: Sequence[Any]) -> tuple[T, T]:
     """`visit(seat, *shares)` for both seats. It may branch on the seat through `by_seat` alone."""
+    # A payoff's derivative may solve a game of its own, whose seats are not those of the branch that asks for it.
+    with _seated(None):
+        return _both(visit, pairs)
+
+
+def _both(visit: Callable[..., T], pairs: Sequence[Sequence[Any]]) -> tuple[T, T]:
     mine, theirs = ((np.int32(seat), *(pair[seat] for pair in pairs)) for seat in SEATS)
     if backend.on_accelerator():
         both = jax.vmap(visit)(*_lanes(mine, theirs))
@@ -44,7 +51,7 @@ def by_seat(seat: Array, branch: Callable[[int], T]) -> T:
     """`branch(seat)`, with the seat as a Python integer. Neither branch ever runs on the other seat's arrays."""
     if (known := _known.get()) is not None:
         return branch(known)
-    branches = [functools.partial(_seated, branch, index) for index in SEATS]
+    branches = [_seated(index)(functools.partial(branch, index)) for index in SEATS]
     if not backend.on_accelerator():
         return lax.cond(seat == 0, *branches)
     # A batching rule sees only arguments, so what the branches close over is made explicit.
@@ -53,10 +60,11 @@ def by_seat(seat: Array, branch: Callable[[int], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(result), _switch(codes, seat, [first.consts, second.consts]))
 
 
-def _seated(branch: Callable[[int], T], seat: int) -> T:
+@contextlib.contextmanager
+def _seated(seat: int | None) -> Iterator[None]:
     token = _known.set(seat)
     try:
-        return branch(seat)
+        yield
     finally:
         _known.reset(token)
 

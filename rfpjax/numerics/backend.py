@@ -1,8 +1,8 @@
 """Whether code is shaped for an accelerator or for a CPU. Both shapes run anywhere, and give equally good answers.
 
 An accelerator pays for each kernel that it launches, and waits for the host at each loop test or branch that depends on
-data. A CPU pays for arithmetic, and needs work-arounds for its LAPACK. Without them, a large batch of factorisations can
-deadlock jaxlib 0.10 there, so turn the accelerator's settings on for small problems only.
+data. A CPU pays for arithmetic, and needs work-arounds for its LAPACK. Without them a large batch of factorisations
+can deadlock jaxlib 0.10, so on a CPU the accelerator's settings are for small problems only.
 """
 
 from __future__ import annotations

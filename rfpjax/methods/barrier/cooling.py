@@ -11,6 +11,7 @@ from rfpjax.methods.barrier import regrets
 from rfpjax.methods.barrier.opening import Opening
 from rfpjax.methods.barrier.state import State
 from rfpjax.methods.barrier.stepping import Direction, Landing
+from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 
 # After a long step mu falls to a share between the first two, and after a fair one to the third.
@@ -19,6 +20,8 @@ LONG_STEP, FAIR_STEP, SHORT_STEP = 0.8, 0.3, 0.1
 # A step's decrement over the barrier's gap is its unrest. Under the first it was near the path. Over the second, a
 # short step means that mu was too small, and it rises, by up to the third.
 CALM, LOST, MOST_RISE = 3.0, 30.0, 100.0
+# A step that curvature cuts to under this share calls for damping, which then fades by the second share a step.
+BLIND, FADING = 0.3, 0.25
 # The barrier's gap is aimed at this share of the goal, and lower each time that this proves too little.
 FINAL_SHARE = 0.4
 # Where the terms cancel, a step or two more often gives the value to this share of itself.
@@ -43,7 +46,7 @@ def cool(
     cut = jnp.where(fair, MILD_CUT, jnp.ones_like(length))
     cut = jnp.where((length >= LONG_STEP) & (unrest < CALM), jnp.clip(unrest, DEEPEST_CUT, CUT), cut)
     # Aiming at a far larger mu would only jam the next step, so the prices are raised with it at once.
-    rise = jnp.where((length < SHORT_STEP) & (unrest > LOST), jnp.minimum(jnp.sqrt(unrest / CALM), MOST_RISE), 1)
+    rise = jnp.where((room < SHORT_STEP) & (unrest > LOST), jnp.minimum(jnp.sqrt(unrest / CALM), MOST_RISE), 1)
     mu = rise * (old.mu + length * (old.aim - old.mu))
     state = old._replace(
         point=old.point._replace(prices=jax.tree.map(lambda price: rise * price, old.point.prices)),
@@ -51,6 +54,7 @@ def cool(
         aim=cut * mu,
         units=opened.course.payoff.units(landing.slopes),
         strides=(jnp.nan_to_num(direction.moves[0].vector), jnp.nan_to_num(direction.moves[1].vector)),
+        damping=_damp(opened, old, direction, length / room),
         lag=old.lag * (1 - length),
         steps=old.steps + 1,
         idle=old.idle + (length < linalg.ulp(mu) ** 0.5),
@@ -65,6 +69,23 @@ def cool(
         state = state._replace(arrived=arrived, checking=arrived & ~provable)
     checking = state.checking | (state.idle > old.idle) | (state.steps % CHECK_EVERY == 0)
     return state._replace(aim=jnp.maximum(state.aim, least_mu(request, opened)), checking=checking)
+
+
+def _damp(opened: Opening, old: State, direction: Direction, share: Array) -> Pair:
+    """After a step of which only a small `share` passed, add the curvature that would have made it that short.
+
+    A high power is nearly flat until just before its wall. Without this, one such coordinate would set every length.
+    """
+    widths = [
+        jnp.maximum(extent, jnp.abs(vector - camp.vector))
+        for extent, vector, camp in zip(opened.extents, old.point.vectors, opened.camps, strict=True)
+    ]
+    units = [jnp.where(extent > 0, 1 / width, 0) for extent, width in zip(opened.extents, widths, strict=True)]
+    taken = jnp.concatenate([share * move.vector * unit for move, unit in zip(direction.moves, units, strict=True)])
+    extra = jnp.where(share < BLIND, share * direction.decrement / jnp.sum(taken**2), 0)
+    extra = jnp.where(extra < jnp.inf, extra, 0)
+    x, y = (FADING * damping + extra * unit**2 for damping, unit in zip(old.damping, units, strict=True))
+    return x, y
 
 
 def _towards_goal(

@@ -100,11 +100,11 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
 def direction_of(request: Request, course: Course, state: State, aim: Array, moving: Array) -> Direction:
     least = 0 if request.temperature is None else request.temperature
     anchors = []
-    for arena, size in zip(course.arenas, _sizes(course, state), strict=True):
+    for arena, size, damping in zip(course.arenas, _sizes(course, state), state.damping, strict=True):
         # Regret is sought against a pull that costs an eighth of the goal at the neighbourhood's edge.
         pull = jnp.where(moving, TETHER * aim, state.verdict.goal / (4 * NEIGHBOURHOOD**2))
         count = jnp.maximum(arena.endless.sum(), 1).astype(size.dtype)
-        anchors.append(jnp.where(arena.endless, pull / count / size / size, 0))
+        anchors.append(jnp.where(arena.endless, pull / count / size / size, 0) + jnp.where(moving, damping, 0))
     mus, spans = (jnp.maximum(state.mu, least), jnp.maximum(aim, least)), [(state.mu * u, aim * u) for u in state.units]
     return Direction.of(course, state.point, mus, spans, anchors, moving)
 
@@ -130,6 +130,7 @@ def _first(request: Request, opened: Opening) -> State:
         units=opened.units,
         gradients=opened.gradients,
         strides=jax.tree.map(jnp.zeros_like, point.vectors),
+        damping=jax.tree.map(jnp.zeros_like, point.vectors),
         seen=opened.slacks,
         extremes=opened.extremes,
         checking=no,

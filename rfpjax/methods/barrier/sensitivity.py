@@ -51,6 +51,7 @@ def _centred(request: Request, course: Course, state: State) -> Direction:
         landing = land(found, found.room(), state.gradients, state.mu + state.verdict.rounding)
         return state._replace(point=landing.point, gradients=landing.slopes.gradients)
 
+    state = state._replace(damping=jax.tree.map(jnp.zeros_like, state.damping))
     if any(prices.matrices for prices in state.point.prices):
         state = lax.fori_loop(0, CENTRING_STEPS, centre, state)
     return direction(state)

@@ -30,6 +30,7 @@ class State(NamedTuple):
     units: tuple[Array, ...]  # each kink's width for a mu of 1
     gradients: Pair
     strides: Pair  # the last whole Newton step
+    damping: Pair  # curvature that is added while the steps find more of it than their equations knew
     seen: tuple[Faces, ...]  # the largest slacks so far
     extremes: Array  # (2,) the least and greatest payoff seen
     checking: Array  # the next step only estimates the regrets

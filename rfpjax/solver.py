@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -99,8 +99,7 @@ def minimize(
     return dataclasses.replace(solve(_Alone(f), X, Box(0, 0), **options), y=None)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Alone:
+class _Alone(NamedTuple):
     """A function of x as a payoff. Two of them for one function are equal, so its trace is reused."""
 
     function: Callable[..., Any]

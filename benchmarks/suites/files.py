@@ -60,6 +60,13 @@ def _own_items(path: Path) -> None:
     path.write_text("Name,1st choice\n" + "".join(f"a{k},b{k}\n" for k in range(15_000)))
 
 
+def _many_agents(path: Path) -> None:
+    """Most items are first named in the last rows, so that the whole file must be gone through."""
+    with path.open("w") as file:
+        file.write("Name,1st choice,2nd choice,3rd choice\n")
+        file.writelines(f"a{k},b{k % (300 if k > 899_000 else 20)},c,d\n" for k in range(900_000))
+
+
 CELL = "<c><v>1</v></c>"
 # The file's name, how to write it, and the reader.
 TOO_LARGE = {
@@ -71,6 +78,7 @@ TOO_LARGE = {
     "ragged.csv": (_text("1,2\n", 3 * MILLION, "a," * 9 + "a\n"), "read_matrix"),
     "agents.csv": (_text("a,b\n", 1_001_000, "Name,1st choice\n"), "read_preferences"),
     "items.csv": (_own_items, "read_preferences"),
+    "agents_by_items.csv": (_many_agents, "read_preferences"),
     "cells.xlsx": (_workbook(f"<row>{CELL * 1000}</row>", 10_001), "read_matrix"),
     "unpacked.xlsx": (_workbook(f"<row>{CELL * 1000}</row>", 18_000), "read_matrix"),
     "far.xlsx": (_workbook('<row><c r="XFD{}"><v>1</v></c></row>', 1000), "read_matrix"),

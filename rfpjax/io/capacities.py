@@ -6,9 +6,8 @@ import re
 
 import numpy as np
 
-from rfpjax.io import numbers
 from rfpjax.io.files import few, note
-from rfpjax.io.tables.cells import Cell, Grid, Kind, label, require_cells
+from rfpjax.io.tables.cells import Cell, Grid, Kind, label, rectangle
 from rfpjax.io.tables.values import decimal_mark
 
 PLACES = re.compile(r"(?i)capacit|places|seats|slots|spots|spaces|quota|\bmax")
@@ -19,10 +18,7 @@ def by_name(grid: Grid, items: list[str], decimal: str | None) -> np.ndarray | N
 
     None if the file is one line of numbers, or names no item.
     """
-    rows = [row for row in grid.rows if any(cell.text for cell in row)]
-    width = max(map(len, rows), default=0)
-    require_cells(len(rows) * width)
-    rows = [row + [Cell("", row[0].line, k + 1) for k in range(len(row), width)] for row in rows]
+    rows, _ = rectangle(grid.filled_rows)
     wanted, sides = set(items), [list(map(list, zip(*rows, strict=True))), rows]
     found = [(lines, line) for lines in sides for line in lines if _beside(lines, line, wanted)]
     if not found:
@@ -33,11 +29,11 @@ def by_name(grid: Grid, items: list[str], decimal: str | None) -> np.ndarray | N
     if len(headed or counts) > 1:
         raise ValueError("several columns could hold the places. Head one of them `Places`, or delete the others.")
     pairs = [pair for pair in zip(line, (headed or counts)[0], strict=True) if pair[0].text]
-    mark = decimal or decimal_mark((cell for _, cell in pairs if cell.stored is None), grid.delimiter)
+    mark = decimal or decimal_mark((cell for _, cell in pairs), grid.delimiter)
     places, unchosen = {}, []
     for name, cell in pairs:
         item = name.text if name.text in wanted else label(name)
-        count = numbers.parse(cell.text, mark) if cell.stored is None else cell.stored
+        count = cell.number(mark)
         if item in places:
             raise ValueError(f"{name.place}: {item!r} has a capacity twice. Remove one.")
         if item in wanted and count is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,31 @@ from rfpjax.io import capacities, gambit, preflib
 from rfpjax.io.arrays import read_array
 from rfpjax.io.files import MAX_LENGTH, FilePath, read_text, reading
 from rfpjax.io.table import Reading, Table
-from rfpjax.io.tables import read, text, workbook
+from rfpjax.io.tables import read, sizes, text, workbook
 from rfpjax.io.tables.cells import MAX_CELLS, Grid
 from rfpjax.io.tables.flags import Columns, Flags
 
 ARRAYS = (".npy", ".npz")
 
 
-def _cells(path: FilePath, encoding: str | None, delimiter: str | None, sheet: str | None, rows: int) -> Grid:
+def _cells(
+    path: FilePath,
+    encoding: str | None,
+    delimiter: str | None,
+    sheet: str | None,
+    rows: int,
+    check: text.Check | None = None,
+) -> Grid:
     suffix = Path(path).suffix.lower()
     if suffix in (".xls", ".ods", ".numbers", ".zip"):
         raise ValueError(
             f"{suffix} files are not read. {'Unpack it' if suffix == '.zip' else 'Save it as .xlsx or .csv'}."
         )
-    return workbook.read(path, sheet) if suffix in (".xlsx", ".xlsm") else text.read(path, encoding, delimiter, rows)
+    return (
+        workbook.read(path, sheet)
+        if suffix in (".xlsx", ".xlsm")
+        else text.read(path, encoding, delimiter, rows, check)
+    )
 
 
 def _read_table(
@@ -53,9 +65,11 @@ def _read_table(
         table = preflib.parse(read_text(path, encoding)).read_as(Reading("preflib"))
     elif suffix in (".nfg", *preflib.SUFFIXES):
         raise ValueError(f"a {suffix} file is for `rfpjax {'match' if flags.payoffs else 'matrix'}`.")
+    elif flags.payoffs:
+        table = read.payoffs(_cells(path, encoding, delimiter, sheet, MAX_CELLS), flags)
     else:
-        cells = _cells(path, encoding, delimiter, sheet, MAX_CELLS if flags.payoffs else MAX_LENGTH)
-        table = (read.payoffs if flags.payoffs else read.preferences)(cells, flags)
+        check = functools.partial(sizes.require_room, flags=flags)
+        table = read.preferences(_cells(path, encoding, delimiter, sheet, MAX_LENGTH, check), flags)
     if index is None:
         return table
     if table.values.ndim < 3 or not 0 <= index < len(table.values):

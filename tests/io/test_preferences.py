@@ -49,6 +49,16 @@ def told(table):
         ("Name,Lab,Zoo\nAnn,1,99\nBo,Not interested,1", "grid", "Ann: Lab Zoo; Bo: Zoo", []),
         ("Pupil,1,2\nAnn,2,1\nBo,1,2", "grid", "Ann: 2 1; Bo: 1 2", []),
         ("Candidate,Lab,Zoo\n4711,1,2\n4712,2,1", "grid", "4711: Lab Zoo; 4712: Zoo Lab", []),
+        ("Ann,2,1\nBo,1,2", "grid", "Ann: 2 1; Bo: 1 2", []),
+        ("Name,Lab,Zoo\nAnn,3,3\nBo,4,2", "grid", "Ann: Lab=Zoo; Bo: Zoo Lab", []),
+        ("Lab,Zoo,Art\n3,1,2\n3,1,3", "grid", "1: Zoo Art Lab; 2: Zoo Lab=Art", []),
+        ("Name,Lab,Language,Zoo\nAnn,1,1,2\nBo,2,3,2", "grid", "Ann: Lab=Language Zoo; Bo: Lab=Zoo Language", []),
+        ("Name,Lab,Major,Zoo\nAnn,1,,2\nBo,2,,1", "grid", TWO, []),
+        ("Name,Lab,Notes app\nAnn,1,1", "grid", "Ann: Lab=Notes app", []),
+        ("Name,How many hours?,Lab,Zoo\nAnn,2,1,2\nBo,1,2,1", "grid", TWO, ["How many hours?"]),
+        ("Name;Wish tree;Zoo\nAnn;2,0;1,0", "grid", "Ann: Zoo Wish tree", []),
+        ("Spring term, final\nLab,Zoo\n1,2\n2,1", "grid", "1: Lab Zoo; 2: Zoo Lab", []),
+        ("Spring term, final\nChoice 1,Choice 2\nLab,Zoo", "choices", "1: Lab Zoo", []),
         ("Lab,Zoo\n1,-\n-,1\n-,1", "grid", "1: Lab; 2: Zoo; 3: Zoo", []),
         ("Agent 1,1,2\nAgent 2,2,1", "grid", "Agent 1: 1 2; Agent 2: 2 1", []),
         ("| Name | Lab | Zoo |\n|---|---|---|\n| Ann | 1 | 2 |\n| Bo | 2 | 1 |", "grid", TWO, []),
@@ -104,7 +114,12 @@ def test_a_table_with_known_headings_needs_no_flag(saved, text, layout, wishes, 
         ("Ann,Lab,Zoo\nBo,Zoo,Lab", "--layout choices", {"layout": "choices"}, TWO),
         ("name,wishes\nAnn,12,7\nBo,7,30", "--layout choices", {"choices": "2-3"}, NUMBERED),
         ("Schüler,1,2\nAnn,2,1", "--labels both", {"labels": "both"}, "Ann: 2 1"),
-        ("Ann,1,2\nBo,2,1", "--labels rows", {"labels": "rows"}, "Ann: 1 2; Bo: 2 1"),
+        ("Mwanafunzi,1,2\nAgent 1,2,1\nAgent 2,1,2", "--labels both", {"labels": "both"}, "Agent 1: 2 1; Agent 2: 1 2"),
+        ("Mwanafunzi,1,2\nAnn,Lab,Zoo\nBo,Zoo,Lab", "--labels both", {"labels": "both", "layout": "choices"}, TWO),
+        ("Mwanafunzi,1,2\nAnn,12,7\nBo,7,30", "--labels both", {"labels": "both", "layout": "choices"}, NUMBERED),
+        ("Mwanafunzi,41,17\nAnn,2,1\nBo,1,2", "--labels both", {"labels": "both"}, "Ann: 17 41; Bo: 41 17"),
+        ("Name,2nd,1st,Backup\nAnn,Zoo,Lab,\nBo,Lab,Zoo,Lab", "--choices 3,2 ", {"choices": "3,2"}, TWO),
+        ("Name,How keen? [Lab],How keen? [Zoo]\nAnn,5,2\nBo,3,4", "asks for ratings", {"scores": True}, TWO),
         ("Kandidat,Lab,Zoo\n4711,1,2\n4712,2,1", "--labels both", {"labels": "both"}, "4711: Lab Zoo; 4712: Zoo Lab"),
         ("Name,Matrikel,Lab,Zoo\nAnn,20417,1,2\nBo,20988,2,1", "--ranks 3,4", {"ranks": "3,4"}, TWO),
         ("Name,Lab,Zoo,Gruppe\nAnn,1,2,1\nBo,2,1,1\nCy,1,,3", "--ranks 2,3", {"ranks": [2, 3]}, TWO + "; Cy: Lab"),
@@ -152,6 +167,13 @@ def test_an_ambiguous_table_stops_and_names_the_flag_that_reads_it(saved, text, 
         ),
         ("Email,Name,1st\na@x.org,Ann,Lab\na@x.org,Annie,Zoo", {}, "two agents", "Ann: Lab; Annie: Zoo"),
         ("Ann,2,,1\nBo,1,,2", {}, "empty columns: 3", "Ann: 2 1; Bo: 1 2"),
+        ("Ann,1,2\nBo,2,1", {}, "line 1 is read as data.*--labels both", "Ann: 1 2; Bo: 2 1"),
+        ("Ann,1,2,3\nBo,2,1,3\nCy,3,2,1", {}, "--labels both", "Ann: 1 2 3; Bo: 2 1 3; Cy: 3 2 1"),
+        (",1,2\n1,,2\n1,2,", {"roommates": True}, "--labels both", "1: 2 3; 2: 1 3; 3: 1 2"),
+        ("Ann,1,99\nBo,2,1", {}, "read as ranks", "Ann: 1 2; Bo: 2 1"),
+        ("Spring, final\n\nLi, Ann\t2\t1\nEk, Bo\t1\t2", {}, "as a title", "Li, Ann: 2 1; Ek, Bo: 1 2"),
+        ("Ann,12,7\nBo,7,30", {}, "--layout choices", "Ann: 2 1; Bo: 1 2"),
+        ("Name,Dish 1,Dish 2\nAnn,2,1", {}, "--layout choices", "Ann: Dish 2 Dish 1"),
         ("Project,Ann,Bo\nLab,1,2", {}, "transpose", "Lab: Ann Bo"),
         (f"Timestamp,Name,1st\n{T2},Ann,Lab\n{T1},Ann,Zoo", {"keep_last": True}, "replace line 3", "Ann: Lab"),
         (
@@ -180,6 +202,9 @@ def test_what_may_be_a_slip_is_read_with_a_note(saved, text, keywords, note, wis
         ("Name,Lab,Zoo\nAnn,1,2\nBo,2,1\nCy,2,x\nDi,1,2", {"layout": "grid"}, "line 4, column 3"),
         ("Name,Lab,Zoo\nAnn,1,2\nBo,1\nCy,2,1", {}, "line 3 has 2 cells"),
         ("Name,Lab,Zoo\nAnn,1,2\nBo,2,1\nTotal,3,3", {}, "summary"),
+        ("Name,Q [Lab],Q [Zoo]\nAnn,Keen,Not so\nBo,Not so,Keen", {}, "ratings in words"),
+        ("Vorname,Nachname,1st choice\nAnn,Li,Lab\nBo,Ek,Zoo", {}, "To join columns.*--names 1,2"),
+        ("Mwanafunzi,1,2,3\n" + "".join(f"{name},1,,2\n" for name in forms.PEOPLE if "," not in name), {}, "--labels"),
         ("Name,Lab,Lab\nAnn,1,2", {}, "'Lab' appears twice"),
         ('Name,Ranking\nAnn,A;B\nBo,"B, A"', {}, "not parted by ';'"),
         ("Email,Name,1st\na@x.org,Ann,Lab\nb@x.org,Ann,Zoo", {"keep_last": True}, "different addresses.*--names 1"),
@@ -195,6 +220,31 @@ def test_what_may_be_a_slip_is_read_with_a_note(saved, text, keywords, note, wis
 def test_a_faulty_table_or_flag_names_its_fault(saved, text, keywords, message):
     with pytest.raises(ValueError, match=message):
         io.read_preferences(saved(text), **keywords)
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "items"),
+    [
+        ("Name,1st choice,2nd choice", "a{0},p{1},-", 40),
+        ("Title\n1st choice", "p{1}", 40),
+        ("Name,Ranking", "a{0},1. p{1};2. p{2}", 41),
+        ("Name,Ranking", "a{0},p{1} > p{2} = p0", 41),
+        ("Student,Project,Rank", "a{0},p{1},1\na{0},p{2},2", 41),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_agents_times_items_is_refused_from_a_sample_of_cells_and_only_over_the_limit(
+    saved, monkeypatch, head, row, items
+):
+    agents = 400
+    path = saved("\n".join([head, *(row.format(k, k % 40, k % 40 + 1) for k in range(agents))]))
+    monkeypatch.setattr("rfpjax.io.tables.text.MANY_CELLS", 0)
+    monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_ENTRIES", agents * items)
+    assert io.read_preferences(path).values.shape == (agents, items)
+    monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_ENTRIES", agents * items - 1)
+    monkeypatch.delattr("rfpjax.io.tables.read.agents")
+    with pytest.raises(ValueError, match=f"at least {agents} agents and {items} items"):
+        io.read_preferences(path)
 
 
 def test_roommates_in_every_layout(saved):

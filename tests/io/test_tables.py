@@ -63,6 +63,13 @@ def test_a_code_page_is_read_with_a_note(saved):
         (",10,20\nFirst,1,2\nSecond,3,4", {}, [[1, 2], [3, 4]], ["First", "Second"], ["10", "20"]),
         (",a,b,Notes\nu,1,2,ok\nv,3,4,", {}, [[1, 2], [3, 4]], ["u", "v"], ["a", "b"]),
         ("Menge,10,20,30\nu,5,5,5", {"labels": "both"}, [[5, 5, 5]], ["u"], ["10", "20", "30"]),
+        ("[[1, -1],\n [-2, 3]]", {}, [[1, -1], [-2, 3]], None, None),
+        ("[[ 1.  -1. ]\n [-2.   3.5]]", {}, [[1, -1], [-2, 3.5]], None, None),
+        ("Plan,-1,3\nWait,2,0", {}, [[-1, 3], [2, 0]], ["Plan", "Wait"], None),
+        ("Stock,Bond\n2,4\n3,1", {}, [[2, 4], [3, 1]], None, ["Stock", "Bond"]),
+        ("Payoffs, in euros\nL,R\n6,5\n4,3", {}, [[6, 5], [4, 3]], None, ["L", "R"]),
+        ("Payoffs; in euros\nu,1,2", {}, [[1, 2]], ["u"], None),
+        ("Who  Room 4  Lab\nCy Ek  2  1", {}, [[2, 1]], ["Cy Ek"], ["Room 4", "Lab"]),
         ("1,234;2\n3;4", {"decimal": ","}, [[1.234, 2], [3, 4]], None, None),
     ],
 )
@@ -93,6 +100,9 @@ def test_layouts(saved, text, options, values, rows, columns):
         ("1,5;2.5\n3;4", "one decimal mark"),
         ("u,1,2\nv,3,4\nTotal,4,6", "summary"),
         ("Plan,Sun,Rain,Worst case\nA,10,2,2\nB,4,7,4", "summary"),
+        (",Boom,Bust\nProbability,0.6,0.4\nA,12,-3\nB,1,2", "line 2, column 1: 'Probability'"),
+        ("Spieler,1,2\nA,-6,3\nB,6,1", "first row.*--labels both"),
+        ("Mwaka,2024,2025,2026\nA,50,61,70\nB,60,31,20", "first row.*--labels both"),
         ("Price,9.99,14.99\n9.99,0,120\n14.99,-80,0", "--labels both"),
         (',L,R\nU,"3,-3","-1,1"\nD,"-2,2",1', "row player's"),
         (b"\x89PNG\x00\x01\x02", "not text"),
@@ -101,6 +111,12 @@ def test_layouts(saved, text, options, values, rows, columns):
 def test_an_ambiguous_or_broken_table_names_the_place_and_remedy(saved, text, message):
     with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
         io.read_matrix(saved(text), encoding="latin-1")
+
+
+def test_a_first_row_that_only_counts_up_is_data_with_a_note(saved):
+    with pytest.warns(UserWarning, match="line 1 is read as data.*--labels both"):
+        table = io.read_matrix(saved("Paper,1,2,3\nRock,0,-1,4"))
+    assert table.values.tolist() == [[1, 2, 3], [0, -1, 4]] and table.rows == ["Paper", "Rock"]
 
 
 def test_a_workbook(tmp_path, saved):
@@ -167,8 +183,10 @@ def test_lists_of_choices(saved):
         ("1\n", 10_000_001, "", io.read_matrix),
         ("1,", 10_000_001, "", io.read_matrix),
         ("1,2\n", 200_001, "a," * 2000, io.read_matrix),
+        ("1," * 99 + "1\n", 5000, "a," * 2500 + "\n", io.read_matrix),
         ("a,b\n", 1_000_002, "", io.read_preferences),
     ],
+    ids=["column", "row", "short rows", "few short rows", "agents"],
 )
 def test_a_table_over_a_limit_is_refused_before_its_cells_are_made(saved, monkeypatch, line, count, head, read):
     monkeypatch.delattr("rfpjax.io.tables.text.Cell")

@@ -44,7 +44,7 @@ class PopularMatching:
         return (
             f"PopularMatching: {self.status.name}. {advice}\n"
             f"  margin   {round(self.margin, 9):.2g}: the best rival's lead in a vote, as a share of the agents\n"
-            f"  lottery  {len(self.lottery)} matchings\n"
+            f"  lottery  {len(self.lottery)} matching{'s' * (len(self.lottery) != 1)}\n"
             f"  matched  {self.probabilities.sum():.6g} of {len(self.probabilities)} agents, on average"
         )
 

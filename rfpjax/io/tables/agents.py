@@ -59,8 +59,7 @@ def latest(sheet: Sheet, keys: Sequence[Hashable], flags: Flags) -> list[int]:
     """The rows to keep: one for each key, which is a name or, in the long layout, a name and an item."""
     kept: dict[Hashable, int] = {}
     lines = [cell.line for cell in sheet.columns[0].cells]
-    times = next((column for column in sheet.columns if column.kind == Kind.TIME), None)
-    addresses = next((column for column in sheet.columns if column.kind == Kind.ADDRESS), None)
+    times, addresses = _first(sheet, Kind.TIME), _first(sheet, Kind.ADDRESS)
     for row, key in enumerate(keys):
         if (earlier := kept.setdefault(key, row)) == row:
             continue
@@ -86,7 +85,7 @@ def latest(sheet: Sheet, keys: Sequence[Hashable], flags: Flags) -> list[int]:
 
 def note_doubles(sheet: Sheet, names: list[str], rows: list[int]) -> None:
     """Two responses with one address, or with names that differ only in letter case, may be one agent's."""
-    addresses = next((column for column in sheet.columns if column.kind == Kind.ADDRESS), None)
+    addresses = _first(sheet, Kind.ADDRESS)
     first: dict[str, int] = {}
     pairs = []
     for row in rows:
@@ -96,6 +95,10 @@ def note_doubles(sheet: Sheet, names: list[str], rows: list[int]) -> None:
             pairs.append(f"{names[earlier]!r} and {names[row]!r}")
     if pairs:
         note(f"{few(pairs, 3, '; ')} are read as two agents. If they are one, use one name, and give --keep-last.")
+
+
+def _first(sheet: Sheet, kind: Kind) -> Column | None:
+    return next((column for column in sheet.columns if column.kind == kind), None)
 
 
 def _address(column: Column, row: int) -> str:

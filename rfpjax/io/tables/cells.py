@@ -17,6 +17,7 @@ from rfpjax.io.tables import words
 
 MAX_CELLS = 10_000_000
 SEPARATORS = (";", ">", "|", "\n", ",")  # of a list in one cell. A comma comes last, as names may hold one
+LIST_MARK = re.compile("[;>|,]")
 DATE = re.compile(r"(\d{4}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?([-/.])\d\d?\2\d\d(\d\d)?|\d\d? \w{3,9} \d{4})([ T,].*)?")
 ADDRESS = re.compile(r"[^@\s]+@[^@\s.]+\.[^@\s]+")
 NUMBER_LIST = re.compile(r"\d+([ ,;>|=]+\d+)*[ ,;]*")
@@ -83,10 +84,28 @@ class Cell(NamedTuple):
         """Its number or NaN, before the table's decimal mark is known."""
         return _rough(self.text) if self.stored is None else self.stored
 
+    def number(self, mark: str) -> float | None:
+        return numbers.parse(self.text, mark) if self.stored is None else self.stored
+
+
+Row = list[Cell]
+
 
 class Grid(NamedTuple):
-    rows: list[list[Cell]]
+    rows: list[Row]
     delimiter: str | None
+
+    @property
+    def filled_rows(self) -> list[Row]:
+        return [row for row in self.rows if any(cell.text for cell in row)]
+
+
+def rectangle(rows: list[Row]) -> tuple[list[Row], list[int]]:
+    """The rows without empty columns and filled up to one length, and the length of each before that filling."""
+    used = {cell.column for row in rows for cell in row if cell.text}
+    require_cells(len(rows) * len(used))
+    rows, order = [[cell for cell in row if cell.column in used] for row in rows], sorted(used)
+    return [row + [Cell("", row[0].line, k) for k in order[len(row) :]] for row in rows], list(map(len, rows))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,9 +180,7 @@ class Column:
     @functools.cached_property
     def lists(self) -> int:
         """How many cells could hold a list."""
-        return sum(
-            bool(cell.lines or re.search("[;>|,]", cell.text)) or cell.kind == Kind.NUMBERS for cell in self.cells
-        )
+        return sum(bool(c.lines or LIST_MARK.search(c.text)) or c.kind == Kind.NUMBERS for c in self.cells)
 
 
 def label(cell: Cell) -> str:
@@ -176,6 +193,15 @@ def label(cell: Cell) -> str:
 def gist(name: str) -> str:
     """What is left of a name without letter case, Unicode form, leading zeros and a closing stop."""
     return re.sub(r"^0+(?=\d)|[.,;]+$", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def is_like(name: Cell, others: list[Cell]) -> bool:
+    """Whether it is of one series with any of the others, as in `A, B, C` or `Agent 1, Agent 2`."""
+
+    def shape(cell: Cell) -> object:
+        return cell.kind if cell.kind != Kind.WORD else re.sub(r"\d+|\b[A-Za-z]$", "#", cell.text)
+
+    return shape(name) in map(shape, others)
 
 
 def require_cells(count: int) -> None:

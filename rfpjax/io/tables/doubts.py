@@ -1,4 +1,4 @@
-"""Tests for a line of numbers that may be labels or IDs, and not data. They never decide: they make the reader ask."""
+"""Tests for a line of numbers that may be labels or IDs, and not data. They lead only to a stop or a note."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from rfpjax.io.tables.flags import Flags
 PAYOFF_FACTOR = 100
 # Likewise for scores, which mostly run to 5 or 10.
 SCORE_FACTOR, SMALL_SCORE = 3, 10
+# A first row that reaches higher than this many others is unlikely to be one of them.
+MANY_ROWS = 8
 
 
 def is_whole(values: np.ndarray) -> bool:
@@ -27,6 +29,16 @@ def is_scale(line: np.ndarray) -> bool:
     steps = np.diff(line)
     even = len(line) > 2 and line[0] >= 0 and steps[0] > 0 and np.allclose(steps, steps[0], atol=0)
     return bool(even and (len(line) > 3 or steps[0] == 1 or steps[0] % 5 == 0))
+
+
+def is_regular(line: np.ndarray, flags: Flags) -> bool:
+    """Whether it runs as labels do. In preferences, even 1, 2 may number the items."""
+    return is_scale(line) or (counts(line) and line[0] == 1 and not flags.payoffs)
+
+
+def is_indexed(top: np.ndarray, side: np.ndarray) -> bool:
+    """Whether both count up, as pandas writes them."""
+    return counts(top) and counts(side)
 
 
 def strict(table: np.ndarray) -> np.ndarray:
@@ -47,12 +59,13 @@ def stands_apart(line: np.ndarray, rest: np.ndarray, flags: Flags, items: int) -
     return bool(line.max() > items >= largest or line.min() > PAYOFF_FACTOR * largest)
 
 
-def could_be_labels(line: np.ndarray, rest: np.ndarray, corner: str, flags: Flags, items: int) -> bool:
-    """For numbers that follow a word in the corner, along the first row or down the first column."""
-    if np.isnan(line).any() or not 1 < len(np.unique(line)) == len(line):
-        return False
-    is_quantity = bool(words.QUANTITY.fullmatch(corner) and np.all(np.diff(line) > 0))
-    return is_quantity or is_scale(line) or stands_apart(line, rest, flags, items)
+def _measures(line: np.ndarray, corner: str) -> bool:
+    """Whether amounts rise after a word such as `Demand`."""
+    return bool(words.QUANTITY.fullmatch(corner) and line[0] >= 0 and np.all(np.diff(line) > 0))
+
+
+def _are_distinct(line: np.ndarray) -> bool:
+    return not np.isnan(line).any() and len(np.unique(line)) == len(line)
 
 
 def is_index(line: np.ndarray, rest: np.ndarray) -> bool:
@@ -63,27 +76,40 @@ def is_index(line: np.ndarray, rest: np.ndarray) -> bool:
 def could_name_rows(table: np.ndarray, heading: str, flags: Flags) -> bool:
     """Whether the first column of a table of numbers could be names. With no header, `heading` is empty."""
     line, rest = table[:, 0], table[:, 1:]
-    if not rest.size or np.isnan(line).any() or len(np.unique(line)) < len(line):
+    if not rest.size or not _are_distinct(line):
         return False
-    if flags.payoffs:
-        return could_be_labels(line, rest, heading, flags, 0) if heading else is_index(line, rest)
-    if not flags.scores and strict(table).all():
-        return False
-    # Only without this column is each row a ranking.
-    spoils = not flags.scores and rest.shape[1] > 1 and strict(rest).all()
-    if spoils and (len(line) > 2 or counts(line)):
-        return True
-    if heading:
-        return could_be_labels(line, rest, heading, flags, table.shape[1])
-    return stands_apart(line, rest, flags, table.shape[1])
+    if not flags.payoffs and not flags.scores:
+        if strict(table).all():
+            return False
+        if rest.shape[1] > 1 and strict(rest).all() and (len(line) > 2 or counts(line)):
+            return True  # Only without this column is each row a ranking.
+    if not heading:
+        return is_index(line, rest) if flags.payoffs else stands_apart(line, rest, flags, table.shape[1])
+    is_apart = stands_apart(line, rest, flags, table.shape[1])
+    return len(line) > 1 and (is_apart or is_scale(line) or (_measures(line, heading) and table.size > 4))
 
 
-def could_name_columns(top: np.ndarray, rest: np.ndarray, corner: str | None, flags: Flags) -> bool:
-    """Whether a first row of numbers could be a header. `corner` is None unless it is a word unlike those below it."""
-    if flags.payoffs and is_index(top, rest):
+def could_name_columns(top: np.ndarray, rest: np.ndarray, corner: str, is_odd: bool, flags: Flags) -> bool:
+    """Whether a first row of numbers could be a header. `is_odd` says that its corner is unlike the names below it.
+
+    To be regular is not enough, as `Ann, 1, 2, 3` is a common first row. The corner or the other rows must agree.
+    """
+    if not _are_distinct(top):
+        return False
+    is_hinted = bool(words.HINT_OF_CORNER.fullmatch(corner))
+    if (is_hinted and counts(top)) or (
+        is_regular(top, flags) and (is_hinted or is_odd or _is_unlike(top, rest, flags))
+    ):
         return True
-    if corner is None:
-        return not flags.payoffs and flags.layout in (None, "grid") and stands_apart(top, rest, flags, len(top))
-    if counts(top) and not flags.payoffs and (top[0] == 1 or len(top) > 2):
+    is_round = is_scale(top) and (top[1] - top[0]) % 5 == 0
+    # An agent may write 99 for one item, but not for most.
+    is_apart = stands_apart(top if is_hinted or is_odd else np.sort(top)[: (len(top) + 1) // 2], rest, flags, len(top))
+    return flags.layout != "choices" and (is_round or is_apart or _measures(top, corner))
+
+
+def _is_unlike(top: np.ndarray, rest: np.ndarray, flags: Flags) -> bool:
+    """Whether the other rows hold words, or lie well below it, or mostly hold what cannot be ranks."""
+    values = np.abs(rest[~np.isnan(rest)])
+    if not values.size or top.min() > values.max() or (len(rest) >= MANY_ROWS and top.max() > values.max()):
         return True
-    return flags.layout != "choices" and could_be_labels(top, rest, corner, flags, len(top))
+    return not flags.payoffs and not flags.scores and bool(np.median(values) > len(top))

@@ -105,7 +105,7 @@ def pick(columns: list[Column], spec: Columns, flag: str) -> list[Column]:
 
 def listing(columns: list[Column]) -> str:
     """Each column's number, with its heading or else its first cell."""
-    return few([f"{column.number} {(column.heading or column.cells[0].text)[:30]!r}" for column in columns], 12)
+    return few([f"{column.number} {(column.subject or column.cells[0].text)[:30]!r}" for column in columns], 12)
 
 
 def spell(columns: list[Column]) -> str:

@@ -80,11 +80,14 @@ def _check_unnamed(sheet: Sheet, table: np.ndarray, flags: Flags) -> None:
 
 
 def _check_summaries(sheet: Sheet, names: list[Column], ranks: list[Column], flags: Flags) -> None:
-    last = [column.cells[-1] for column in names[:1]]
-    last += [cell for cell in sheet.header or () if ranks and cell.column == ranks[-1].number and flags.ranks is None]
-    for cell in last:
-        if not flags.labels and words.SUMMARY.fullmatch(cell.text):
-            raise ValueError(f"{cell.place}: {cell.text!r} looks like a summary. Delete it, or keep it with --labels.")
+    """A total comes last. What a decision table holds beside its payoffs may stand anywhere."""
+    side = [cell for column in names[:1] for cell in column.cells]
+    top = [cell for cell in sheet.header or () if ranks and flags.ranks is None and cell.column <= ranks[-1].number]
+    found = [cell for cell in side[-1:] + top[-1:] if words.SUMMARY.fullmatch(cell.text)]
+    found += [cell for cell in side + top if flags.payoffs and words.BESIDE_PAYOFFS.fullmatch(cell.text)]
+    if found and not flags.labels:
+        cell = found[0]
+        raise ValueError(f"{cell.place}: {cell.text!r} looks like a summary. Delete it, or keep it with --labels.")
 
 
 def _reading(layout: str, sheet: Sheet, names: list[Column], used: list[Column], rows: list[int]) -> Reading:

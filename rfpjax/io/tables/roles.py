@@ -34,9 +34,17 @@ def assign(sheet: Sheet, flags: Flags) -> Roles:
     free = [column for column in sheet.columns if column not in stated and flags.has_names is not False]
     names = names or _headed_as_names(free)
     roles = Roles(names or _placed_as_names(sheet, free, flags), bool(names) or not free, [], [], [])
+    plain = [
+        c.number for c in sheet.columns if c.kind in (*RANKS, Kind.BLANK) and not c.meaning and c not in roles.names
+    ]
+    between = range(min(plain, default=0), max(plain, default=0))
     for column in sheet.columns:
+        # An item that nobody accepts may be called `Major` or `No`.
+        is_unwanted_item = (
+            column.meaning in (Meaning.DETAIL, Meaning.ID) and not column.kinds and column.number in between
+        )
         numbers_responses = roles.names and column.meaning == Meaning.ID and column.heading.lower() in ("id", "#")
-        if column in roles.names or numbers_responses or _is_other(column):
+        if column in roles.names or numbers_responses or (_is_other(column) and not is_unwanted_item):
             continue
         if column.choice:
             roles.choices.append(column)

@@ -7,7 +7,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from rfpjax.io import numbers
 from rfpjax.io.files import FilePath, read_text
@@ -18,36 +18,68 @@ from rfpjax.io.tables.cells import MAX_CELLS, Cell, Grid, require_cells
 MARKS = ("\t", ";", "|", ",")
 ALIGNED = "  "  # columns that are set apart by runs of spaces
 SNIFFED_LINES, SNIFFED_CHARACTERS = 50, 200_000
-# The cells of fewer lines are made in a second or so, and can be counted afterwards.
-MANY_LINES = 200_000
+# Fewer cells are made in a second or so, and can be counted afterwards.
+MANY_CELLS = 200_000
+# This many rows show a large table's layout, or a tenth of the rows if that is less.
+SAMPLE_ROWS = 1000
+NESTED_LISTS = re.compile(r"\s*\[\s*(?:\[[-+\d.eE,\s]*\][,\s]*)+\]\s*")
+
+Fields = tuple[int, list[str]]  # a line's number, and its texts
+# Takes the first rows as cells and the others as texts, and raises an error if the table is too large.
+Check = Callable[[Grid, Iterator[list[str]]], None]
 
 
-def read(path: FilePath, encoding: str | None, delimiter: str | None, most_rows: int = MAX_CELLS) -> Grid:
+def read(
+    path: FilePath, encoding: str | None, delimiter: str | None, most_rows: int = MAX_CELLS, check: Check | None = None
+) -> Grid:
     text = read_text(path, encoding)
     require_cells(lines := text.count("\n"))
     if lines > most_rows and next(itertools.islice(re.finditer(r"\w.*", text), most_rows + 1, None), None):
         raise ValueError(f"this table may hold at most {most_rows:,} rows.")
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
-    # A comment starts with "# ". A name such as "#1" is no comment.
-    text = re.sub(r"(?m)^[ \t]*#(?: .*|#.*)?$", "", text) if "#" in text else text
-    text = re.sub(r"(?m)^\|[ :]*---[-| :]*$", "", text) if "---" in text else text  # The rule in a Markdown table.
+    text = _without_markup(text)
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or _sniff(text)
     if len(delimiter) != 1 and delimiter != ALIGNED:
         raise ValueError(f"the delimiter must be one character, `tab` or `space`, not {delimiter!r}.")
-    require_cells(lines + text.count(delimiter) + text.count("\t") * delimiter.startswith(" "))
-    if lines > MANY_LINES:
-        # Short rows are filled up to the longest, so count that before any cell is kept.
-        widest = 0
-        for count, (_, fields) in enumerate(_split(text, delimiter), 1):
-            widest = max(widest, len(fields) - fields.count("")) if len(fields) > widest else widest
-            require_cells(count * widest)
-    rows = [[Cell.of(field, n, k) for k, field in enumerate(fields, 1)] for n, fields in _split(text, delimiter)]
-    return Grid(rows, delimiter)
+    require_cells(count := lines + text.count(delimiter) + text.count("\t") * delimiter.startswith(" "))
+    if count > MANY_CELLS:
+        rows = _counted(_split(text, delimiter))
+        if check:
+            check(_grid(itertools.islice(rows, min(SAMPLE_ROWS, lines // 10)), delimiter), (own for _, own in rows))
+        collections.deque(rows, 0)
+    return _grid(_split(text, delimiter), delimiter)
 
 
-def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The number and the fields of each line that holds anything."""
+def _without_markup(text: str) -> str:
+    """Drop comments and the rule in a Markdown table, and write `[[1, 2], [3, 4]]` as rows."""
+    # A comment starts with "# ". A name such as "#1" is no comment.
+    text = re.sub(r"(?m)^[ \t]*#(?: .*|#.*)?$", "", text) if "#" in text else text
+    text = re.sub(r"(?m)^\|[ :]*---[-| :]*$", "", text) if "---" in text else text
+    if NESTED_LISTS.fullmatch(text):
+        return "\n".join(" ".join(row.replace(",", " ").split()) for row in re.findall(r"\[([^\[\]]*)\]", text))
+    return text
+
+
+def _grid(rows: Iterable[Fields], delimiter: str) -> Grid:
+    return Grid([[Cell.of(field, n, k) for k, field in enumerate(fields, 1)] for n, fields in rows], delimiter)
+
+
+def _counted(rows: Iterable[Fields]) -> Iterator[Fields]:
+    """The same rows, until they are too many once each is filled up to all the columns in use."""
+    used: set[int] = set()
+    whole = 0  # The columns before this one are all in use.
+    for count, row in enumerate(rows, 1):
+        if len(row[1]) > whole:
+            used.update(itertools.compress(itertools.count(), row[1]))
+            while whole in used:
+                whole += 1
+        require_cells(count * len(used))
+        yield row
+
+
+def _split(text: str, delimiter: str) -> Iterator[Fields]:
+    """The lines that hold anything."""
     if delimiter.startswith(" "):
         token = re.compile(r'"([^"]*)"|(\S+(?: \S+)*)' if delimiter == ALIGNED else r'"([^"]*)"|([^ \t\n]+)')
         lines = enumerate(io.StringIO(text), 1)
@@ -79,7 +111,10 @@ def _sniff(text: str) -> str:
         # Titles come first, so it is the lines from the first one with this mark that it must split.
         body = len(counts) - counts.index(split[0]) if split else 0
         even = max(collections.Counter(split).values(), default=0)
-        if split and 2 * len(split) >= body and (best is None or even > reach):
+        only_in_title = best is None or (reach == 1 and best not in lines[-1] and mark in lines[-1])
+        # Lists in a cell may hold any other mark, but beside tabs a comma and a space are only punctuation.
+        wins = even > reach and not (best == "\t" and reach > 1 and head.count(mark) == head.count(mark + " "))
+        if split and 2 * len(split) >= body and (only_in_title or wins):
             best, reach = mark, len(split)
     if best and not _is_spaced(lines, best):
         return best
@@ -112,6 +147,8 @@ def _spacing(lines: list[str]) -> str:
     if not body:
         # One column, of numbers or under `1st choice`, is left whole.
         return " " if lines and " " in lines[-1].strip() and not any(map(words.ordinal, lines)) else ALIGNED
+    if len(body) > 1 and len(body[0]) == len(body[-1]) and not any(map(numbers.is_number, body[0])):
+        del body[0]  # A header may hold `Room 4`.
     hidden = [cell for row in body for cell in row if " " in cell and numbers.is_number(cell.split()[-1])]
     # In `Plan 1` and `Plan 2` the number is a part of the name.
     stems = collections.Counter(cell.split()[0] for cell in hidden)

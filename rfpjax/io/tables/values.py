@@ -59,13 +59,12 @@ def check_strays(sheet: Sheet, flags: Flags) -> None:
 
 def read(sheet: Sheet, columns: list[Column], rows: list[int], names: list[str] | None, flags: Flags) -> np.ndarray:
     """The numbers of these rows and columns. A blank is NaN in preferences, and an error in payoffs."""
-    written = (cell for row in rows for column in columns if (cell := column.cells[row]).stored is None)
-    mark = flags.decimal or decimal_mark(written, sheet.delimiter)
+    mark = flags.decimal or decimal_mark((column.cells[row] for row in rows for column in columns), sheet.delimiter)
     stated = bool(flags.layout) or flags.ranks is not None
 
     def value(row: int, column: Column) -> float:
         cell = column.cells[row]
-        number = numbers.parse(cell.text, mark) if cell.stored is None else cell.stored
+        number = cell.number(mark)
         if number is not None and math.isfinite(number):
             return number
         if not flags.payoffs:
@@ -103,7 +102,7 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
     unsure = None
     for cell in cells:
         # Once a point is known to be the mark, only a comma or a second point can say otherwise.
-        if "," not in cell.text and cell.text.count(".") <= ("." in only):
+        if cell.stored is not None or ("," not in cell.text and cell.text.count(".") <= ("." in only)):
             continue
         point, comma = numbers.parse(cell.text, "."), numbers.parse(cell.text, ",")
         if (point is None) != (comma is None):

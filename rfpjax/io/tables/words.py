@@ -23,7 +23,9 @@ ITEM = _any(
     "alternative object good place site cent(?:er|re) hospital company workshop session seminar activity club shift "
     "desk seat table day week track module elective supervisor advis[eo]r mentor position role thesis placement "
     "program(?:me)? department rotation unit section column col proj option partner roommate "
-    "campus ward bed flat apartment building floor area region location station period block sport theme subject"
+    "campus ward bed flat apartment building floor area region location station period block sport theme subject "
+    "idea proposal plan offer design case study trip tour camp event book film movie game gift prize car route zone "
+    "city town country clinic firm employer teacher tutor professor doctor machine server lecture tutorial man woman"
 )
 ITEM_NOUN = re.compile(rf"(?i)(?<![^\W\d_])(?:{ITEM}|{AGENT})(?:e?s)?(?![^\W\d_])")
 RARELY_AGENTS = re.compile(r"(?i)(item|project|room|topic|paper|course|slot|task|shift)s?")
@@ -49,6 +51,15 @@ REFUSAL = re.compile(
 SUMMARY = re.compile(
     r"(?i)((grand|row|col|column) )?(totals?|sum|average|mean|m(in|ax)imum|(worst|best)[ -]case):?"
     r"|(row|col|column) m(in|ax)"
+)
+# A decision table has these beside its payoffs. In preferences they may be items.
+BESIDE_PAYOFFS = re.compile(r"(?i)(probabilit(y|ies)|prob\.?|expected (value|payoff|profit|utility)|emv):?")
+# A corner that may head the rows' names, and so may be followed by the columns' numbers.
+HINT_OF_CORNER = re.compile(
+    r"(?i)teams?|groups?|player|.*[/:].*|(?:schüler|teilnehmer|bewerber|spieler|kandidat)(?:in)?|(?:vor|nach)name|"
+    r"(?:pré)?nom|[ée]l[èe]ve?|étudiante?|joueur|nombre|alum?n[oa]|estudi?ante|jugador|nome|studente|naam|leerling|"
+    r"na[vm]n|nimi|oppilas|imię|uczeń|jméno|žák|név|isim|öğrenci|nama|siswa|jina|tên|όνομα|имя|ім'я|фио|фамилия|"
+    r"ученик|студент|שם|الاسم|नाम|氏名|名前|生徒|姓名|学生|學生|이름|학생"
 )
 # Each may be a strategy's name, or may head a row of numeric labels.
 QUANTITY = re.compile(
@@ -88,10 +99,11 @@ PATTERNS = {
     rf"|{AGENT}s?|who(?: are you)?",
     Meaning.TIME: r"time ?stamp|(?:(?:start|end|completion|submission|last modified|recorded) ?)?(?:time|date)"
     r"|submitted(?: at| on)?",
-    Meaning.DETAIL: ASKING + DETAILS,
+    Meaning.DETAIL: rf"{ASKING}{DETAILS}|how (?:many|old) .*",
     Meaning.ID: rf".*(?:\\.*| id\b.*| number| no\.| nr\.?)|{AGENT} ?(?:id|no|#)|id|#|no\.?|nr\.?|number|index"
     r"|rows?|items?",
-    Meaning.REMARK: r"(?:any |other |additional |further |your )*(?:(?:comment|remark|note)s?|questions)(?: .*)?"
+    Meaning.REMARK: r"(?:any |other |additional |further |your )*(?:(?:comment|remark|note)s?|questions)"
+    r"(?: (?:[&/-]|(?:about|and|for|from|here|if|on|optional|or|regarding|that|to|you)\b).*)?"
     r"|(?:feedback|points) - .*|quiz feedback|feedback|anything else.*|is there anything.*"
     r"|(?!(?:please )?(?:rank|order))(?:.* )?(?:why|reasons?|explain|justif\w+|motivation)\b.*",
 }
@@ -146,6 +158,10 @@ def choice(heading: str) -> int | None:
         return _count(CHOICE_HEADING.search(parts[1]))
     # `Second choice (not the same as your first choice)` asks for the second.
     return _count(CHOICE_HEADING.search(re.sub(r"(?<=.)\(.*\)", "", heading)) or CHOICE_HEADING.search(heading))
+
+
+def heads_names(heading: str) -> bool:
+    return meaning(heading) in (Meaning.NAME, Meaning.GIVEN_NAME, Meaning.FAMILY_NAME, Meaning.ID)
 
 
 def heads_items(heading: str) -> bool:

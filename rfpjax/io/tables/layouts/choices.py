@@ -7,7 +7,7 @@ import collections
 from rfpjax.io.files import few, note
 from rfpjax.io.table import Table
 from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import RANKS, Column
+from rfpjax.io.tables.cells import RANKS, Column, Kind
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
 from rfpjax.io.tables.layouts import wishes
@@ -34,7 +34,16 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
     for first in roles.names if not roles.are_names_sure and not flags.roommates else ():
         if first.kind not in RANKS and _shares(first, columns):
             doubt = f"{first.title!r} names items too. If the agents have no names, add --labels columns or none"
-    return [Fit("choices", columns, [], False, doubt)]
+    return [Fit("choices", columns, [], False, doubt, _are_likelier_ranks(columns, english))]
+
+
+def _are_likelier_ranks(columns: list[Column], english: bool) -> bool:
+    """Numbers with no header are, and so are rankings under `Name, Dish 1, Dish 2`."""
+    if any(
+        column.kind not in (*RANKS, Kind.BLANK) or words.HINT_OF_CHOICE.search(column.heading) for column in columns
+    ):
+        return False
+    return not any(column.heading for column in columns) or (english and is_strict(columns))
 
 
 def _guess(free: list[Column], roles: Roles) -> list[Column]:
@@ -59,16 +68,24 @@ def _headed(roles: Roles) -> list[Fit]:
         questions[words.stem(column.heading)].append(column)
     ranks = [{column.choice for column in own} for own in questions.values()]
     if sum(map(len, ranks)) > len(set().union(*ranks)):
-        return [Fit("choices", own, [], True, "it asks for several lists of choices") for own in questions.values()]
+        return [
+            Fit("choices", _in_order(own), [], True, "it asks for several lists of choices")
+            for own in questions.values()
+        ]
     if 1 not in set().union(*ranks):
-        return [Fit("choices", roles.choices, [], False, "no heading is known as the first choice")]
+        return [Fit("choices", _in_order(roles.choices), [], False, "no heading is known as the first choice")]
     for column in roles.unknown + [column for column in roles.ranks if column.number > roles.choices[0].number]:
         # `Last choice` is short, and a question about one's choices is not.
         hinted = words.HINT_OF_CHOICE.search(column.heading) and len(column.heading.split()) < 4
         if not column.meaning and column.texts and (hinted or _shares(column, roles.choices)):
             doubt = f"{column.title!r} may name items too. If it is a choice, add {column.number} to --choices"
-            return [Fit("choices", roles.choices, [], True, doubt)]
+            return [Fit("choices", _in_order(roles.choices), [], True, doubt)]
     return [Fit("choices", roles.choices, [], True)]
+
+
+def _in_order(columns: list[Column]) -> list[Column]:
+    """As --choices must list them."""
+    return sorted(columns, key=lambda column: column.choice or 0)
 
 
 def _shares(column: Column, columns: list[Column]) -> bool:

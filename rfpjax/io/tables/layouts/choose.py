@@ -6,6 +6,7 @@ a flag: under unknown headings, nothing says in which order choices or lists are
 
 from __future__ import annotations
 
+from rfpjax.io.files import note
 from rfpjax.io.tables.agents import possible_names
 from rfpjax.io.tables.cells import Column
 from rfpjax.io.tables.flags import Flags, listing, pick, spell
@@ -24,14 +25,17 @@ def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Fit, list[Column]]
     else:
         fits = [fit for name in LAYOUTS if flags.layout in (None, name) for fit in LAYOUTS[name].fits(roles, flags)]
         fits = [fit for fit in fits if fit.is_named] or [fit for fit in fits if fit.ranks or not flags.scores] or fits
-        plain = (fit.is_named or (fit.layout == "grid" and grid.needs_no_flag(fit, flags)) for fit in fits)
-        is_settled = len(fits) == 1 and not fits[0].doubt and (bool(flags.layout) or all(plain))
+        if [fit.layout for fit in fits] == ["grid", "choices"] and fits[1].is_unlikely:
+            note("the cells are read as ranks. If they are the numbers of items, best first, give --layout choices.")
+            del fits[1]
+        is_settled = len(fits) == 1 and not fits[0].doubt and (bool(flags.layout) or _needs_no_flag(fits[0], flags))
     names = [possible_names(sheet, roles, fit.choices + fit.ranks) for fit in fits]
 
     advice = [] if is_settled else [_layout_advice(fits, flags)]
     if rivals := next((own for own in names if len(own) > 1), None):
         where = " or ".join(f"{column.title!r:.40} (--names {column.number})" for (column,) in rivals[:4])
-        advice.append(f"the names could be in {where}")
+        joined = spell([column for (column,) in rivals[:2]])
+        advice.append(f"the names could be in {where}. To join columns, list them, as in --names {joined}")
     if sheet.header and not sheet.is_sure:
         advice.append(
             f"line {sheet.header[0].line} could be headings (--labels both) or the first agent's (--labels rows). "
@@ -44,10 +48,17 @@ def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Fit, list[Column]]
     )
 
 
+def _needs_no_flag(fit: Fit, flags: Flags) -> bool:
+    is_plain_grid = fit.layout == "grid" and grid.holds_numbers(fit)
+    return fit.is_named or (is_plain_grid and (flags.scores or not grid.asks_for_scores(fit)))
+
+
 def _layout_advice(fits: list[Fit], flags: Flags) -> str:
     if not fits:
         cause = f"no columns fit --layout {flags.layout}" if flags.layout else "it holds no numbers or known headings"
         return f"{cause}. Check --delimiter, or state the --layout. Ratings in words must be written as numbers"
+    if not flags.scores and not fits[0].doubt and grid.asks_for_scores(fits[0]) and grid.holds_numbers(fits[0]):
+        return "it asks for ratings. Give --scores if higher numbers are better, or --layout grid if lower ones are"
     causes = ["its headings do not settle its layout"] * (len({fit.layout for fit in fits}) > 1 or not fits[0].doubt)
     causes += dict.fromkeys(fit.doubt for fit in fits if fit.doubt)
     lines = [". ".join(causes[:1] + [cause[0].upper() + cause[1:] for cause in causes[1:]]) + ". Give"]
@@ -56,6 +67,8 @@ def _layout_advice(fits: list[Fit], flags: Flags) -> str:
         lines.append(f"  --layout {fit.layout}{''.join(stated) * bool(fit.doubt)}  if {LAYOUTS[fit.layout].MEANING}")
     if not flags.scores and any(fit.ranks and not fit.is_named for fit in fits):
         lines.append("  and --scores  if higher numbers are better")
+    if not any(fit.ranks or fit.is_named for fit in fits):
+        lines.append("If the cells are ratings in words, write them as numbers")
     return "\n".join(lines)
 
 

@@ -11,6 +11,9 @@ import numpy as np
 from rfpjax.io.tables import doubts, words
 from rfpjax.io.tables.cells import RANKS, Cell, Column, Kind
 
+# Few people choose an item twice or skip a choice, so small numbers that do so in this share of rows are ranks.
+TIED_SHARE = 0.2
+
 
 class Fit(NamedTuple):
     layout: str
@@ -18,6 +21,7 @@ class Fit(NamedTuple):
     ranks: list[Column]  # the columns whose cells rank them
     is_named: bool = False  # by the headings, or by ordinals in the cells
     doubt: str = ""  # why these may be the wrong columns
+    is_unlikely: bool = False  # it gives way to a grid, with a note
 
 
 def as_array(columns: list[Column]) -> np.ndarray:
@@ -44,7 +48,8 @@ def could_be_choices(columns: list[Column], english: bool = True) -> bool:
     """Whether the cells under unknown headings could name items. `english` says that the names' heading is known."""
     rows = list(zip(*(column.cells for column in columns), strict=True))
     kinds = {column.kind for column in columns} - {Kind.BLANK}
-    if Kind.ORDINAL in kinds or 2 * sum(map(_is_like_a_list, rows)) < len(rows):
+    unlike = sum(not _is_like_a_list(row) for row in rows)
+    if Kind.ORDINAL in kinds or 2 * unlike > len(rows):
         return False
     if not kinds <= set(RANKS):
         return len(columns) > 1
@@ -53,7 +58,8 @@ def could_be_choices(columns: list[Column], english: bool = True) -> bool:
         return False
     # Ranks may skip, as 1, 2, 99 do, but each agent has a first.
     firsts = english and len(columns) > 1 and np.all((table == 1).any(1) | np.isnan(table).all(1))
-    return bool(np.any(table > len(columns)) and not firsts) or _hint_at_choices(columns)
+    is_tied = not np.any(table > doubts.SMALL_SCORE) and unlike >= TIED_SHARE * len(rows)
+    return bool(np.any(table > len(columns)) and not firsts and not is_tied) or _hint_at_choices(columns)
 
 
 def _is_like_a_list(row: tuple[Cell, ...]) -> bool:

@@ -39,7 +39,7 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
     named = sum(Kind.ORDINAL in column.kinds for column in ranked) > 1
     items = [column for column in ranked if not named or Kind.ORDINAL in column.kinds or not column.kinds]
     items, doubt = _without_details(items, flags)
-    if not doubt and (strays := _strays(items, roles, flags)):
+    if strays := _strays(items, roles, flags):
         items = [column for column in items if column not in strays]
         doubt = f"{strays[0].title!r} does not look like an item. If it is one, add {strays[0].number} to --ranks"
         doubt += ". If it names the agents, give --labels both" * (strays[0].number == 1)
@@ -50,10 +50,12 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
     return [Fit("grid", [], items, named, doubt)]
 
 
-def needs_no_flag(fit: Fit, flags: Flags) -> bool:
-    """Whether it holds plain numbers, and its question does not ask for scores where ranks are expected."""
-    rated = not flags.scores and all(words.ASKS_FOR_SCORES.search(c.question or c.heading) for c in fit.ranks)
-    return not rated and any(Kind.NUMBER in column.kinds or Kind.ORDINAL in column.kinds for column in fit.ranks)
+def holds_numbers(fit: Fit) -> bool:
+    return any(Kind.NUMBER in column.kinds or Kind.ORDINAL in column.kinds for column in fit.ranks)
+
+
+def asks_for_scores(fit: Fit) -> bool:
+    return fit.layout == "grid" and all(words.ASKS_FOR_SCORES.search(c.question or c.heading) for c in fit.ranks)
 
 
 def _questions(columns: list[Column]) -> list[list[Column]]:
@@ -83,21 +85,28 @@ def _is_ranking(columns: list[Column]) -> bool:
 
 def _without_details(columns: list[Column], flags: Flags) -> tuple[list[Column], str]:
     """Leave out numbers such as an age, where the heading and the cells agree on that. Doubt where the cells do not."""
-    known = [column for column in columns if column.meaning]
     items = [column for column in columns if not column.meaning]
+    known = [column for column in columns if column.meaning and not _is_among(column, items, len(columns), flags)]
+    items = [column for column in columns if column not in known]
     if not known:
         return columns, ""
     if not any(column.kinds for column in items):
         is_ranking = len(known) > 1 and is_strict(columns)
         return columns, "" if is_ranking else f"{known[0].title!r} may not be an item"
     strict = not flags.scores and is_strict(items)
-    if not flags.scores and not strict and is_strict(columns):
+    if not flags.scores and (not strict or len(known) > 1) and is_strict(columns):
         return columns, ""
     for column in known:
         apart = doubts.stands_apart(column.rough, as_array(items), flags, len(columns))
         if not apart and not (strict and not is_strict([*items, column])):
             return items, f"{column.title!r} may be an item. If it is, add {column.number} to --ranks"
     return items, ""
+
+
+def _is_among(column: Column, items: list[Column], count: int, flags: Flags) -> bool:
+    """Whether it stands between items, and its numbers are like theirs. A course may be called `Language`."""
+    is_between = bool(items) and items[0].number < column.number < items[-1].number
+    return is_between and not doubts.stands_apart(column.rough, as_array(items), flags, count)
 
 
 def _strays(items: list[Column], roles: Roles, flags: Flags) -> list[Column]:
@@ -108,7 +117,7 @@ def _strays(items: list[Column], roles: Roles, flags: Flags) -> list[Column]:
     unnamed = not roles.are_names_sure and not roles.names and bool(items[0].heading)
     if unnamed and doubts.could_name_rows(table, items[0].heading, flags):
         return items[:1]
-    if len(items) < 3:
+    if len(items) < 3 or len(table) < 2:
         return []
     usual, blanks = np.sort(np.nan_to_num(table).max(0))[: (len(items) + 1) // 2], np.isnan(table).mean(0)
     least = np.where(blanks < 0.5, np.fmin.reduce(table, 0), 0)

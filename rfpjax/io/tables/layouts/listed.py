@@ -27,17 +27,17 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
     free = [c for c in roles.open if c.kinds and c not in roles.choices and not c.meaning]
     free = [column for column in free if column.question is None]
     asked = [column for column in free if words.ASKS_FOR_ORDER.search(column.heading)]
-    parted = [column for column in free if column.lists]
-    # A remark may hold a comma too, but only lists hold the same entries again. Many columns of `4,7` are decimals.
-    decimals = [column for column in parted if column.kind == Kind.NUMBER]
-    likely = [c for c in parted if (len(free) == 1 or _recurs(c)) and (c not in decimals or len(decimals) == 1)]
+    # Many columns of `4,7` are decimals. A remark may hold a comma too, but only lists hold the same entries again.
+    decimals = [column for column in free if column.lists and column.kind == Kind.NUMBER]
+    parted = [column for column in free if column.lists and (column not in decimals or len(decimals) == 1)]
+    likely = [column for column in parted if len(free) == 1 or _recurs(column)]
     named = [column for column in asked if column in parted and (not roles.choices or _recurs(column))]
     named = [column for column in named if not words.ASKS_FOR_TICKS.search(column.heading)]
     unparted = [column for column in asked if len(free) == 1 or column.kind not in RANKS]
     columns = named or likely or unparted or (free if flags.layout else [])
 
     def doubt(column: Column) -> str:
-        if len(columns) > 1 or (not named and any(c.kind not in RANKS or c in parted for c in free if c is not column)):
+        if len(columns) > 1 or (not named and any(c.kind not in RANKS or c.lists for c in free if c is not column)):
             return "several columns could hold the lists"
         if not column.lists and not flags.mark and not all(map(str.isalnum, column.values)):
             return f"nothing known parts the items of {column.title!r}. Add --separator, such as `space` or `/`"
@@ -57,7 +57,7 @@ def _recurs(column: Column) -> bool:
 def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:
     """Items are listed best first, and may be numbered. Between `>` signs, `=` is a tie."""
     cells, agents = [fit.choices[0].cells[row] for row in rows], names and [names[row] for row in rows]
-    mark, found = flags.mark or _find_mark(cells), []
+    mark, found = flags.mark or find_mark(cells), []
     for agent, cell in enumerate(cells):
         if cell.stored is not None and cell.stored % 1:
             raise ValueError(f"{cell.place}: a list seems to have become the number {cell.text}. Retype it as text.")
@@ -73,7 +73,7 @@ def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags
     return wishes.table(found, len(rows), agents, flags)
 
 
-def _find_mark(cells: list[Cell]) -> str:
+def find_mark(cells: list[Cell]) -> str:
     texts = {cell.lines or cell.text: cell for cell in cells if cell.kind != Kind.BLANK}
     marks = [mark for mark in SEPARATORS if any(mark in text for text in texts)]
     if not marks:

@@ -56,12 +56,12 @@ def _may_be_long(free: list[Column], roles: Roles, flags: Flags) -> bool:
 
 
 def _agrees(keys: list[tuple[str, ...]], item: Column, rank: Column, flags: Flags) -> bool:
-    """Whether no agent has an item twice, and each agent's ranks start at 1, or each one's at 0."""
+    """Whether there are several agents, none has an item twice, and the ranks of all start at 1, or of all at 0."""
     best: dict[tuple[str, ...], float] = {}
     for key, value in zip(keys, rank.rough, strict=True):
         best[key] = np.fmin(best.get(key, np.inf), value)
     once = item.is_full and len({(key, cell.text) for key, cell in zip(keys, item.cells, strict=True)}) == len(keys)
-    return once and (flags.scores or set(best.values()) - {np.inf} in ({0}, {1}))
+    return once and len(best) > 1 and (flags.scores or set(best.values()) - {np.inf} in ({0}, {1}))
 
 
 def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:

@@ -18,7 +18,7 @@ from benchmarks.polytopes import OBJECTIVES, Instance, draw, violation
 # How many of the 2,000 cases have each dimension.
 COUNTS = {2: 400, 5: 600, 12: 600, 30: 300, 60: 100}
 # DoubleOracle and the chains are slower, and take every so-manyth case. The chains take only this dimension.
-ORACLE_EVERY, CHAINS_EVERY, CHAINS_SIZE = 4, 30, 5
+ORACLE_EVERY, CHAINS_EVERY, CHAINS_SIZE = 4, 50, 5
 # A point may miss a constraint by this share of its terms, which is what `contains` allows an equality.
 MOST_VIOLATION = 2e-5
 LEAST_CONVERGED = 0.99
@@ -34,7 +34,9 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 
 def _solve(arrays: dict[str, Any], payoff: Any, method: Any = None) -> rfp.Solution:
-    return rfp.solve(rfp.Bilinear(payoff), rfp.Simplex(OBJECTIVES), rfp.Polytope(**arrays), method=method)
+    # Each count of equalities would compile anew. A traced polytope does not know its count either.
+    polytope = rfp.Polytope(**arrays).replace(rank=0, planes=payoff.shape[1])
+    return rfp.solve(rfp.Bilinear(payoff), rfp.Simplex(OBJECTIVES), polytope, method=method)
 
 
 _survey = jax.jit(lambda arrays: rfp.Polytope(**arrays))

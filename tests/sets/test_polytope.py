@@ -193,9 +193,8 @@ def test_generated_polytopes_agree_with_highs(dtype, seed):
 
 
 def test_known_polytopes_of_every_style_converge_and_the_chains_agree():
-    """These have no equality, so that they share their compiled programs."""
-    cases = [case for seed in range(120) if rfp.Polytope(**(case := draw(seed, 5, np.float32)).arrays).span == 5]
-    assert len(cases) > 30 and {outcome("Barrier", case) for case in cases} == {"converged"}
+    cases = [draw(seed, 5, np.float32) for seed in range(60)]
+    assert {outcome("Barrier", case) for case in cases} == {"converged"}
     assert {outcome("Annealed", case) for case in cases[:8] if "thin bands" not in case.styles} == {"converged"}
 
 

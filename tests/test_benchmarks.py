@@ -1,6 +1,5 @@
 import json
 
-import jax
 import numpy as np
 import pytest
 
@@ -10,6 +9,7 @@ from benchmarks.matrix_games import by_linprog
 from benchmarks.peers import ellipsoid, ellipsoid_search
 from benchmarks.peers.ellipsoid_games import Polytopes, Simplices
 from benchmarks.suites import applications
+from rfpjax.numerics.compat import enable_x64
 
 
 def test_an_interrupted_run_resumes_and_a_wrong_answer_fails_it(tmp_path):
@@ -39,7 +39,7 @@ def test_a_line_from_another_device_or_other_code_is_measured_again(tmp_path, mo
 
 def test_the_ellipsoid_method_finds_the_value_in_the_steps_that_its_search_reports():
     A = np.random.default_rng(0).uniform(-1, 1, (4, 4))
-    with jax.enable_x64():
+    with enable_x64():
         arrival = ellipsoid_search.search(Simplices(A), [1e-4], budget=60)[1e-4]
         xs, ys = (np.c_[p, 1 - p.sum(1)] for p in ellipsoid.solve(Simplices(A), arrival.steps, arrival.separation))
     value = -by_linprog(-A)[0]

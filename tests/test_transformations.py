@@ -66,13 +66,19 @@ def test_a_nan_game_changes_no_other_result_or_gradient():
     assert shared == pytest.approx(spoiled.sum())
 
 
+def hidden_disc(x, r):
+    return (x @ x <= r) | (x @ x <= r / 2)
+
+
 @pytest.mark.parametrize(
     "build",
     [
-        lambda r: rfp.Oracle(lambda x, r: x @ x <= r, jnp.zeros(2), args=(r,)),
-        lambda r: rfp.Oracle(lambda x: x @ x <= r, jnp.zeros(2)),
-        lambda r: rfp.Oracle(lambda x: x @ x <= 1, jnp.zeros(2), equalities=(jnp.stack([r, r])[None], jnp.zeros(1))),
-        lambda r: rfp.Intersection(rfp.Ball(jnp.zeros(2), r), rfp.Box(-jnp.ones(2), 1), interior=jnp.zeros(2)),
+        lambda r: rfp.Oracle(hidden_disc, jnp.zeros(2), args=(r,)),
+        lambda r: rfp.Oracle(lambda x: hidden_disc(x, r), jnp.zeros(2)),
+        lambda r: rfp.Oracle(hidden_disc, jnp.zeros(2), args=(1,), equalities=(jnp.stack([r, r])[None], jnp.zeros(1))),
+        lambda r: rfp.Intersection(
+            rfp.Ball(jnp.zeros(2), r), rfp.Oracle(hidden_disc, jnp.zeros(2), args=(1,)), interior=jnp.zeros(2)
+        ),
     ],
 )
 @pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, lambda f: jax.grad(jax.jit(f))])

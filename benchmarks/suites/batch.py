@@ -17,17 +17,23 @@ def cases(settings: Settings) -> Iterator[Case]:
     for size in settings.pick_sizes([4]):
         for games in [count] if settings.quick else [max(count // 10, 1), count]:
             yield Case(balls, {"size": size, "games": games})
+        yield Case(balls, {"size": size, "games": count, "method": "Barrier"})
 
 
-def balls(size: int, games: int) -> Iterator[Record]:
+def balls(size: int, games: int, method: str = "Annealed") -> Iterator[Record]:
     rng, ball = np.random.default_rng(0), rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size))
     A, b, c = (rng.uniform(-1, 1, (games, *shape)) for shape in ((size, size), (size,), (size,)))
+    chosen = getattr(rfp, method)()
 
     def solve(count: int) -> rfp.Solution:
         args = A[:count], b[:count], c[:count]
-        return rfp.solve_batch(lambda x, y, A, b, c: x @ A @ y + b @ x + c @ y, ball, ball, args=args, eps=EPS)
+        return rfp.solve_batch(
+            lambda x, y, A, b, c: x @ A @ y + b @ x + c @ y, ball, ball, args=args, eps=EPS, method=chosen
+        )
 
     _, first = timed(lambda: solve(1))
+    if method == "Barrier":  # It takes several blocks a call in a long batch, which is another program.
+        _, first = timed(lambda: solve(games))
     solutions, seconds = timed(lambda: solve(games))
     x, y = np.asarray(solutions.x, float), np.asarray(solutions.y, float)
     most = np.linalg.norm(np.einsum("gi,gij->gj", x, A) + c, axis=1) + np.sum(b * x, 1)

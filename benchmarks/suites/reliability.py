@@ -12,6 +12,7 @@ import numpy as np
 import rfpjax as rfp
 from benchmarks.harness import Case, Record, Settings, timed
 from benchmarks.matrix_games import FAMILIES, draw, true_gaps
+from rfpjax.numerics.compat import enable_x64
 
 SLICE = 10_000
 
@@ -30,7 +31,7 @@ def families(size: int, games: int) -> Iterator[Record]:
         for family in FAMILIES:
             A = draw(family, games, size, size, dtype=dtype)
             spans = np.maximum(np.ptp(A, axis=(1, 2)), 1e-6)
-            with jax.enable_x64(dtype == np.float64):
+            with enable_x64(dtype == np.float64):
                 solutions = jax.device_get(rfp.solve_matrix(A, eps=share * spans))
             gaps = true_gaps(A, solutions.row, solutions.column) / spans
             lost, worst = lost + int(np.sum(~solutions.converged | ~(gaps <= share))), max(worst, float(gaps.max()))

@@ -135,6 +135,8 @@ class Layout:
 
     def unravel(self, flat: Array) -> PyTree:
         """The point or points in `flat`. Leading axes are kept."""
+        if self.shapes == (flat.shape[-1:],):  # Outside `jit`, even a slice of the whole costs a dispatch.
+            return jax.tree.unflatten(self.structure, [flat])
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

@@ -12,7 +12,6 @@ from jax import Array
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Facets
-from rfpjax.numerics.lp import LinearProgram
 from rfpjax.numerics.pytree import (
     Layout,
     Node,
@@ -80,14 +79,7 @@ class ConvexSet(Node):
 
     def vertex(self, weights: np.ndarray) -> np.ndarray:
         """On the host: one of finitely many points, which maximises `weights · v` over the set."""
-        if not self.lists_facets:
-            raise ValueError("DoubleOracle needs a Hull, Simplex, Box, Polytope or Product of them on each side.")
-        facets = jax.device_get(self.facets())
-        targets = np.where(facets.used, facets.targets, np.inf)
-        program = LinearProgram(-weights / (np.abs(weights).max() or 1), facets.lower, facets.upper)
-        return (
-            program.add_rows(facets.rows, np.where(facets.used & facets.equal, targets, -np.inf), targets).solve().point
-        )
+        raise ValueError("DoubleOracle needs a Hull, Simplex, Box, Polytope or Product of them on each side.")
 
     def inside(self, point: Array) -> Array:
         """The membership test, for a point that meets the equalities."""
@@ -116,6 +108,10 @@ class ConvexSet(Node):
             equal = facets.equal & facets.used
             return jnp.where(equal[:, None], facets.rows, 0), jnp.where(equal, facets.targets, 0)
         return jnp.zeros((0, self.layout.size), self.start.dtype), jnp.zeros(0, self.start.dtype)
+
+    def play(self) -> Array:
+        """(p,) How far a point of the set can be from each row of `plane`, where that equality was only inferred."""
+        return jnp.zeros_like(self.plane()[1])
 
     def equalities(self) -> tuple[Array, Array]:
         """`plane` with a row for each coordinate that may be pinned. That can be n × n."""

@@ -45,6 +45,13 @@ class _Compound(ConvexSet):
     def equalities(self) -> tuple[Array, Array]:
         return self._joined("equalities")
 
+    def play(self) -> Array:
+        plays = self._each("play")
+        return joined(plays, plays[0].dtype)
+
+    def on_plane(self, point: Array) -> Array:
+        return functools.reduce(jnp.logical_and, self._each("on_plane", point))
+
     def _each(self, ability: str, *vectors: Array) -> list[Any]:
         shares = [self._split(vector) for vector in vectors]
         return [getattr(part, ability)(*pieces) for part, *pieces in zip(self.sets, *shares, strict=True)]

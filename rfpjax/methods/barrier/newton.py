@@ -61,13 +61,17 @@ class Course(NamedTuple):
         )
         return found._replace(gradients=(x, y))
 
-    def residuals(self, point: Point, slopes: Slopes) -> Pair:
+    def leftovers(self, point: Point, slopes: Slopes) -> list[Array]:
         """What the prices leave of each player's gradient."""
-        x, y = (
-            jnp.where(arena.free, gradient - arena.push(vector, prices) + linalg.dot(levels, arena.plane), 0)
+        return [
+            gradient - arena.push(vector, prices) + linalg.dot(levels, arena.plane)
             for arena, gradient, vector, prices, levels in zip(self.arenas, slopes.gradients, *point[:3], strict=True)
-        )
-        return x, y
+        ]
+
+    def residuals(self, point: Point, slopes: Slopes) -> Pair:
+        """The same, in the coordinates that can move."""
+        x, y = self.leftovers(point, slopes)
+        return jnp.where(self.arenas[0].free, x, 0), jnp.where(self.arenas[1].free, y, 0)
 
 
 class Equations(NamedTuple):

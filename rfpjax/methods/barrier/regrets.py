@@ -42,7 +42,7 @@ def _kinks(course: Course, landing: Landing, changes: Sequence[tuple[Array, Arra
 
 
 def _off_plane(arena: Arena, vector: Array, levels: Array) -> Array:
-    return jnp.sum(jnp.abs(levels * arena.drift(vector)))
+    return jnp.sum(jnp.abs(levels) * (jnp.abs(arena.drift(vector)) + arena.region.play()))
 
 
 def proofs(course: Course, landing: Landing) -> Array:
@@ -51,7 +51,7 @@ def proofs(course: Course, landing: Landing) -> Array:
     It is infinite for a set whose walls are not known to be concave, or that has no end where the slope leads.
     """
     point, found = landing.point, []
-    for seat, (arena, residual) in enumerate(zip(course.arenas, course.residuals(point, landing.slopes), strict=True)):
+    for seat, (arena, residual) in enumerate(zip(course.arenas, course.leftovers(point, landing.slopes), strict=True)):
         vector, prices, slacks = point.vectors[seat], point.prices[seat], landing.slacks[seat]
         bound = jnp.full_like(landing.length, jnp.inf)
         if arena.region.concave:
@@ -61,7 +61,7 @@ def proofs(course: Course, landing: Landing) -> Array:
             only = jax.tree.map(jnp.zeros_like, prices)._replace(bounds=prices.bounds)
             rest = prices._replace(bounds=0 * prices.bounds).inner(slacks)
             bound = jnp.fmin(bound, rest + arena.region.leftover(residual + arena.push(vector, only), vector))
-        level = jnp.all((landing.slopes.gradients[seat] == 0) | ~arena.free)
+        level = jnp.all(landing.slopes.gradients[seat] == 0)
         found.append(jnp.where(level, 0, jnp.maximum(bound, 0) + _off_plane(arena, vector, point.levels[seat])))
     proof = jnp.stack(found) + _kinks(course, landing)
     return jnp.where(_kinks_are_convex(course, landing) & ~jnp.isnan(proof), proof, jnp.inf)

@@ -106,10 +106,15 @@ class Polytope(ConvexSet):
         rates = jnp.concatenate([_times(self.constraints.rows, direction), -direction, direction])
         return linear_chord(jnp.concatenate(self._room(point)), rates)
 
+    def _planes(self) -> Array:
+        return jnp.argsort(~(self.survey.equal & self.survey.used), stable=True)[: self.planes]
+
     def plane(self) -> tuple[Array, Array]:
         rows, targets = super().plane()
-        keep = jnp.argsort(~(self.survey.equal & self.survey.used), stable=True)[: self.planes]
-        return rows[keep], targets[keep]
+        return rows[self._planes()], targets[self._planes()]
+
+    def play(self) -> Array:
+        return jnp.broadcast_to(self.facets().play, self.survey.equal.shape)[self._planes()]
 
     def equalities(self) -> tuple[Array, Array]:
         facets = self.facets()

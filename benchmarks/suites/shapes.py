@@ -15,8 +15,10 @@ from benchmarks.suites import oracle
 
 GAP = 1e-3
 # The seconds that one run of the ellipsoid method may take.
-ELLIPSOID_SECONDS = 20
+ELLIPSOID_SECONDS = 30
 REPEATS = 3
+# Differences across an oblique edge give a false normal, so these are finer than aligned sets need.
+SEPARATIONS = (ellipsoid.Separation(36, 1e-7), ellipsoid.Separation(44, 1e-9))
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -49,7 +51,7 @@ def race(size: int, shapes: list[str]) -> Iterator[Record]:
         # The first reads no more than verdicts, so its figure stands for the unreadable twin of a set too.
         if readable:
             problem = Polytopes.of(game)
-            yield {"shape": shape} | _rival("ellipsoid", problem, ellipsoid_search.SEPARATIONS[:2])
+            yield {"shape": shape} | _rival("ellipsoid", problem, SEPARATIONS)
             yield {"shape": shape} | _rival("ellipsoid given the facets", problem, [ellipsoid.EXACT])
 
 

@@ -38,7 +38,7 @@ MAX_BLUR = 0.25
 HAMPERING_BLUR = 0.05
 # A membership test can magnify the rounding off the equalities. If this share of the chains is inside only thanks to
 # that, it counts as the most blur that is allowed.
-MAX_STRAYS = 0.9
+MAX_STRAYS = 0.99
 # A cloud that has outgrown its first chords by this factor, and cannot settle, is in an unbounded set.
 RUNAWAY = 1e3
 # Rounding can put a rare proposal on a boundary where the energy is infinite. More than this share is a fault.

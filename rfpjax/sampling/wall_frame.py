@@ -1,6 +1,6 @@
 """Axes that run along the walls of a set, whichever way those lie.
 
-A cold cloud is nearly a product of exponentials in the slacks of its nearest walls. So those slacks become the
+A cold cloud is nearly a product of exponentials in the slacks of its nearest flat walls. So those become the
 coordinates, and each axis leaves one wall while it keeps its distance from the others. Walls only choose directions:
 a poor choice costs time, and the membership test still decides each step.
 """
@@ -23,6 +23,9 @@ from rfpjax.tracing import jaxprs
 NEAREST = 0.7
 # A wall this many standard deviations away is seldom hit, and is worth no more than one of the frame's own axes.
 FAR = 6.0
+# A wall counts as flat if it bends by under this many standard deviations. A cloud lies along a curved one as a thin
+# shell, which an axis along the normal could cross only in tiny steps.
+FLAT = 0.5
 
 
 def count_walls(region: ConvexSet) -> int:
@@ -44,12 +47,18 @@ class Walls(NamedTuple):
 
     slacks: Array  # (W,) at the centre
     normals: Array  # (W, d) in whitened coordinates
+    bends: Array  # (W,) how far a slack falls short of its tangent plane, on average over the cloud
 
     @staticmethod
     def of(region: ConvexSet, center: Array, basis: Array) -> Walls:
+        def slopes(point: Array, direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(region.slacks, (point,), (direction,))
+
         with jax.default_matmul_precision("highest"):
-            walls = jax.vmap(lambda row: jax.jvp(region.slacks, (center,), (row,)), 0, (None, 1))(basis)
-        return Walls(*(part.astype(center.dtype) for part in walls))
+            slacks, normals = jax.vmap(slopes, (None, 0), (None, 1))(center, basis)
+            further = jax.vmap(slopes, 0, 1)(center + basis, basis)[1]
+        bends = linalg.total(jnp.abs(further - normals)) / 2
+        return Walls(*(part.astype(center.dtype) for part in (slacks, normals, bends)))
 
 
 def along(walls: Walls, frame: Frame, fit: Fit) -> Frame:
@@ -57,7 +66,7 @@ def along(walls: Walls, frame: Frame, fit: Fit) -> Frame:
     span, size = frame.basis.shape
     spreads = linalg.rms(walls.normals) * span**0.5
     distances = jnp.maximum(walls.slacks / spreads, NEAREST)
-    usable = (spreads > 0) & (spreads < jnp.inf) & (distances < jnp.inf)
+    usable = (spreads > 0) & (spreads < jnp.inf) & (distances < jnp.inf) & (walls.bends <= FLAT * spreads)
     normals = jnp.where(usable[:, None], walls.normals / spreads[:, None], 0)
     forms = jnp.concatenate([jnp.where(frame.live[:, None], fit.duals, 0), normals])
     urgency = jnp.concatenate([jnp.full(span, FAR**-4, forms.dtype), jnp.where(usable, distances**-4, 0)])

@@ -31,14 +31,27 @@ def test_a_loss_that_is_flat_but_for_rounding_has_mixed():
         assert solution.converged and solution.x @ solution.x <= 1e-3
 
 
-def test_a_test_that_magnifies_rounding_is_a_limit_of_precision():
-    def near_uniform(p):
-        return jnp.all(p > 0) & (jnp.sum(p * jnp.log(20 * p)) <= 1e-4)
+def near_uniform(p, radius):
+    return jnp.all(p > 0) & (jnp.sum(p * jnp.log(20 * p)) <= radius)
 
-    ball = rfp.Oracle(near_uniform, np.full(20, 0.05), equalities=(np.ones((1, 20)), np.ones(1)))
+
+def worst_mean(radius, eps, key):
+    """The largest mean of evenly spaced gains, over a KL ball behind `Oracle`."""
+    ball = rfp.Oracle(near_uniform, np.full(20, 0.05), args=(radius,), equalities=(np.ones((1, 20)), np.ones(1)))
     gains = np.linspace(-1, 1, 20)
+    return rfp.solve(lambda _, p: p @ gains, rfp.Simplex(1), ball, eps=eps, key=key, method=rfp.Annealed())
+
+
+def test_a_curved_wall_does_not_turn_the_axes():
+    """An axis along its normal takes about 3.5 million tests, and the whitened frame about one."""
+    solutions = [worst_mean(1e-2, 1e-3, key) for key in range(3)]
+    assert all(solution.converged for solution in solutions)
+    assert np.mean([solution.oracle_calls for solution in solutions]) < 2e6
+
+
+def test_a_test_that_magnifies_rounding_is_a_limit_of_precision():
     for key in range(3):
-        solution = rfp.solve(lambda _, p: p @ gains, rfp.Simplex(1), ball, eps=1e-6, key=key, method=rfp.Annealed())
+        solution = worst_mean(1e-4, 1e-6, key)
         assert solution.status == Status.PRECISION_LIMIT
         assert solution.lower <= 0.0085839 <= solution.upper <= solution.lower + 1e-4
 

@@ -96,7 +96,8 @@ def minimize(
     if not callable(f):
         raise ValueError(f"f must be a function, but it is a {type(f).__name__}.")
     options: dict[str, Any] = {"args": args, "eps": eps, "key": key, "method": method, "start": start}
-    return dataclasses.replace(solve(_Alone(f), X, Box(0, 0), **options), y=None)
+    payoff: Any = _Alone(f)
+    return dataclasses.replace(solve(payoff, X, Box(0, 0), **options), y=None)
 
 
 class _Alone(NamedTuple):

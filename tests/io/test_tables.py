@@ -101,6 +101,7 @@ def test_layouts(saved, text, options, values, rows, columns):
         ("u,1,2\nv,3,4\nTotal,4,6", "summary"),
         ("Plan,Sun,Rain,Worst case\nA,10,2,2\nB,4,7,4", "summary"),
         (",Boom,Bust\nProbability,0.6,0.4\nA,12,-3\nB,1,2", "line 2, column 1: 'Probability'"),
+        ("Kiasi,10,20,30\nsmall,50,50,50\nlarge,-20,40,90", "first row.*--labels both"),
         ("Spieler,1,2\nA,-6,3\nB,6,1", "first row.*--labels both"),
         ("Mwaka,2024,2025,2026\nA,50,61,70\nB,60,31,20", "first row.*--labels both"),
         ("Price,9.99,14.99\n9.99,0,120\n14.99,-80,0", "--labels both"),

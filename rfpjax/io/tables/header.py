@@ -97,18 +97,25 @@ def _may_number_columns(lines: Lines) -> bool:
     below = max(lines.below(0), lines.rows[1 : len(kept) + 2], key=len)
     top, rest = np.array([first[k].rough for k in kept]), np.array([[row[k].rough for k in kept] for row in below])
     corner, side = first[0], [row[0] for row in below]
+    if _is_doubtful(lines, top, rest, side):
+        return True
+    if not lines.is_value(corner) and not is_like(corner, side) and doubts.is_regular(top, flags):
+        note(f"line {corner.line} is read as data. If its numbers are headings, give --labels both.")
+    return False
+
+
+def _is_doubtful(lines: Lines, top: np.ndarray, rest: np.ndarray, side: list[Cell]) -> bool:
+    """Judge the first line's numbers by its corner: a word unlike the names, a name or a number, or a blank."""
+    corner, flags = lines.rows[0][0], lines.flags
     if flags.payoffs and doubts.is_index(top, rest):
         return True
     if lines.is_text(corner) and not is_like(corner, side):
         is_series = len(side) > 1 and all(is_like(cell, side[:1]) for cell in side)
-        if doubts.could_name_columns(top, rest, corner.text, is_series, flags):
-            return True
-    elif doubts.is_indexed(top[corner.kind == Kind.NUMBER :], np.array([cell.rough for cell in side])):
+        return doubts.could_name_columns(top, rest, corner.text, is_series, flags)
+    if doubts.is_indexed(top[corner.kind == Kind.NUMBER :], np.array([cell.rough for cell in side])):
         return not corner.text or (flags.payoffs and len(top) > 3)
-    elif corner.text:
+    if corner.text:
         return not flags.payoffs and flags.layout in (None, "grid") and doubts.stands_apart(top, rest, flags, len(top))
-    elif not flags.roommates:  # There a blank corner is the start of the diagonal.
-        return doubts.could_name_columns(top, rest, "", True, flags)
-    if doubts.is_regular(top, flags):
-        note(f"line {corner.line} is read as data. If its numbers are headings, give --labels both.")
-    return False
+    # Among roommates a blank corner is the start of the diagonal.
+    are_names = len({cell.text for cell in side if cell.text}) == len(side)
+    return not flags.roommates and doubts.could_name_columns(top, rest, "", are_names, flags)

@@ -31,7 +31,7 @@ def payoffs(cells: Grid, flags: Flags) -> Table:
     values.check_shape(sheet, columns, flags)
     _check_summaries(sheet, named, columns, flags)
     names, rows = agents.names(named, flags), list(range(len(sheet.lengths)))
-    table = Table(values.read(sheet, columns, rows, names, flags), names, values.headings(sheet, columns, flags))
+    table = Table(values.read(sheet, columns, names, flags), names, values.headings(sheet, columns, flags))
     if not named:
         _check_unnamed(sheet, table.values, flags)
     return table.read_as(_reading("grid", sheet, named, columns, rows))
@@ -62,7 +62,7 @@ def preferences(cells: Grid, flags: Flags) -> Table:
         note(f"line {sheet.title_lines[-1]} is read as a title. If it is an agent with no wishes, add - to it.")
     if fit.layout == "grid" and not flags.labels and any(words.RARELY_AGENTS.fullmatch(c.heading) for c in named):
         note(f"each row is read as an agent, though it is headed {named[0].heading!r}. If it is an item, transpose it.")
-    table: Table = LAYOUTS[fit.layout].read(sheet, fit, rows, names, flags)
+    table: Table = LAYOUTS[fit.layout].read(sheet, fit.only(rows), names and [names[row] for row in rows], flags)
     return table.read_as(_reading(fit.layout, sheet, named, fit.choices + fit.ranks, rows))
 
 

@@ -123,21 +123,27 @@ def _sniff(text: str) -> str:
 
 def _is_spaced(lines: list[str], mark: str) -> bool:
     """Whether the mark is only in a title, or is a decimal comma in lines such as `up 0,5 1,5`."""
-
-    def spaced(line: str) -> bool:
-        tail = list(itertools.dropwhile(lambda token: not numbers.is_number(token) and mark not in token, line.split()))
-        cells = [cell.strip() for cell in line.split(mark) if re.search(r"\d +[-+−]?[\d.]+$|\d +[-+−]?[\d.]+ ", cell)]
-        return all(map(numbers.is_number, tail)) and any(mark == "," or not numbers.is_number(cell) for cell in cells)
-
-    # No whole number is written -0 or 05, so these lines are one column of decimals.
-    if all(map(numbers.is_number, lines[1:])) and any(re.fullmatch(r"-0,\d+|-?\d+,0\d+", line) for line in lines):
+    if _is_column_of_decimals(lines):
+        return True
+    if sum(mark in line for line in lines) == 1 and mark not in lines[-1] and _has_spaced_numbers(lines[-1], mark):
         return True
     with_digits = [line for line in lines if re.search(r"\d", line)]
-    if sum(mark in line for line in lines) == 1 and mark not in lines[-1] and spaced(lines[-1]):
-        return True
     # A header that the mark parts in two may stand over lists such as `4 7 9`.
-    headed = any(line not in with_digits and len(line.split(mark)) == 2 == len(line.split()) for line in lines[:1])
-    return 2 * sum(map(spaced, with_digits)) > len(with_digits) and not (headed and mark != ",")
+    if mark != "," and lines[0] not in with_digits and len(lines[0].split(mark)) == 2 == len(lines[0].split()):
+        return False
+    return 2 * sum(_has_spaced_numbers(line, mark) for line in with_digits) > len(with_digits)
+
+
+def _is_column_of_decimals(lines: list[str]) -> bool:
+    """No whole number is written -0 or 05, so a comma beside one is no delimiter."""
+    return all(map(numbers.is_number, lines[1:])) and any(re.fullmatch(r"-0,\d+|-?\d+,0\d+", line) for line in lines)
+
+
+def _has_spaced_numbers(line: str, mark: str) -> bool:
+    """Whether only numbers follow its name, and to split at the mark would leave two of them in one cell."""
+    tail = itertools.dropwhile(lambda token: not numbers.is_number(token) and mark not in token, line.split())
+    cells = [cell.strip() for cell in line.split(mark) if re.search(r"\d +[-+−]?[\d.]+( |$)", cell)]
+    return all(map(numbers.is_number, tail)) and any(mark == "," or not numbers.is_number(cell) for cell in cells)
 
 
 def _spacing(lines: list[str]) -> str:

@@ -31,9 +31,10 @@ def headings(sheet: Sheet, columns: list[Column], flags: Flags) -> list[str] | N
 
 def check_shape(sheet: Sheet, columns: list[Column], flags: Flags) -> None:
     """Stop at a row that is too short for these columns, as it is not known which of its cells is missing."""
-    needed = sheet.columns.index(max(columns, key=lambda column: column.number)) + 1
+    last = max(column.number for column in columns)
+    needed = sum(column.number <= last for column in sheet.columns)
     remedy = "Give every row one number for each column" if flags.payoffs else "Write - for what is unacceptable"
-    for cell, length in zip(columns[0].cells, sheet.lengths, strict=True):
+    for cell, length in zip(sheet.columns[0].cells, sheet.lengths, strict=True):
         if length < needed:
             raise ValueError(f"line {cell.line} has {length} cells, but the table has {len(sheet.columns)}. {remedy}.")
 
@@ -57,8 +58,9 @@ def check_strays(sheet: Sheet, flags: Flags) -> None:
         raise ValueError(f"{stray.place}: {stray.text!r:.40} lies outside the table. {remedy}")
 
 
-def read(sheet: Sheet, columns: list[Column], rows: list[int], names: list[str] | None, flags: Flags) -> np.ndarray:
-    """The numbers of these rows and columns. A blank is NaN in preferences, and an error in payoffs."""
+def read(sheet: Sheet, columns: list[Column], names: list[str] | None, flags: Flags) -> np.ndarray:
+    """The numbers of these columns. A blank is NaN in preferences, and an error in payoffs."""
+    rows = range(len(columns[0].cells))
     mark = flags.decimal or decimal_mark((column.cells[row] for row in rows for column in columns), sheet.delimiter)
     stated = bool(flags.layout) or flags.ranks is not None
 

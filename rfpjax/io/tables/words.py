@@ -72,6 +72,8 @@ HINT_OF_CHOICE = re.compile(
     r"|wunsch|wahl\b|priorit|pr[äeé]f[eé]r[eéê]n|\bchoix|\bv(oe|œ)u|opci[oó]n|elecci[oó]n|opção|escolha|scelta|keuze|"
     r"voorkeur|ønske|önske|valg\b|wyb[oó]r|volba|valinta|toive|tercih|pilihan|выбор|вибір|приоритет|志望|希望|志愿|志願|지망"
 )
+# These hint at a choice only before a number, as in `Favourite 1`.
+HINT_OF_PLACE = re.compile(r"(?i)\b(prio|platz|rang|val|fav(ou?rite?)?|top|selection|request|bid|vote)\W*\d")
 
 
 class Meaning(enum.Enum):

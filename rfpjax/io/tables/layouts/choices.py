@@ -39,9 +39,8 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
 
 def _are_likelier_ranks(columns: list[Column], english: bool) -> bool:
     """Numbers with no header are, and so are rankings under `Name, Dish 1, Dish 2`."""
-    if any(
-        column.kind not in (*RANKS, Kind.BLANK) or words.HINT_OF_CHOICE.search(column.heading) for column in columns
-    ):
+    hinted = any(hint.search(c.heading) for c in columns for hint in (words.HINT_OF_CHOICE, words.HINT_OF_PLACE))
+    if hinted or any(column.kind not in (*RANKS, Kind.BLANK) for column in columns):
         return False
     return not any(column.heading for column in columns) or (english and is_strict(columns))
 
@@ -94,18 +93,17 @@ def _shares(column: Column, columns: list[Column]) -> bool:
     return 2 * sum(any(text in own for own in elsewhere) for text in column.texts) >= len(column.texts)
 
 
-def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:
+def read(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
     """The headings give the ranks if they all can, and the order of the columns if not."""
     headed = [column.choice or 0 for column in fit.choices]
     ranks = headed if all(headed) and flags.choices is None else range(1, len(headed) + 1)
     found = []
-    for agent, row in enumerate(rows):
-        cells = [column.cells[row] for column in fit.choices]
+    rows = list(zip(*(column.cells for column in fit.choices), strict=True))
+    for agent, cells in enumerate(rows):
         if len(cells) > 1 and not flags.layout and [words.choice(cell.text) for cell in cells] == list(ranks):
             raise ValueError(f"line {cells[0].line} is a second header. Delete it.")
         found += [Wish(agent, cell, rank) for cell, rank in zip(cells, ranks, strict=True)]
-    agents = names and [names[row] for row in rows]
-    found = wishes.without_blanks(found, agents, flags)
+    found = wishes.without_blanks(found, names, flags)
 
     # A form writes the boxes that are ticked for one choice in one cell.
     known = {wish.item.text for wish in found}
@@ -114,4 +112,4 @@ def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags
     if tied := [wish.item.place for wish, own in zip(found, parts, strict=True) if len(own) > 1]:
         note(f"several items in one cell are read as a tie, at {few(tied, 3, '; ')}.")
     found = [wish._replace(item=item) for wish, own in zip(found, parts, strict=True) for item in own]
-    return wishes.table(found, len(rows), agents, flags)
+    return wishes.table(found, len(rows), names, flags)

@@ -23,6 +23,12 @@ class Fit(NamedTuple):
     doubt: str = ""  # why these may be the wrong columns
     is_unlikely: bool = False  # it gives way to a grid, with a note
 
+    def only(self, rows: list[int]) -> Fit:
+        def cut(columns: list[Column]) -> list[Column]:
+            return [Column(column.number, column.heading, [column.cells[row] for row in rows]) for column in columns]
+
+        return self._replace(choices=cut(self.choices), ranks=cut(self.ranks))
+
 
 def as_array(columns: list[Column]) -> np.ndarray:
     return np.array([column.rough for column in columns], ndmin=2).T
@@ -78,7 +84,7 @@ def _hint_at_choices(columns: list[Column]) -> bool:
     if series(columns):
         # Plain numbers and `P1, P2` are usual names of items.
         stem = words.stem(headings[0])
-        return len(stem) > 1 or not stem.isascii() or columns[0].question is not None and not stem
+        return (len(stem) > 1 or not stem.isascii()) if stem else columns[0].question is not None
     # A shared word in lower case, as in `Premier choix, Deuxième choix`.
     shared = set.intersection(*({word for word in text.split()[1:] if word.islower()} for text in headings))
     return bool(shared) and not shared & words.ENGLISH

@@ -43,11 +43,15 @@ def fits(roles: Roles, flags: Flags) -> list[Fit]:
         items = [column for column in items if column not in strays]
         doubt = f"{strays[0].title!r} does not look like an item. If it is one, add {strays[0].number} to --ranks"
         doubt += ". If it names the agents, give --labels both" * (strays[0].number == 1)
-    for column in roles.unknown:
-        like_ranks = column.number < items[-1].number or column in worded or column.texts[0].startswith("#")
-        if len(items) < 2 or (column.number > items[0].number and like_ranks):
-            doubt = doubt or f"{column.title!r} holds no ranks, but may be meant to"
+    if not doubt and (faulty := [column for column in roles.unknown if _may_be_ranks(column, items, worded)]):
+        doubt = f"{faulty[0].title!r} holds no ranks, but may be meant to"
     return [Fit("grid", [], items, named, doubt)]
+
+
+def _may_be_ranks(column: Column, items: list[Column], worded: list[Column]) -> bool:
+    """Whether a column of text stands between items, or follows them with cells such as `2. Wahl` or `#REF!`."""
+    like_ranks = column.number < items[-1].number or column in worded or column.texts[0].startswith("#")
+    return len(items) < 2 or (column.number > items[0].number and like_ranks)
 
 
 def holds_numbers(fit: Fit) -> bool:
@@ -119,22 +123,29 @@ def _strays(items: list[Column], roles: Roles, flags: Flags) -> list[Column]:
         return items[:1]
     if len(items) < 3 or len(table) < 2:
         return []
-    usual, blanks = np.sort(np.nan_to_num(table).max(0))[: (len(items) + 1) // 2], np.isnan(table).mean(0)
-    least = np.where(blanks < 0.5, np.fmin.reduce(table, 0), 0)
-    suspects = np.flatnonzero(least > usual.max())
-    if large := [items[k] for k in suspects if doubts.stands_apart(least[[k]], usual, flags, len(items))]:
-        return large
-    if flags.scores or (~doubts.strict(table)).sum() < max(SPOILED_ROWS, len(table) / 2):
+    return [items[k] for k in _too_large(table, flags) or ([] if flags.scores else _spoiling(table))]
+
+
+def _too_large(table: np.ndarray, flags: Flags) -> list[int]:
+    """The columns whose least number is far above the greatest of most columns, as IDs are."""
+    count = table.shape[1]
+    usual = np.sort(np.nan_to_num(table).max(0))[: (count + 1) // 2]
+    least = np.where(np.isnan(table).mean(0) < 0.5, np.fmin.reduce(table, 0), 0)
+    return [k for k in range(count) if least[k] > usual.max() and doubts.stands_apart(least[[k]], usual, flags, count)]
+
+
+def _spoiling(table: np.ndarray) -> list[int]:
+    """The first or last column, if it is full and only without it is each row a ranking."""
+    if (~doubts.strict(table)).sum() < max(SPOILED_ROWS, len(table) / 2):
         return []
-    return [items[k] for k in (0, -1) if not blanks[k] and doubts.strict(np.delete(table, k, 1)).all()][:1]
+    return [k for k in (0, -1) if not np.isnan(table[:, k]).any() and doubts.strict(np.delete(table, k, 1)).all()][:1]
 
 
-def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:
+def read(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
     if not sheet.header:
         values.check_strays(sheet, flags)
         used = {column.number for column in sheet.columns}
         if empty := [k for k in range(min(used), max(used)) if k not in used]:
             note(f"items are numbered without these empty columns: {few(empty)}. Write - in any that is an item.")
     values.check_shape(sheet, fit.ranks, flags)
-    ranks = values.read(sheet, fit.ranks, rows, names, flags)
-    return Table(ranks, names and [names[row] for row in rows], values.headings(sheet, fit.ranks, flags))
+    return Table(values.read(sheet, fit.ranks, names, flags), names, values.headings(sheet, fit.ranks, flags))

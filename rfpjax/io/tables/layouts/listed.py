@@ -54,9 +54,9 @@ def _recurs(column: Column) -> bool:
     return len(lists) == 1 or 2 * sum(count for count in seen.values() if count > 1) >= seen.total()
 
 
-def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:
+def read(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
     """Items are listed best first, and may be numbered. Between `>` signs, `=` is a tie."""
-    cells, agents = [fit.choices[0].cells[row] for row in rows], names and [names[row] for row in rows]
+    cells = fit.choices[0].cells
     mark, found = flags.mark or find_mark(cells), []
     for agent, cell in enumerate(cells):
         if cell.stored is not None and cell.stored % 1:
@@ -66,11 +66,11 @@ def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags
         for rank, entry in enumerate(wishes.cut(cell, mark), 1):
             entry = entry._replace(text=re.sub(rf"""^{rank}[.):] +|^(['"])(.*)\1$""", r"\2", entry.text))
             found += [Wish(agent, item, rank) for item in (wishes.cut(entry, "=") if mark == ">" else [entry])]
-    found = wishes.without_blanks(found, agents, flags)
+    found = wishes.without_blanks(found, names, flags)
     if not flags.mark:
         _check_whole({wish.item.text: wish.item for wish in found}, mark)
     _note_one_order(found)
-    return wishes.table(found, len(rows), agents, flags)
+    return wishes.table(found, len(cells), names, flags)
 
 
 def find_mark(cells: list[Cell]) -> str:

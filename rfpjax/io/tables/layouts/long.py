@@ -64,7 +64,7 @@ def _agrees(keys: list[tuple[str, ...]], item: Column, rank: Column, flags: Flag
     return once and len(best) > 1 and (flags.scores or set(best.values()) - {np.inf} in ({0}, {1}))
 
 
-def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags: Flags) -> Table:
+def read(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
     if not names:
         raise ValueError("the long layout needs a column of agents. Pick it with --names.")
     (items,), (column,) = fit.choices, fit.ranks
@@ -74,10 +74,9 @@ def read(sheet: Sheet, fit: Fit, rows: list[int], names: list[str] | None, flags
             f"--ranks {column.number} if lower is."
         )
     places, found = {name: k for k, name in enumerate(dict.fromkeys(names))}, []
-    for row, rank in zip(rows, values.read(sheet, fit.ranks, rows, names, flags)[:, 0], strict=True):
-        cell = items.cells[row]
+    for name, cell, (rank,) in zip(names, items.cells, values.read(sheet, fit.ranks, names, flags), strict=True):
         if not cell.text and not np.isnan(rank):
             raise ValueError(f"{cell.place}: the item is missing. Write it, or delete that row.")
         if cell.kind != Kind.BLANK or not np.isnan(rank):
-            found.append(Wish(places[names[row]], cell, rank))
+            found.append(Wish(places[name], cell, rank))
     return wishes.table(found, len(places), list(places), flags)

@@ -61,7 +61,7 @@ def cool(
     )
     if request.temperature is None:
         state = _towards_goal(
-            request, opened, state, direction.decrement, regrets.paid(opened.course, landing), provable
+            request, opened, state, direction.decrement, regrets.paid(opened.course, landing), provable, length == 1
         )
     else:
         still = direction.decrement <= linalg.ulp(mu) ** 0.55 * request.temperature + old.verdict.rounding / 100
@@ -89,7 +89,7 @@ def _damp(opened: Opening, old: State, direction: Direction, share: Array) -> Pa
 
 
 def _towards_goal(
-    request: Request, opened: Opening, state: State, decrement: Array, paid: Array, provable: Array
+    request: Request, opened: Opening, state: State, decrement: Array, paid: Array, provable: Array, whole: Array
 ) -> State:
     """Stop the cuts a little under the goal, and ask for an estimate once the prices cost less than it."""
     goal, rounding, gap = state.verdict.goal, state.verdict.rounding, state.mu * opened.weight
@@ -104,4 +104,5 @@ def _towards_goal(
         aim=jnp.maximum(state.aim, jnp.minimum(enough, state.mu / 2)),
         checking=near & (decrement <= LOST * jnp.maximum(goal, gap)),
         idle=state.idle + blunt,
+        arrived=blunt & whole & (decrement <= goal),
     )

@@ -59,7 +59,9 @@ def error(request: Request, state: State) -> Array:
     if request.temperature is not None:
         return jnp.where(state.arrived & ~state.checking, 0, 2 + late)
     rank = 2 + jnp.log1p(gap / linalg.tiny(gap) ** 0.5)
-    return jnp.where(gap <= state.verdict.goal, 0, jnp.where(rank < jnp.inf, rank, 1e3 * (1 + late)))
+    # An answer that has arrived can pass for the default eps, so it comes first.
+    rank += 0 if request.eps is not None else jnp.where(state.arrived, 0, jnp.full_like(gap, 1e3))
+    return jnp.where(gap <= state.verdict.goal, 0, jnp.where(rank < jnp.inf, rank, 1e4 * (1 + late)))
 
 
 def distance(opened: Opening, point: Point) -> Array:
@@ -72,10 +74,10 @@ def distance(opened: Opening, point: Point) -> Array:
     return jnp.stack([0 * opened.mu, *shares]).max()
 
 
-def _inspect(game: Game, opened: Opening, points: Pair, rounding: Array) -> scouting.Inspection:
-    first = scouting.inspect(game.players[0], opened.camps[0], points, rounding)
+def _inspect(game: Game, opened: Opening, points: Pair, levels: Pair, rounding: Array) -> scouting.Inspection:
+    first = scouting.inspect(game.players[0], opened.camps[0], points, levels[0], rounding)
     later = linalg.after(points[0], first.gain), linalg.after(points[1], first.gain)
-    second = scouting.inspect(game.players[1], opened.camps[1], later, rounding)
+    second = scouting.inspect(game.players[1], opened.camps[1], later, levels[1], rounding)
     return jax.tree.map(lambda *both: jnp.stack(both), first, second)
 
 
@@ -85,11 +87,14 @@ def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) 
     # Far out, the terms and their rounding are so large that any gap would pass for the default, and any bend too.
     far = ~(jnp.maximum(distance(opened, last.point), distance(opened, end.best.point)) <= RUNAWAY)
     fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
-    rounded = (last.idle >= PATIENCE) & (answer.gap <= verdict.passable)
+    # In a wide box, the gap multiplies the rounding in a slope by the width, however exact the point and its value.
+    widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0
+    rounded = (last.idle >= PATIENCE) & (answer.gap <= jnp.maximum(verdict.passable, widest))
     done = end.error <= 1 if request.temperature is not None else (answer.gap <= verdict.goal) | rounded
     ran_away = far & ~(done & (answer.gap <= fine)) & ~((last.idle >= PATIENCE) & (answer.gap <= fine * COARSE))
     home = opened.course.points([camp.vector for camp in opened.camps])
-    checks = _inspect(game, opened, select(far, home, answer.points), jnp.where(far, 0, verdict.rounding))
+    levels = jax.tree.map(lambda level: jnp.where(far, 0, jnp.nan_to_num(level)), end.best.point.levels)
+    checks = _inspect(game, opened, select(far, home, answer.points), levels, jnp.where(far, 0, verdict.rounding))
     gains = jnp.where(far, 0, checks.gain)
     blunt = ~end.capped & (last.mu * opened.weight <= NOTICEABLE_ROUNDING * last.verdict.rounding)
     status = first_status(

@@ -77,7 +77,17 @@ def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
         return lambda vectors: vectors * widths
     rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
     axes = linalg.dot(linalg.orthonormalise(rows, jnp.full_like(rows[:, 0], linalg.ulp(rows)))[1], rows)
-    return lambda vectors: (vectors - linalg.dot(linalg.gram(vectors, axes), axes) / len(widths)) * widths
+
+    def steer(vectors: Array) -> Array:
+        before = jnp.where(widths > 0, vectors, 0)
+        after = before
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            after -= linalg.dot((after[:, None] * axes).sum(2), axes) / len(widths)
+        # Where the equalities leave no direction, what remains is rounding, and a ray along it would leave them.
+        real = jnp.abs(after).max(1) > linalg.ulp(after) ** 0.5 * jnp.abs(before).max(1)
+        return jnp.where(real[:, None], after * widths, 0)
+
+    return steer
 
 
 def pitch(region: ConvexSet) -> Camp:
@@ -156,7 +166,7 @@ class Inspection(NamedTuple):
     defined: Array  # no loss was NaN
 
 
-def inspect(player: Player, camp: Camp, points: Pair, rounding: Array) -> Inspection:
+def inspect(player: Player, camp: Camp, points: Pair, levels: Array, rounding: Array) -> Inspection:
     """Spot checks on the lines from the answer to each scout, and between scouts."""
     own, other, region = points[player.seat], points[1 - player.seat], player.region
     ends = jnp.concatenate([own[None], camp.scouts])
@@ -164,9 +174,13 @@ def inspect(player: Player, camp: Camp, points: Pair, rounding: Array) -> Inspec
     inside = jnp.ones(len(middles), bool) if region.concave else _each(region.inside, middles, region.calls_lapack)
     everyone = jnp.concatenate([ends, jnp.where(inside[:, None], middles, own)])
     losses = _each(lambda point: player.loss(point, other), everyone, player.payoff.code.calls_lapack)
+    if len(levels):  # A scout that rounding has put off the equalities must not gain by it.
+        losses += linalg.dot(everyone - own, linalg.dot(levels, region.plane()[0]))
     here, far, between = jnp.split(losses, [1, len(ends)])
     chords = jnp.concatenate([here + far, far + jnp.roll(far, 1)]) / 2
     ulp, sizes = linalg.ulp(own), jnp.where(jnp.isfinite(losses), losses, here)
+    # Far from the answer the terms are larger, and so is their rounding, though they may cancel.
+    rounding *= jnp.maximum(jnp.abs(camp.scouts).max() / (jnp.abs(own).max() + linalg.tiny(own)), 1)
     doubt = CONVEXITY_ULPS * (ulp * jnp.abs(sizes).max() + rounding) + ulp**0.5 * (sizes.max() - sizes.min())
     bulging = jnp.bool_(False) if player.affine else jnp.any(inside & (between - chords > doubt))
     defined = ~jnp.isnan(losses).any() | region.endless().any()

@@ -34,7 +34,7 @@ class State(NamedTuple):
     seen: tuple[Faces, ...]  # the largest slacks so far
     extremes: Array  # (2,) the least and greatest payoff seen
     checking: Array  # the next step only estimates the regrets
-    arrived: Array  # at the set temperature
+    arrived: Array  # whole steps no longer move the point: it is at the set temperature, or as near as rounding allows
     lag: Array  # the share of the first residual that the steps have left
     steps: Array  # that moved
     idle: Array  # steps that gained nothing

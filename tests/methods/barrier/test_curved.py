@@ -143,3 +143,22 @@ def test_a_start_halves_the_steps_and_any_start_gives_the_right_answer():
 def test_bad_input_raises(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_box_that_does_not_bind_leaves_the_default_answer_alone():
+    """The Lagrangian of the least |x|² with Ex = e, whose multipliers lie deep inside their box."""
+    for seed, width in enumerate([1e2, 1e4, 1e4, 1e6]):
+        E, e = np.split(np.random.default_rng(seed).normal(size=(3, 7)), [6], 1)
+        X, Y = (rfp.Box(np.full(size, -width), width) for size in (6, 3))
+        solution = rfp.solve(lambda x, y, E, e: x @ x + y @ (E @ x - e), X, Y, args=(E, e[:, 0]), method=BARRIER)
+        value = np.sum(np.linalg.lstsq(E, e)[0] ** 2)
+        assert solution.converged and solution.lower <= value <= solution.upper
+        np.testing.assert_allclose(solution.value, value, rtol=1e-4)
+
+
+def test_equalities_may_leave_a_single_point():
+    for seed in range(4):
+        E, point = np.split(np.random.default_rng(seed).uniform(0.1, 1, (4, 3)), [3])
+        X = rfp.Oracle(lambda p: jnp.all((p >= 0) & (p <= 9)), point[0], equalities=(E, E @ point[0]))
+        solution = rfp.minimize(lambda x: jnp.exp(x).sum(), X, method=BARRIER)
+        assert solution.converged and solution.value == pytest.approx(np.exp(point).sum(), rel=1e-4)

@@ -33,6 +33,15 @@ def on_oblique_facets(matrix: Any) -> Any:
     return game._replace(args=(matrix, *game.args[1:])).solve()
 
 
+def on_smooth_sets(matrix: Any) -> Any:
+    ball = rfp.Oracle(lambda p: p @ p <= 1, np.zeros(len(matrix)))
+
+    def payoff(x: Any, y: Any) -> Any:
+        return jnp.sum((x - matrix[0]) ** 2) + x @ matrix @ y - y @ y / 2
+
+    return rfp.solve(payoff, ball, ball, method=rfp.Barrier())
+
+
 def on_box(matrix: Any) -> Any:
     box = rfp.Box(-np.ones(len(matrix)), 1)
     return rfp.solve(rfp.Bilinear(matrix), box, rfp.Simplex(len(matrix)), method=rfp.Barrier())
@@ -45,6 +54,8 @@ PROGRAMS: dict[str, Callable[[Any], Any]] = {
     "Annealed on oblique facets": on_oblique_facets,
     "FictitiousPlay on two balls": lambda matrix: on_balls(rfp.FictitiousPlay(), matrix),
     "sample on a simplex": lambda matrix: rfp.sample(lambda x: matrix[0] @ x, rfp.Simplex(len(matrix)), 1000),
+    "Barrier on two balls": lambda matrix: on_balls(rfp.Barrier(), matrix),
+    "Barrier on a smooth game": on_smooth_sets,
     "Barrier on a box and a simplex": on_box,
     "Barrier on a matrix": rfp.solve_matrix,
     "GrigoriadisKhachiyan": lambda matrix: rfp.solve_matrix(matrix, method=rfp.GrigoriadisKhachiyan()),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,6 +29,13 @@ class _Verdict(NamedTuple):
     good: Array  # the point may be called converged
     final: Array  # and no further step is worth taking
     scale: Array  # what the default eps is a share of
+
+
+class _Stop(NamedTuple):
+    """A point with its reading, which is then worked out once."""
+
+    point: Iterate
+    reading: Reading
 
 
 def _by_default(problem: Problem, now: Reading, payoff_range: Array) -> _Verdict:
@@ -77,9 +83,9 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
         aim = goal(request, size, constant + size * now.value) / size
         return _Verdict(now.gap <= aim, now.gap <= 0.9 * aim, payoff_range)
 
-    def error(point: Iterate) -> Array:
+    def error(stop: _Stop) -> Array:
         """-inf when the work is done. A good point has a negative error, so it ranks above any other."""
-        now = problem.read(point)
+        point, now = stop
         if request.temperature is None:
             verdict = judge(now)
             rank = jnp.where(verdict.good, -1 / (now.near_gap + linalg.tiny(size)), now.gap)
@@ -90,20 +96,25 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
             rank = jnp.where(rank <= ulp**0.6, -jnp.inf, rank)
         return jnp.where(feasible(now) & ~jnp.isnan(rank), rank, jnp.inf)
 
-    def alive(point: Iterate) -> Array:
-        spent = SPENT * problem.read(point).near_rounding + ulp**4 if request.temperature is None else 0
-        return (path.barrier_gap(point) > spent) & (fault == RUNNING)
+    def alive(stop: _Stop) -> Array:
+        spent = SPENT * stop.reading.near_rounding + ulp**4 if request.temperature is None else 0
+        return (path.barrier_gap(stop.point) > spent) & (fault == RUNNING)
 
-    def note(progress: Progress[Iterate]) -> History:
-        best = problem.read(progress.best)
+    def note(progress: Progress[_Stop]) -> History:
+        best = progress.best.reading
         lower, upper = (constant + size * end for end in (best.value - best.regrets[0], best.value + best.regrets[1]))
         return progress.notes.record(progress.steps - 1, progress.steps, lower, upper)
 
-    step, first = functools.partial(problem.step, least_mu=least_mu), path.first(jnp.maximum(least_mu, 0.1))
-    history = History.empty(RECORDS, size.dtype)
-    end = follow(first, step, error, -jnp.inf, alive, max_steps=MAX_STEPS, notes=history, note=note)
+    def step(stop: _Stop, last: Array) -> tuple[_Stop, Array]:
+        point, length = problem.step(stop.point, last, least_mu)
+        return _Stop(point, problem.read(point)), length
 
-    best = problem.read(end.best)
+    first, history = path.first(jnp.maximum(least_mu, 0.1)), History.empty(RECORDS, size.dtype)
+    end = follow(
+        _Stop(first, problem.read(first)), step, error, -jnp.inf, alive, max_steps=MAX_STEPS, notes=history, note=note
+    )
+
+    best = end.best.reading
     x, y = problem.points(best.z)
     value, inside = game.payoff(x, y), feasible(best)
     # The value is a sum of rounded terms, and both bounds are measured from it.
@@ -111,13 +122,14 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
     answer = Answer((x, y), value, regrets, inside)
     # With no inequality left, each set is a single point.
     done = (end.error < 0) | (inside & ~path.facets.barred.any())
-    short = end.capped & (path.barrier_gap(end.point) > UNHINDERED * best.near_rounding + 2 * _floor(problem, least_mu))
+    short = end.capped & (
+        path.barrier_gap(end.point.point) > UNHINDERED * best.near_rounding + 2 * _floor(problem, least_mu)
+    )
     status = first_status((done, Status.CONVERGED), (short, Status.MAX_ITERATIONS), (True, Status.PRECISION_LIMIT))
     history = end.notes.record(end.steps - 1, end.steps, *answer.bounds)
     scale = size * judge(best).scale
-    return conclude(
-        request, answer, earliest(fault, status), scale, end.steps, jnp.zeros_like(value), history
-    ), end.best
+    solution = conclude(request, answer, earliest(fault, status), scale, end.steps, jnp.zeros_like(value), history)
+    return solution, end.best.point
 
 
 def _floor(problem: Problem, least_mu: Array) -> Array:

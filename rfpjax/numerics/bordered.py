@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, reductions
 from rfpjax.numerics.pytree import joined, parted
 
 
@@ -49,7 +49,7 @@ class System(NamedTuple):
         corner = joined((fold.border.diagonal[fold.kept] for fold in folds), core.dtype)
         columns = lax.rsqrt(jnp.concatenate([sizes, jnp.abs(corner)]))
         matrix = jnp.block([[core, edge], [edge.T, jnp.diag(corner)]]) * columns[:, None] * columns
-        largest = jnp.abs(matrix).max(1)
+        largest = reductions.largest(jnp.abs(matrix))
         return System(matrix / largest[:, None], columns / largest, columns, folds)
 
     def solve(
@@ -79,7 +79,7 @@ class System(NamedTuple):
 def _sizes(core: Array, diagonal: Array) -> Array:
     """A scale for each unknown that does not depend on its units. One with no diagonal takes it from its neighbours."""
     known = diagonal > 0
-    borrowed = ((core * jnp.where(known, lax.rsqrt(diagonal), 0)) ** 2).sum(1)
+    borrowed = reductions.total((core * jnp.where(known, lax.rsqrt(diagonal), 0)) ** 2)
     return jnp.where(known, diagonal, jnp.where(borrowed > 0, borrowed, 1))
 
 

@@ -81,8 +81,8 @@ def _damp(opened: Opening, old: State, direction: Direction, share: Array) -> Pa
         for extent, vector, camp in zip(opened.extents, old.point.vectors, opened.camps, strict=True)
     ]
     units = [jnp.where(extent > 0, 1 / width, 0) for extent, width in zip(opened.extents, widths, strict=True)]
-    taken = jnp.concatenate([share * move.vector * unit for move, unit in zip(direction.moves, units, strict=True)])
-    extra = jnp.where(share < BLIND, share * direction.decrement / jnp.sum(taken**2), 0)
+    taken = [jnp.sum((share * move.vector * unit) ** 2) for move, unit in zip(direction.moves, units, strict=True)]
+    extra = jnp.where(share < BLIND, share * direction.decrement / (taken[0] + taken[1]), 0)
     extra = jnp.where(extra < jnp.inf, extra, 0)
     x, y = (FADING * damping + extra * unit**2 for damping, unit in zip(old.damping, units, strict=True))
     return x, y

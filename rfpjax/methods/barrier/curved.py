@@ -82,14 +82,16 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     points = course.points(landing.point.vectors)
     verdict, extremes = ruling.judge(game, request, points, state.extremes, proofs, estimates)
 
-    # Beyond this distance the squares of lengths would soon leave the dtype's range.
-    escaped = ruling.distance(opened, landing.point) > linalg.tiny(room) ** -0.6
+    distance = ruling.distance(opened, landing.point)
+    # Beyond this, the squares of lengths would soon leave the dtype's range.
+    escaped = distance > linalg.tiny(room) ** -0.6
     state = state._replace(
         point=landing.point,
         verdict=verdict,
         gradients=landing.slopes.gradients,
         seen=seen,
         extremes=extremes,
+        distance=distance,
         checking=jnp.bool_(False),
         status=first_status((escaped, Status.UNBOUNDED)),
     )
@@ -135,6 +137,7 @@ def _first(request: Request, opened: Opening) -> State:
         extremes=opened.extremes,
         checking=no,
         arrived=no,
+        distance=jnp.zeros_like(mu),
         lag=jnp.ones_like(mu),
         steps=zero,
         idle=zero,

@@ -66,7 +66,7 @@ def _open(
     # A ray in a random direction sees about 1/√n of what a slope can gain across the set.
     rays = [camp.scouts - camp.scouts.mean(0) for camp in camps]
     gains = [
-        linalg.rms(linalg.dot(ray, slope)) * len(slope) ** 0.5
+        jnp.abs(linalg.dot(ray, slope)).mean() * len(slope) ** 0.5
         for ray, slope in zip(rays, slopes.gradients, strict=True)
     ]
     seen = scouting.payoffs(game, camps)

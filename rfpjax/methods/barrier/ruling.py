@@ -66,12 +66,11 @@ def error(request: Request, state: State) -> Array:
 
 def distance(opened: Opening, point: Point) -> Array:
     """How many times further out than its scouts a player has gone, in a set that is not known to be bounded."""
-    shares = [
-        jnp.abs(arena.point(vector)).max() / (1 + jnp.abs(camp.scouts).max())
-        for vector, camp, arena in zip(point.vectors, opened.camps, opened.course.arenas, strict=True)
-        if not arena.region.lists_facets
-    ]
-    return jnp.stack([0 * opened.mu, *shares]).max()
+    most = jnp.zeros_like(opened.mu)
+    for vector, camp, arena in zip(point.vectors, opened.camps, opened.course.arenas, strict=True):
+        share = jnp.abs(arena.point(vector)).max() / (1 + jnp.abs(camp.scouts).max())
+        most = jnp.maximum(most, jnp.where(arena.endless.any(), share, 0) if arena.region.supports else share)
+    return most
 
 
 def _inspect(game: Game, opened: Opening, points: Pair, levels: Pair, rounding: Array) -> scouting.Inspection:
@@ -85,7 +84,7 @@ def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) 
     verdict, last = end.best.verdict, end.point
     answer, span = verdict.answer, opened.extremes[1] - opened.extremes[0]
     # Far out, the terms and their rounding are so large that any gap would pass for the default, and any bend too.
-    far = ~(jnp.maximum(distance(opened, last.point), distance(opened, end.best.point)) <= RUNAWAY)
+    far = ~(jnp.maximum(last.distance, end.best.distance) <= RUNAWAY)
     fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
     # In a wide box, the gap multiplies the rounding in a slope by the width, however exact the point and its value.
     widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0

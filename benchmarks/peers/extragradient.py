@@ -18,7 +18,7 @@ from jax import Array, lax
 from benchmarks.harness import Record, warm
 
 # The search for a setting stops after this many seconds.
-BUDGET = 20.0
+BUDGET = 8.0
 RATES = tuple(2.0**power for power in range(4, -9, -1))
 Projection = Callable[[Array], Array]
 

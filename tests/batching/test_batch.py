@@ -47,9 +47,7 @@ def test_an_answer_depends_on_its_own_data_and_key_alone(reference, capsys):
 def run_workers(tmp_path, argument_lists, **environment):
     outputs = [tmp_path / f"{rank}.npz" for rank in range(len(argument_lists))]
     processes = [
-        subprocess.Popen(
-            [sys.executable, "-m", worker.__name__, output, *arguments], cwd=ROOT, env=os.environ | environment
-        )
+        subprocess.Popen([sys.executable, worker.__file__, output, *arguments], cwd=ROOT, env=os.environ | environment)
         for output, arguments in zip(outputs, argument_lists, strict=True)
     ]
     try:

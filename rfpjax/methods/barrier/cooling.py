@@ -46,7 +46,9 @@ def cool(
     cut = jnp.where(fair, MILD_CUT, jnp.ones_like(length))
     cut = jnp.where((length >= LONG_STEP) & (unrest < CALM), jnp.clip(unrest, DEEPEST_CUT, CUT), cut)
     # Aiming at a far larger mu would only jam the next step, so the prices are raised with it at once.
-    rise = jnp.where((room < SHORT_STEP) & (unrest > LOST), jnp.minimum(jnp.sqrt(unrest / CALM), MOST_RISE), 1)
+    jammed = jnp.where((room < SHORT_STEP) & (unrest > LOST), unrest, 0)
+    crawling = jnp.where((length < LONG_STEP) & (unrest > LOST), length * unrest, 0)  # along a curved wall
+    rise = jnp.clip(jnp.sqrt(jnp.fmax(jammed, crawling) / CALM), 1, MOST_RISE)
     mu = rise * (old.mu + length * (old.aim - old.mu))
     state = old._replace(
         point=old.point._replace(prices=jax.tree.map(lambda price: rise * price, old.point.prices)),
@@ -97,12 +99,12 @@ def _towards_goal(
     if request.eps is None:
         wish = jnp.minimum(jnp.maximum(VALUE_SHARE * jnp.abs(state.verdict.answer.value), 2 * rounding), goal)
     enough = jnp.maximum(FINAL_SHARE * (wish - 2 * rounding), rounding / 2) / opened.weight
-    # A proof is worth a step or two more than an estimate would need.
+    # A proof is worth a step or two more than an estimate would need, and a whole one, which leaves no slope over.
     near = paid[0] + paid[1] <= jnp.maximum(jnp.where(provable, FINAL_SHARE / 3 * wish, 0.9 * wish), rounding)
     blunt = (gap <= jnp.maximum(4 * rounding, goal / 100)) & (decrement <= LOST * jnp.maximum(goal, rounding))
     return state._replace(
         aim=jnp.maximum(state.aim, jnp.minimum(enough, state.mu / 2)),
-        checking=near & (decrement <= LOST * jnp.maximum(goal, gap)),
+        checking=near & (whole | ~provable) & (decrement <= LOST * jnp.maximum(goal, gap)),
         idle=state.idle + blunt,
         arrived=blunt & whole & (decrement <= goal),
     )

@@ -14,11 +14,15 @@ from jax import Array, lax
 from rfpjax.numerics import linalg, reductions
 from rfpjax.numerics.pytree import joined, parted
 
+# Past this many entries, a border's sums are no longer exact enough in float32.
+LONG = 2048
+
 
 class Border(NamedTuple):
     coupling: Array  # (c, m) to the core
-    diagonal: Array  # (m,) with no zero
+    diagonal: Array  # (m,) all positive, or all negative
     heavy: int  # how many entries can be heavy at once
+    ties: slice | None = None  # equations of the core that hold nothing but this border, and must be met exactly
 
 
 class _Fold(NamedTuple):
@@ -32,6 +36,7 @@ class System(NamedTuple):
     rows: Array  # the scale of its equations
     columns: Array  # and of its unknowns
     folds: tuple[_Fold, ...]
+    core: Array  # as it was given
 
     @staticmethod
     def of(core: Array, signs: Array, borders: Sequence[Border]) -> System:
@@ -39,9 +44,11 @@ class System(NamedTuple):
         shares = [border.coupling * lax.rsqrt(jnp.abs(border.diagonal)) for border in borders]
         sizes = _sizes(core, sum(((share**2).sum(1) for share in shares), jnp.abs(jnp.diagonal(core))))
         folds = tuple(_fold(border, share, sizes) for border, share in zip(borders, shares, strict=True))
-        for border, _, inverse in folds:
+        whole = core
+        for (border, kept, inverse), share in zip(folds, shares, strict=True):
             if inverse is not None:
-                core -= linalg.gram(border.coupling * inverse, border.coupling)
+                light = share.at[:, kept].set(0, unique_indices=True)
+                core -= jnp.sign(border.diagonal[0]) * linalg.gram(light, light)
         # A game with many solutions leaves the matrix singular.
         ulp = linalg.ulp(core)
         core += jnp.diag(signs * ulp * (jnp.abs(jnp.diagonal(core)) + ulp * sizes))
@@ -50,17 +57,31 @@ class System(NamedTuple):
         columns = lax.rsqrt(jnp.concatenate([sizes, jnp.abs(corner)]))
         matrix = jnp.block([[core, edge], [edge.T, jnp.diag(corner)]]) * columns[:, None] * columns
         largest = reductions.largest(jnp.abs(matrix))
-        return System(matrix / largest[:, None], columns / largest, columns, folds)
+        return System(matrix / largest[:, None], columns / largest, columns, folds, whole)
 
     def solve(
         self, core: Array, borders: Sequence[Array], divide: Callable[[Array, Array], Array] = linalg.divide
     ) -> tuple[Array, list[Array]]:
         """The unknowns of the core and of each border, from the right sides. `divide(vector, matrix)` does the rest."""
-        pairs = list(zip(self.folds, borders, strict=True))
+        found, results = self._solve(core, borders, divide)
+        for index, (border, _, _) in enumerate(self.folds):
+            if border.ties is not None and len(border.diagonal) > LONG:
+                # Folding a long border loses digits. Solving again for what is left restores them.
+                left = core[border.ties] - linalg.dot(self.core[border.ties], found)
+                left -= reductions.long_total(border.coupling[border.ties] * results[index])
+                more, extras = self._solve(jnp.zeros_like(core).at[border.ties].set(left), None, divide)
+                found, results = found + more, [old + extra for old, extra in zip(results, extras, strict=True)]
+        return found, results
+
+    def _solve(
+        self, core: Array, borders: Sequence[Array] | None, divide: Callable[[Array, Array], Array]
+    ) -> tuple[Array, list[Array]]:
+        """None stands for right sides of 0."""
+        rights = borders or [jnp.zeros_like(fold.border.diagonal) for fold in self.folds]
+        pairs = list(zip(self.folds, rights, strict=True))
         for fold, right in pairs:
-            if fold.inverse is not None:
-                # A product would add up a long row one term after another, and lose digits that equalities need.
-                core -= (fold.border.coupling * (right * fold.inverse)).sum(1)
+            if fold.inverse is not None and borders:
+                core -= linalg.dot(fold.border.coupling, right * fold.inverse)
         right = joined([core, *(right[fold.kept] for fold, right in pairs)], core.dtype)
         found = self.columns * divide(self.rows * right, self.matrix)
         core, *keeps = parted(found, [len(core), *(min(fold.border.heavy, len(right)) for fold, right in pairs)])

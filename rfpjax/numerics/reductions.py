@@ -75,3 +75,15 @@ def centred(values: Array) -> Array:
     """Values less their mean along the last axis. Equal values give exact zeros."""
     values = values - values[..., :1]
     return values - mean(values)[..., None]
+
+
+@jax.custom_jvp
+def long_total(values: Array) -> Array:
+    """The sum along the last axis, added in a tree. Term by term, 50,000 floats can lose 1e-4 of their sum."""
+    while (count := values.shape[-1]) > WHOLE**2:
+        values = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -count % WHOLE)])
+        values = lax.optimization_barrier(values.reshape(*values.shape[:-1], WHOLE, -1).sum(-2))
+    return values.sum(-1)
+
+
+long_total.defjvps(lambda tangent, _total, _values: tangent.sum(-1))

@@ -24,6 +24,7 @@ from rfpjax.numerics.pytree import (
     ravel,
     working_dtype,
 )
+from rfpjax.numerics.reductions import long_total
 from rfpjax.solution import RUNNING
 from rfpjax.tracing.walls import Wall
 
@@ -92,7 +93,7 @@ class ConvexSet(Node):
         size = jnp.abs(matrix).sum(1) * rounding
         size += EQUALITY_TOLERANCE * (jnp.abs(matrix * point).sum(1) + jnp.abs(targets))
         held = jnp.abs(point - values) <= rounding + EQUALITY_TOLERANCE * (jnp.abs(point) + jnp.abs(values))
-        return jnp.all(jnp.abs((matrix * point).sum(1) - targets) <= size) & jnp.all(held | ~pinned)
+        return jnp.all(jnp.abs(long_total(matrix * point) - targets) <= size) & jnp.all(held | ~pinned)
 
     def pinned(self) -> tuple[Array, Array]:
         """Which coordinates cannot move, and their values."""

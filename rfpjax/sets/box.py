@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced
+from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import ConvexSet, box_descent, linear_chord, pin, require
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing.walls import Wall
@@ -198,7 +199,7 @@ class Simplex(ConvexSet):
 
 def simplex_descent(gradient: Array, point: Array) -> Array:
     least = gradient.min()
-    return linalg.dot(gradient - least, point) + least * (point.sum() - 1)
+    return linalg.dot(gradient - least, point) + least * (long_total(point) - 1)
 
 
 def as_count(value: Any, owner: str, things: str) -> int:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import Layout, as_float, default_dtype, is_traced, working_dtype
+from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import ConvexSet, pin, require
 from rfpjax.sets.box import simplex_descent
 from rfpjax.solution import Status, first_status
@@ -69,7 +70,7 @@ class Reweighting(ConvexSet):
     @property
     def interior(self) -> Array:
         if self.base.ndim:
-            return self.base / self.base.sum()
+            return self.base / long_total(self.base)
         return jnp.full(self.n, self.base, working_dtype(self) or default_dtype())
 
     @property

@@ -12,6 +12,7 @@ from jax import Array
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import joined
+from rfpjax.numerics.reductions import long_total
 from rfpjax.sets import ConvexSet
 from rfpjax.tracing.walls import Wall
 
@@ -74,8 +75,8 @@ class Arena(NamedTuple):
         return jax.vjp(self.slacks, vector)[1](prices)[0]
 
     def drift(self, vector: Array) -> Array:
-        """(p,) How far the point is off the equalities. A long product would add up its terms less exactly."""
-        return (self.plane * vector).sum(1) - self.targets
+        """(p,) How far the point is off the equalities."""
+        return long_total(self.plane * vector) - self.targets
 
 
 def weigh(region: ConvexSet, vector: Array, even: bool) -> Faces:

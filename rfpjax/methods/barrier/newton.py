@@ -194,7 +194,8 @@ def _eliminated(
     diagonal = sign * jnp.maximum(curvatures[large] + diagonals[large], linalg.tiny(own))
     rows = _rows(small, contacts[small], len(ties) * small, len(ties) * large)
     signs = _signs(large, 0, len(ties), own.dtype), _signs(small, len(cross), len(own) - len(cross), own.dtype)
-    borders = (Border(coupling, diagonal, len(coupling)), rows)[:: SIGNS[large]]
+    tied = slice(len(own) * large, len(own) * large + len(ties)) if len(ties) else None
+    borders = (Border(coupling, diagonal, len(coupling), tied), rows)[:: SIGNS[large]]
     return System.of(
         block_diag(*_seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), borders
     )

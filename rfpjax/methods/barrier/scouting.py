@@ -14,6 +14,7 @@ from rfpjax.methods.barrier.arena import independent
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg, spectral
 from rfpjax.numerics.pytree import joined
+from rfpjax.numerics.reductions import long_total
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
 
@@ -82,7 +83,7 @@ def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
         before = jnp.where(widths > 0, vectors, 0)
         after = before
         for _ in range(2):  # The second pass removes what rounding left of the first.
-            after -= linalg.dot((after[:, None] * axes).sum(2), axes) / len(widths)
+            after -= linalg.dot(long_total(after[:, None] * axes), axes) / len(widths)
         # Where the equalities leave no direction, what remains is rounding, and a ray along it would leave them.
         real = jnp.abs(after).max(1) > linalg.ulp(after) ** 0.5 * jnp.abs(before).max(1)
         return jnp.where(real[:, None], after * widths, 0)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from rfpjax.numerics import interior_point, linalg
 from rfpjax.numerics.interior_point import Facets
 from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, working_dtype
+from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, linear_chord, pin, require
 from rfpjax.sets.polytope import programs, survey_host, survey_traced
 from rfpjax.sets.polytope.survey import Constraints
@@ -96,8 +97,7 @@ class Polytope(ConvexSet):
         # A large coordinate's rounding is no excuse for one that is always small, and may have a large coefficient.
         extent = jnp.maximum(jnp.abs(self.survey.floor), jnp.abs(self.survey.ceiling))
         blur = linalg.ulp(point) * jnp.minimum(extent, sizes.max()) + EQUALITY_TOLERANCE * sizes
-        # A reduction adds in a tree, and so stays accurate on a long row.
-        miss = (given.rows * point).sum(1) - given.targets
+        miss = long_total(given.rows * point) - given.targets
         allowed = _times(jnp.abs(given.rows), blur) + EQUALITY_TOLERANCE * jnp.abs(given.targets)
         rows = jnp.where(given.equal, jnp.abs(miss), miss) <= allowed
         return jnp.all(rows | ~self.survey.equal) & jnp.all(bounds | ~(self.survey.at_lower | self.survey.at_upper))

@@ -83,3 +83,11 @@ def test_free_variables_reach_an_optimum_at_any_distance():
         solution = rfp.minimize(distance, rfp.Reals(3), args=(target,))
         assert solution.converged and solution.lower <= 0.6 * scale <= solution.upper
         np.testing.assert_allclose(solution.x, target, rtol=1e-3)
+
+
+def test_many_equal_weights_still_sum_to_one():
+    """Most weights end at the same cap, whose rounding does not average out. The answer is the mean of the worst."""
+    losses = np.random.default_rng(0).exponential(size=50_000).astype(np.float32)
+    solution = rfp.minimize(lambda p: -p @ losses, rfp.Reweighting(len(losses), cvar=0.3))
+    assert solution.converged and solution.lower <= -np.sort(losses)[-15_000:].mean(dtype=float) <= solution.upper
+    assert abs(np.sum(np.asarray(solution.x, float)) - 1) < 2e-6

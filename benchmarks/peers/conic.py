@@ -7,6 +7,9 @@ from typing import Any
 
 from benchmarks.harness import Record, warm
 
+# A solve of under this many seconds is repeated, to leave out what the first call loads.
+BRIEF = 3.0
+
 
 def race(named: Any) -> Record:
     """`named.conic(cvxpy, dsp)` states the game: the payoff, the constraints, and the two variables."""
@@ -20,7 +23,9 @@ def race(named: Any) -> Record:
 
     warnings.simplefilter("ignore")
     try:
-        points, timing = warm(solve, 1)
+        points, timing = warm(solve, 0)
+        if timing["seconds"] < BRIEF:
+            points, timing = warm(solve, 0)
     except (AssertionError, cp.SolverError) as error:
         return {"failed": str(error)[:80] or type(error).__name__}
     return {"true_gap": float(named.true_gap(*points)), "seconds": timing["seconds"]}

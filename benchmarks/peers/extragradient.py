@@ -6,7 +6,6 @@ It is granted the best of many step sizes, and the number of steps that turned o
 from __future__ import annotations
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from benchmarks.harness import Record, warm
+from benchmarks.harness import Record, timed, warm
 
-# The search for a setting stops after this many seconds.
-BUDGET = 8.0
+# The search gives up once a run takes this many times as long as the time to beat.
+PATIENCE = 3.0
 RATES = tuple(2.0**power for power in range(4, -9, -1))
 Projection = Callable[[Array], Array]
 
@@ -99,7 +98,7 @@ def onto_chi2(point: Array, limit: float) -> Array:
     return jnp.maximum(scales[k] * (point - point.max() - means[k]) + 1 / sizes[k], 0)
 
 
-def race(named: Any, gap: float) -> Record:
+def race(named: Any, gap: float, to_beat: float) -> Record:
     """Every setting plays twice as long in each heat, and the better half goes on, until one reaches the gap."""
 
     def field(x: Array, y: Array, args: Any) -> tuple[Array, Array]:
@@ -130,12 +129,13 @@ def race(named: Any, gap: float) -> Record:
             (named.true_gap(*pair) for pair in answers if all(np.isfinite(p).all() for p in pair)), default=np.inf
         )
 
-    args, steps, started = jax.tree.map(jnp.asarray, named.args), 16, time.perf_counter()
+    args, steps = jax.tree.map(jnp.asarray, named.args), 32
     settings = [(rate, rate * ratio) for rate in RATES for ratio in named.rate_ratios]
     while True:
         gaps = {rates: true_gap(rates, steps) for rates in settings}
-        settings = sorted(settings, key=gaps.__getitem__)[: max(2 * len(settings) // 3, 3)]
-        if gaps[settings[0]] <= gap or time.perf_counter() - started > BUDGET:
+        settings = sorted(settings, key=gaps.__getitem__)[: max(len(settings) // 2, 3)]
+        seconds = timed(functools.partial(play, np.array(settings[0]), steps, args))[1]
+        if gaps[settings[0]] <= gap or seconds > PATIENCE * to_beat:
             break
         steps *= 2
     best, reached = settings[0], gaps[settings[0]] <= gap

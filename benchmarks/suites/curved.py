@@ -36,6 +36,6 @@ def game(name: str, peers: bool) -> Iterator[Record]:
             "correct": correct,
         } | timing
     if peers and named.projections is not None:
-        yield peer("extragradient", lambda: extragradient.race(named, min(named.eps, 1e-4)))
+        yield peer("extragradient", lambda: extragradient.race(named, min(named.eps, 1e-4), timing["seconds"]))
     if peers and named.conic is not None:
         yield peer("DSP", lambda: conic.race(named))

@@ -52,7 +52,7 @@ def logistic(kind: str, count: int, peers: bool) -> Iterator[Record]:
         optimum = task.least(np.asarray(solution.y, float), np.asarray(solution.x, float))
         yield peer("Clarabel", lambda: dual_forms.by_clarabel(task, optimum))
         yield peer("L-BFGS", lambda: dual_forms.by_lbfgs(task, optimum, EPS))
-        yield peer("extragradient", lambda: extragradient.race(games[0], EPS))
+        yield peer("extragradient", lambda: extragradient.race(games[0], EPS, results[0][1]["seconds"]))
 
 
 def hinge(count: int) -> Iterator[Record]:

@@ -32,8 +32,6 @@ def balls(size: int, games: int, method: str = "Annealed") -> Iterator[Record]:
         )
 
     _, first = timed(lambda: solve(1))
-    if method == "Barrier":  # It takes several blocks a call in a long batch, which is another program.
-        _, first = timed(lambda: solve(games))
     solutions, seconds = timed(lambda: solve(games))
     x, y = np.asarray(solutions.x, float), np.asarray(solutions.y, float)
     most = np.linalg.norm(np.einsum("gi,gij->gj", x, A) + c, axis=1) + np.sum(b * x, 1)

@@ -35,7 +35,7 @@ class Split(NamedTuple):
 
     @staticmethod
     def whole(function: Callable[[Array], Array]) -> Split:
-        return Split(lambda point: point[:0], lambda point, _: function(point), 0, True)
+        return Split(lambda point: jnp.zeros(0, point.dtype), lambda point, _: function(point), 0, True)
 
 
 def split(function: Callable[[Array], Array], example: Array) -> Split:

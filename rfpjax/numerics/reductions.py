@@ -82,7 +82,7 @@ def long_total(values: Array) -> Array:
     """The sum along the last axis, added in a tree. Term by term, 50,000 floats can lose 1e-4 of their sum."""
     while (count := values.shape[-1]) > WHOLE**2:
         values = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -count % WHOLE)])
-        values = lax.optimization_barrier(values.reshape(*values.shape[:-1], WHOLE, -1).sum(-2))
+        values = lax.optimization_barrier(values.reshape(*values.shape[:-1], WHOLE, -(-count // WHOLE)).sum(-2))
     return values.sum(-1)
 
 

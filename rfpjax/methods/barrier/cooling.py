@@ -21,7 +21,8 @@ LONG_STEP, FAIR_STEP, SHORT_STEP = 0.8, 0.3, 0.1
 # short step means that mu was too small, and it rises, by up to the third.
 CALM, LOST, MOST_RISE = 3.0, 30.0, 100.0
 # A step that curvature cuts to under this share calls for damping, which then fades by the second share a step.
-BLIND, FADING = 0.3, 0.25
+# It knows each axis's length only roughly, so any more of it holds back the long ones.
+BLIND, FADING = 0.01, 0.1
 # The barrier's gap is aimed at this share of the goal, and lower each time that this proves too little.
 FINAL_SHARE = 0.4
 # Where the terms cancel, a step or two more often gives the value to this share of itself.

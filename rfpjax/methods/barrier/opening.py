@@ -22,6 +22,7 @@ from rfpjax.solution import RUNNING, Status, earliest, first_status
 
 # A given start is moved this share of the way to the middle, which leaves room for the answer to have moved.
 RETREAT = 1e-3
+# The way to a given start is searched to 2⁻¹² of itself, so that one on a wall needs no more than that retreat.
 HALVINGS = 12
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import csv
 import io
 import json
 import tempfile
 import time
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,8 @@ from benchmarks.suites.cover import instance
 from rfpjax.cli import main
 
 MILLION = 10**6
+AGENTS = 900_000  # as many as fit in a workbook with five choices
+XMLNS = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
 
 
 def _text(line: str, count: int, head: str = "") -> Callable[[Path], None]:
@@ -31,40 +35,80 @@ def _text(line: str, count: int, head: str = "") -> Callable[[Path], None]:
     return write
 
 
-def _workbook(row: str, count: int) -> Callable[[Path], None]:
+def _workbook(rows: Callable[[], Iterable[str]], shared: Callable[[], Iterable[str]] = list) -> Callable[[Path], None]:
+    """From the XML of its rows, and its shared texts."""
+
     def write(path: Path) -> None:
         openpyxl.Workbook().save(empty := io.BytesIO())
         with (
             zipfile.ZipFile(empty) as source,
             zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book,
         ):
-            for name in source.namelist():
-                with book.open(name, "w") as part:
-                    if not name.endswith("sheet1.xml"):
-                        part.write(source.read(name))
-                        continue
-                    part.write(b'<worksheet xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main">')
-                    part.write(b"<sheetData>")
-                    part.writelines(row.format(k + 1).encode() for k in range(count))
-                    part.write(b"</sheetData></worksheet>")
+            parts: dict[str, Iterable[str]] = {name: [source.read(name).decode()] for name in source.namelist()}
+            parts["xl/worksheets/sheet1.xml"] = chain(
+                [f"<worksheet {XMLNS}><sheetData>"], rows(), ["</sheetData></worksheet>"]
+            )
+            parts["xl/sharedStrings.xml"] = chain(
+                [f"<sst {XMLNS}>"], map("<si><t>{}</t></si>".format, shared()), ["</sst>"]
+            )
+            for name, pieces in parts.items():
+                with io.TextIOWrapper(book.open(name, "w"), "utf-8") as part:
+                    part.writelines(pieces)
 
     return write
+
+
+def _repeated(row: str, count: int) -> Callable[[Path], None]:
+    return _workbook(lambda: map(row.format, range(1, count + 1)))
+
+
+def _responses(
+    head: list[str], answers: Callable[[int], list[str]], count: int, way: str = "text"
+) -> Callable[[Path], None]:
+    """As `text`, or as a workbook whose texts are `shared` or `inline`. In a `bare` one no cell gives its place."""
+    texts: dict[str, int] = {}
+
+    def cell(text: str, place: str) -> str:
+        place = "" if way == "bare" else f' r="{place}"'
+        if way == "inline":
+            return f'<c{place} t="inlineStr"><is><t>{text}</t></is></c>'
+        return f'<c{place} t="s"><v>{texts.setdefault(text, len(texts))}</v></c>'
+
+    def table() -> Iterator[list[str]]:
+        return chain([head], ([f"a{k}", *answers(k)] for k in range(count)))
+
+    def write(path: Path) -> None:
+        with path.open("w") as file:
+            csv.writer(file).writerows(table())
+
+    def rows() -> Iterator[str]:
+        for line, row in enumerate(table(), 1):
+            yield f'<row r="{line}">{"".join(cell(text, f"{chr(65 + j)}{line}") for j, text in enumerate(row))}</row>'
+
+    def shared() -> Iterator[str]:
+        yield from texts
+        texts.clear()
+
+    return write if way == "text" else _workbook(rows, shared)
+
+
+def _late(k: int) -> str:
+    """Most items are first named in the last rows, so that the whole file must be gone through."""
+    return f"b{k % (300 if k > AGENTS - 1000 else 20)}"
+
+
+def _choices(count: int, way: str = "text") -> Callable[[Path], None]:
+    head, rest = ["Name", *(f"Choice {j + 1}" for j in range(count))], [f"c{j}" for j in range(count - 1)]
+    return _responses(head, lambda k: [_late(k), *rest], AGENTS, way)
+
+
+def _own_list(k: int) -> list[str]:
+    return [";".join([_late(k), *(f"c{j}{digit}" for j, digit in enumerate(str(k)))])]
 
 
 def _array(path: Path) -> None:
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (MILLION, 201)})
-
-
-def _own_items(path: Path) -> None:
-    path.write_text("Name,1st choice\n" + "".join(f"a{k},b{k}\n" for k in range(15_000)))
-
-
-def _many_agents(path: Path) -> None:
-    """Most items are first named in the last rows, so that the whole file must be gone through."""
-    with path.open("w") as file:
-        file.write("Name,1st choice,2nd choice,3rd choice\n")
-        file.writelines(f"a{k},b{k % (300 if k > 899_000 else 20)},c,d\n" for k in range(900_000))
 
 
 CELL = "<c><v>1</v></c>"
@@ -76,12 +120,22 @@ TOO_LARGE = {
     "row.csv": (_text("1,", 32 * MILLION), "read_matrix"),
     "spaced.txt": (_text("1 " * 99 + "1\n", 101_000), "read_matrix"),
     "ragged.csv": (_text("1,2\n", 3 * MILLION, "a," * 9 + "a\n"), "read_matrix"),
-    "agents.csv": (_text("a,b\n", 1_001_000, "Name,1st choice\n"), "read_preferences"),
-    "items.csv": (_own_items, "read_preferences"),
-    "agents_by_items.csv": (_many_agents, "read_preferences"),
-    "cells.xlsx": (_workbook(f"<row>{CELL * 1000}</row>", 10_001), "read_matrix"),
-    "unpacked.xlsx": (_workbook(f"<row>{CELL * 1000}</row>", 18_000), "read_matrix"),
-    "far.xlsx": (_workbook('<row><c r="XFD{}"><v>1</v></c></row>', 1000), "read_matrix"),
+    "agents.csv": (_responses(["Name", "1st choice"], lambda k: ["b"], MILLION + 1), "read_preferences"),
+    "items.csv": (_responses(["Name", "1st choice"], lambda k: [f"b{k}"], 15_000), "read_preferences"),
+    "agents_by_items.csv": (_choices(3), "read_preferences"),
+    "lists.csv": (_responses(["Name", "Ranking"], _own_list, AGENTS), "read_preferences"),
+    "cells.xlsx": (_repeated(f"<row>{CELL * 1000}</row>", 10_001), "read_matrix"),
+    "unpacked.xlsx": (_repeated(f"<row>{CELL * 1000}</row>", 18_000), "read_matrix"),
+    "far.xlsx": (_repeated('<row><c r="XFD{}"><v>1</v></c></row>', 1000), "read_matrix"),
+    "ragged.xlsx": (
+        _workbook(lambda: [f"<row>{CELL * 5}</row>"] * MILLION + [f"<row>{CELL * 11}</row>"]),
+        "read_matrix",
+    ),
+    "agents.xlsx": (_responses(["Name", "1st choice"], lambda k: ["b"], MILLION + 1, "shared"), "read_preferences"),
+    "agents_by_items.xlsx": (_choices(5, "shared"), "read_preferences"),
+    "agents_by_items_inline.xlsx": (_choices(4, "inline"), "read_preferences"),
+    "agents_by_items_bare.xlsx": (_choices(9, "bare"), "read_preferences"),
+    "lists.xlsx": (_responses(["Name", "Ranking"], _own_list, AGENTS, "shared"), "read_preferences"),
     "entries.npy": (_array, "read_matrix"),
     "voters.soi": (_text("1: 1\n", 1_001_000, "# NUMBER ALTERNATIVES: 2\n"), "read_preferences"),
     "alternatives.soi": (_text("1: 1\n", 12 * MILLION, "# NUMBER ALTERNATIVES: 2000000\n"), "read_preferences"),

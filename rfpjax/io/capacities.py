@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from rfpjax.io.files import few, note
 from rfpjax.io.tables.cells import Cell, Grid, Kind, label, rectangle
-from rfpjax.io.tables.values import decimal_mark
-
-PLACES = re.compile(r"(?i)capacit|places|seats|slots|spots|spaces|quota|\bmax")
+from rfpjax.io.tables.grid import decimal_mark
+from rfpjax.io.tables.words import PLACES
 
 
 def by_name(grid: Grid, items: list[str], decimal: str | None) -> np.ndarray | None:
@@ -18,7 +15,7 @@ def by_name(grid: Grid, items: list[str], decimal: str | None) -> np.ndarray | N
 
     None if the file is one line of numbers, or names no item.
     """
-    rows, _ = rectangle(grid.filled_rows)
+    rows, _ = rectangle(grid.rows)
     wanted, sides = set(items), [list(map(list, zip(*rows, strict=True))), rows]
     found = [(lines, line) for lines in sides for line in lines if _beside(lines, line, wanted)]
     if not found:

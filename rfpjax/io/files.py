@@ -29,6 +29,10 @@ MARKS = (
 )
 
 
+class TooLarge(ValueError):
+    """The file is beyond a size limit."""
+
+
 _notes: contextvars.ContextVar[list[str]] = contextvars.ContextVar("notes")
 
 
@@ -53,6 +57,16 @@ def note(message: str) -> None:
     _notes.get().append(message)
 
 
+@contextlib.contextmanager
+def without_notes() -> Iterator[None]:
+    """For a look at a part of the file, whose notes may not hold for the whole."""
+    token = _notes.set([])
+    try:
+        yield
+    finally:
+        _notes.reset(token)
+
+
 def few(things: Sequence[object], count: int = 5, comma: str = ", ") -> str:
     return comma.join(map(str, things[:count])) + (f" and {len(things) - count:,} more" if len(things) > count else "")
 
@@ -67,7 +81,7 @@ def tidy(text: str) -> str:
 def require_size(*sides: int) -> None:
     """Refuse a declared size before any memory is taken for it."""
     if math.prod(sides) > MAX_ENTRIES or max(sides) > MAX_LENGTH:
-        raise ValueError(
+        raise TooLarge(
             f"it declares a size of {' × '.join(f'{side:,}' for side in sides)}. "
             f"The limits are {MAX_LENGTH:,} on a side and {MAX_ENTRIES:,} in all."
         )
@@ -78,7 +92,7 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     with open(path, "rb") as file:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
-        raise ValueError(f"a text file may hold at most {MAX_TEXT_BYTES >> 20} MiB. Save a large table as .npy.")
+        raise TooLarge(f"a text file may hold at most {MAX_TEXT_BYTES >> 20} MiB. Save a large table as .npy.")
     try:
         text = raw.decode(encoding or _encoding(raw))
     except (LookupError, UnicodeError) as error:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -11,33 +10,25 @@ import numpy as np
 
 from rfpjax.io import capacities, gambit, preflib
 from rfpjax.io.arrays import read_array
-from rfpjax.io.files import MAX_LENGTH, FilePath, read_text, reading
+from rfpjax.io.files import FilePath, read_text, reading
 from rfpjax.io.table import Reading, Table
-from rfpjax.io.tables import read, sizes, text, workbook
-from rfpjax.io.tables.cells import MAX_CELLS, Grid
+from rfpjax.io.tables import grid, read, text
+from rfpjax.io.tables.cells import Grid
 from rfpjax.io.tables.flags import Columns, Flags
 
 ARRAYS = (".npy", ".npz")
 
 
-def _cells(
-    path: FilePath,
-    encoding: str | None,
-    delimiter: str | None,
-    sheet: str | None,
-    rows: int,
-    check: text.Check | None = None,
-) -> Grid:
+def _cells(path: FilePath, encoding: str | None, delimiter: str | None, sheet: str | None, flags: Flags) -> Grid:
     suffix = Path(path).suffix.lower()
     if suffix in (".xls", ".ods", ".numbers", ".zip"):
-        raise ValueError(
-            f"{suffix} files are not read. {'Unpack it' if suffix == '.zip' else 'Save it as .xlsx or .csv'}."
-        )
-    return (
-        workbook.read(path, sheet)
-        if suffix in (".xlsx", ".xlsm")
-        else text.read(path, encoding, delimiter, rows, check)
-    )
+        remedy = "Unpack it" if suffix == ".zip" else "Save it as .xlsx or .csv"
+        raise ValueError(f"{suffix} files are not read. {remedy}.")
+    if suffix in (".xlsx", ".xlsm"):
+        from rfpjax.io.tables import workbook  # openpyxl is slow to import.
+
+        return workbook.read(path, sheet, flags)
+    return text.read(path, encoding, delimiter, flags)
 
 
 def _read_table(
@@ -65,11 +56,9 @@ def _read_table(
         table = preflib.parse(read_text(path, encoding)).read_as(Reading("preflib"))
     elif suffix in (".nfg", *preflib.SUFFIXES):
         raise ValueError(f"a {suffix} file is for `rfpjax {'match' if flags.payoffs else 'matrix'}`.")
-    elif flags.payoffs:
-        table = read.payoffs(_cells(path, encoding, delimiter, sheet, MAX_CELLS), flags)
     else:
-        check = functools.partial(sizes.require_room, flags=flags)
-        table = read.preferences(_cells(path, encoding, delimiter, sheet, MAX_LENGTH, check), flags)
+        cells = _cells(path, encoding, delimiter, sheet, flags)
+        table = read.payoffs(cells, flags) if flags.payoffs else read.preferences(cells, flags)
     if index is None:
         return table
     if table.values.ndim < 3 or not 0 <= index < len(table.values):
@@ -150,7 +139,7 @@ def read_preferences(
         if reject_zero or (scores and not accept_zero):
             values = np.where(values == 0, np.nan, values)
         elif not accept_zero and table.reading.layout in ("grid", "long"):
-            read.check_zeros(values)
+            grid.check_zeros(values)
         return Table(-values if scores else values, rows, columns).read_as(table.reading)
 
 
@@ -173,7 +162,8 @@ def read_capacities(path: FilePath, items: list[str], **options: Any) -> np.ndar
     """
     with reading(path):
         if Path(path).suffix.lower() not in ARRAYS and options.get("labels") != "none":
-            cells = _cells(path, options.get("encoding"), options.get("delimiter"), options.get("sheet"), MAX_LENGTH)
+            encoding, delimiter, sheet = map(options.get, ("encoding", "delimiter", "sheet"))
+            cells = _cells(path, encoding, delimiter, sheet, Flags(payoffs=True))
             if (places := capacities.by_name(cells, items, options.get("decimal"))) is not None:
                 return places
         table = _read_table(path, {"payoffs": True}, **options)

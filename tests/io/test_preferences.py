@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfpjax import io
-from tests.io import forms
+from tests.io import books, forms
 
 TWO = "Ann: Lab Zoo; Bo: Zoo Lab"
 NUMBERED = "Ann: 12 7; Bo: 7 30"
@@ -234,17 +234,21 @@ def test_a_faulty_table_or_flag_names_its_fault(saved, text, keywords, message):
         ("Student,Project,Rank", "a{0},p{1},1\na{0},p{2},2", 41),
     ],
 )
+@pytest.mark.parametrize("way", ["text", "shared", "inline", "prefixed"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_agents_times_items_is_refused_from_a_sample_of_cells_and_only_over_the_limit(
-    saved, monkeypatch, head, row, items
+    saved, monkeypatch, head, row, items, way
 ):
-    agents = 400
-    path = saved("\n".join([head, *(row.format(k, k % 40, k % 40 + 1) for k in range(agents))]))
-    monkeypatch.setattr("rfpjax.io.tables.text.MANY_CELLS", 0)
+    agents = 90
+    text = "\n".join([head, *(row.format(k, k % 40, k % 40 + 1) for k in range(agents))])
+    rows = [line.split(",") for line in text.splitlines()]
+    path = saved(text) if way == "text" else saved(books.written(rows, way), "book.xlsx")
+    monkeypatch.setattr("rfpjax.io.tables.skim.CHUNK_BYTES", 2000)
+    monkeypatch.setattr("rfpjax.io.tables.sizes.MANY_CELLS", 0)
     monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_ENTRIES", agents * items)
     assert io.read_preferences(path).values.shape == (agents, items)
     monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_ENTRIES", agents * items - 1)
-    monkeypatch.delattr("rfpjax.io.tables.read.agents")
+    monkeypatch.delattr("rfpjax.io.tables.read.responses")
     with pytest.raises(ValueError, match=f"at least {agents} agents and {items} items"):
         io.read_preferences(path)
 

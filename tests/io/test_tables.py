@@ -185,9 +185,8 @@ def test_lists_of_choices(saved):
         ("1,", 10_000_001, "", io.read_matrix),
         ("1,2\n", 200_001, "a," * 2000, io.read_matrix),
         ("1," * 99 + "1\n", 5000, "a," * 2500 + "\n", io.read_matrix),
-        ("a,b\n", 1_000_002, "", io.read_preferences),
     ],
-    ids=["column", "row", "short rows", "few short rows", "agents"],
+    ids=["column", "row", "short rows", "few short rows"],
 )
 def test_a_table_over_a_limit_is_refused_before_its_cells_are_made(saved, monkeypatch, line, count, head, read):
     monkeypatch.delattr("rfpjax.io.tables.text.Cell")

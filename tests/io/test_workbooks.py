@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from rfpjax import io
-from rfpjax.io.tables import workbook
+from tests.io import books
 
 RANKS = [["Student", "Lab", "Field", "Zoo"], ["Ann", 1, None, 2], ["Bo", 1, 2, 3]]
 
@@ -84,9 +84,20 @@ def test_an_export_of_microsoft_forms(book):
     assert (table.rows, table.columns, table.reading.ignored_columns) == (["Ann", "Bo"], ["7", "4"], header[:4])
 
 
-@pytest.mark.parametrize("limit", ["MAX_CELLS", "MAX_UNPACKED_BYTES"])
-def test_a_workbook_over_a_limit_is_refused_before_it_is_loaded(book, monkeypatch, limit):
-    monkeypatch.setattr(workbook, limit, 10)
+@pytest.mark.parametrize("way", ["shared", "prefixed"])
+@pytest.mark.parametrize(("limit", "size"), [("cells.MAX_CELLS", 60), ("workbook.MAX_UNPACKED_BYTES", 10)])
+def test_a_workbook_over_a_limit_is_refused_before_it_is_loaded(saved, monkeypatch, limit, size, way):
+    monkeypatch.setattr(f"rfpjax.io.tables.{limit}", size)
+    monkeypatch.setattr("rfpjax.io.tables.sizes.MANY_CELLS", 0)
     monkeypatch.delattr(openpyxl, "load_workbook")
     with pytest.raises(ValueError, match="at most"):
-        io.read_preferences(book(RANKS))
+        io.read_matrix(saved(books.written([["1"]] * 10 + [["1"] * 6], way), "book.xlsx"))
+
+
+def test_only_the_sheet_that_is_read_is_held_to_the_limit(book, monkeypatch):
+    def add(sheet):
+        sheet.parent.create_sheet("log").append(list(range(30)))
+
+    monkeypatch.setattr("rfpjax.io.tables.cells.MAX_CELLS", 20)
+    monkeypatch.setattr("rfpjax.io.tables.sizes.MANY_CELLS", 0)
+    assert io.read_preferences(book(RANKS, add), sheet="Sheet").rows == ["Ann", "Bo"]

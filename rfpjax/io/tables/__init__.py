@@ -1,11 +1,11 @@
-"""The one way to read a table. `read` runs these steps:
+"""The one way to read a table. `read` holds the rule, and each of its steps is a module:
 
-1. `text` or `workbook` cuts the file into cells.
-2. `titles` finds where the table starts, and `header` gives its columns. Both know a header by the tests in `lines`.
+1. `text` or `workbook` cuts the file into `cells`. `sizes` first refuses one that is too large.
+2. `header` passes over the titles, and gives the columns.
 3. `roles` says what each column is for: names, choices, ranks or something else.
-4. Each module of `layouts` tests its layout against those columns, and `layouts.choose` stops unless one alone fits.
-5. `agents` settles the names and repeated responses, and the layout reads its cells.
+4. `layouts` tests each layout against those columns, and `choose` stops unless one alone fits.
+5. `responses` keeps one row for each agent.
+6. `grid` reads cells that are numbers, and `wishes` cells that name items.
 
-`words` holds every word that is known, and `doubts` the tests for numbers that may be labels.
-`sizes` refuses a large file before its cells are made.
+`words` holds every word that is known, and `signs` the tests that tell labels from data where both are numbers.
 """

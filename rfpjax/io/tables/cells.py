@@ -13,14 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpjax.io import numbers
+from rfpjax.io.files import TooLarge
 from rfpjax.io.tables import words
 
 MAX_CELLS = 10_000_000
 SEPARATORS = (";", ">", "|", "\n", ",")  # of a list in one cell. A comma comes last, as names may hold one
-LIST_MARK = re.compile("[;>|,]")
-DATE = re.compile(r"(\d{4}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?([-/.])\d\d?\2\d\d(\d\d)?|\d\d? \w{3,9} \d{4})([ T,].*)?")
-ADDRESS = re.compile(r"[^@\s]+@[^@\s.]+\.[^@\s]+")
-NUMBER_LIST = re.compile(r"\d+([ ,;>|=]+\d+)*[ ,;]*")
+LIST_MARK = re.compile(f"[{''.join(SEPARATORS)}]")
 
 
 class Kind(enum.Enum):
@@ -33,27 +31,26 @@ class Kind(enum.Enum):
     WORD = enum.auto()
 
 
-RANKS = (Kind.NUMBER, Kind.ORDINAL)
+RANKS, STAMPS = (Kind.NUMBER, Kind.ORDINAL), (Kind.TIME, Kind.ADDRESS)
+PATTERNS = {
+    Kind.TIME: re.compile(
+        r"(\d{4}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?([-/.])\d\d?\2\d\d(\d\d)?|\d\d? \w{3,9} \d{4})([ T,].*)?"
+    ),
+    Kind.ADDRESS: re.compile(r"[^@\s]+@[^@\s.]+\.[^@\s]+"),
+    Kind.NUMBERS: re.compile(r"\d+([ ,;>|=]+\d+)*[ ,;]*"),
+}
 
 
 @functools.lru_cache(maxsize=2**16)
-def kind_of(text: str) -> Kind:
-    if numbers.is_number(text):
-        return Kind.NUMBER
-    if numbers.is_missing(text) or words.REFUSAL.fullmatch(text):
-        return Kind.BLANK
-    if words.ordinal(text):
-        return Kind.ORDINAL
-    patterns = {Kind.TIME: DATE, Kind.ADDRESS: ADDRESS, Kind.NUMBERS: NUMBER_LIST}
-    return next((kind for kind, pattern in patterns.items() if pattern.fullmatch(text)), Kind.WORD)
-
-
-@functools.lru_cache(maxsize=2**16)
-def _rough(text: str) -> float:
+def _classify(text: str) -> tuple[Kind, float]:
     for mark in ".,":
         if (number := numbers.parse(text, mark)) is not None:
-            return number if abs(number) < 1e300 else np.nan  # The tests multiply it.
-    return words.ordinal(text) or np.nan
+            return Kind.NUMBER, number if abs(number) < 1e300 else np.nan  # `signs` multiplies it.
+    if numbers.is_missing(text) or words.REFUSAL.fullmatch(text):
+        return Kind.BLANK, np.nan
+    if rank := words.ordinal(text):
+        return Kind.ORDINAL, rank
+    return next((kind for kind, pattern in PATTERNS.items() if pattern.fullmatch(text)), Kind.WORD), np.nan
 
 
 class Cell(NamedTuple):
@@ -73,7 +70,7 @@ class Cell(NamedTuple):
 
     @property
     def kind(self) -> Kind:
-        return Kind.NUMBER if self.stored is not None else kind_of(self.text)
+        return _classify(self.text)[0] if self.stored is None else Kind.NUMBER
 
     @property
     def is_word(self) -> bool:
@@ -82,7 +79,7 @@ class Cell(NamedTuple):
     @property
     def rough(self) -> float:
         """Its number or NaN, before the table's decimal mark is known."""
-        return _rough(self.text) if self.stored is None else self.stored
+        return _classify(self.text)[1] if self.stored is None else self.stored
 
     def number(self, mark: str) -> float | None:
         return numbers.parse(self.text, mark) if self.stored is None else self.stored
@@ -92,12 +89,8 @@ Row = list[Cell]
 
 
 class Grid(NamedTuple):
-    rows: list[Row]
+    rows: list[Row]  # none is empty
     delimiter: str | None
-
-    @property
-    def filled_rows(self) -> list[Row]:
-        return [row for row in self.rows if any(cell.text for cell in row)]
 
 
 def rectangle(rows: list[Row]) -> tuple[list[Row], list[int]]:
@@ -111,32 +104,12 @@ def rectangle(rows: list[Row]) -> tuple[list[Row], list[int]]:
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
     number: int  # in the file, from 1
-    heading: str
+    heading: words.Heading
     cells: list[Cell]
 
     @property
     def title(self) -> str:
-        return self.heading or f"column {self.number}"
-
-    @functools.cached_property
-    def choice(self) -> int | None:
-        """Which choice its heading asks for."""
-        return words.choice(self.heading)
-
-    @functools.cached_property
-    def meaning(self) -> words.Meaning | None:
-        """What else its heading is known to ask for."""
-        return None if self.choice else words.meaning(self.heading)
-
-    @functools.cached_property
-    def question(self) -> str | None:
-        """The question of the form's grid that it belongs to."""
-        return parts[0] if (parts := words.bracketed(self.heading)) else None
-
-    @property
-    def subject(self) -> str:
-        """Its heading without that question."""
-        return parts[1] if (parts := words.bracketed(self.heading)) else self.heading
+        return self.heading.text or f"column {self.number}"
 
     @functools.cached_property
     def kinds(self) -> collections.Counter[Kind]:
@@ -149,38 +122,25 @@ class Column:
         return max(self.kinds, key=lambda kind: (self.kinds[kind], kind.value), default=Kind.BLANK)
 
     @functools.cached_property
-    def texts(self) -> list[str]:
-        return [cell.text for cell in self.cells if cell.kind != Kind.BLANK]
+    def texts(self) -> collections.Counter[str]:
+        """How often each text is found. Blanks are not counted."""
+        return collections.Counter(cell.text for cell in self.cells if cell.kind != Kind.BLANK)
 
     @functools.cached_property
     def rough(self) -> np.ndarray:
         return np.array([cell.rough for cell in self.cells])
 
     @functools.cached_property
-    def values(self) -> set[str]:
-        return set(self.texts)
+    def has_lists(self) -> bool:
+        return any(c.lines or LIST_MARK.search(label(c)) or c.kind == Kind.NUMBERS for c in self.cells)
 
-    @functools.cached_property
-    def variety(self) -> int:
-        return len({cell.text for cell in self.cells})
-
-    @functools.cached_property
+    @property
     def is_full(self) -> bool:
         return all(cell.text for cell in self.cells)
 
-    @property
-    def is_unasked(self) -> bool:
-        """Microsoft Forms writes columns for the name and the address even where it records neither."""
-        return bool(self.meaning or self.values) and all(cell.text in ("", "anonymous") for cell in self.cells)
 
-    @property
-    def is_distinct(self) -> bool:
-        return self.is_full and self.variety == len(self.cells)
-
-    @functools.cached_property
-    def lists(self) -> int:
-        """How many cells could hold a list."""
-        return sum(bool(c.lines or LIST_MARK.search(c.text)) or c.kind == Kind.NUMBERS for c in self.cells)
+def as_array(columns: list[Column]) -> np.ndarray:
+    return np.array([column.rough for column in columns], ndmin=2).T
 
 
 def label(cell: Cell) -> str:
@@ -195,17 +155,13 @@ def gist(name: str) -> str:
     return re.sub(r"^0+(?=\d)|[.,;]+$", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def is_like(name: Cell, others: list[Cell]) -> bool:
-    """Whether it is of one series with any of the others, as in `A, B, C` or `Agent 1, Agent 2`."""
-
-    def shape(cell: Cell) -> object:
-        return cell.kind if cell.kind != Kind.WORD else re.sub(r"\d+|\b[A-Za-z]$", "#", cell.text)
-
-    return shape(name) in map(shape, others)
+def shape(cell: Cell) -> object:
+    """What the names of one series share, as `A, B, C` or `Agent 1, Agent 2` do."""
+    return cell.kind if cell.kind != Kind.WORD else re.sub(r"\d+|\b[A-Za-z]$", "#", cell.text)
 
 
 def require_cells(count: int) -> None:
     if count > MAX_CELLS:
-        raise ValueError(
+        raise TooLarge(
             f"a table may hold at most {MAX_CELLS:,} cells. Save a larger one as .npy, or look for a stray cell."
         )

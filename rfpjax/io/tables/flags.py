@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 
 from rfpjax.io.files import few, tidy
-from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import Column, Kind
+from rfpjax.io.tables.cells import Column
+from rfpjax.io.tables.words import Heading
 
 LABELS = ("none", "rows", "columns", "both")
 LAYOUTS = ("grid", "choices", "list", "long")
@@ -47,16 +47,15 @@ class Flags:
         return self.labels in ("rows", "both") if self.labels else None
 
     @property
-    def values(self) -> tuple[Kind, ...]:
-        """The kinds of cell that are data wherever they stand. In a game, `First` is a strategy's name."""
-        return (Kind.NUMBER,) if self.payoffs else (Kind.NUMBER, Kind.ORDINAL, Kind.NUMBERS)
+    def has_ranks(self) -> bool:
+        return not self.payoffs and not self.scores
 
     @property
     def mark(self) -> str:
         """The separator itself, or "" if none is stated."""
         return {"space": " ", "newline": "\n", "\\n": "\n"}.get(self.separator or "", self.separator or "")
 
-    def mentions(self, heading: str) -> bool:
+    def mentions(self, heading: Heading) -> bool:
         """Whether a flag picks a column by this heading."""
         stated = (part for spec in (self.names, self.choices, self.ranks) for part in _parts(spec))
         texts = [text for part in stated if isinstance(part, str) for text in (part, *part.split(","))]
@@ -67,9 +66,12 @@ def _parts(spec: Columns) -> list[str | int]:
     return [] if spec is None else list(spec) if isinstance(spec, Sequence) and not isinstance(spec, str) else [spec]
 
 
-def _is_called(heading: str, text: str) -> bool:
-    wanted = " ".join(tidy(text).split()).casefold()
-    return bool(wanted) and wanted in (heading.casefold(), (words.bracketed(heading) or ("", ""))[1].casefold())
+def _is_called(heading: Heading, text: str) -> bool:
+    return _plain(text) in {heading.text.casefold(), heading.subject.casefold()} - {""}
+
+
+def _plain(text: str) -> str:
+    return " ".join(tidy(text).split()).casefold()
 
 
 def _span(text: str) -> range | None:
@@ -91,7 +93,7 @@ def pick(columns: list[Column], spec: Columns, flag: str) -> list[Column]:
             else:
                 found = [column for column in columns if _is_called(column.heading, text)]
                 # The question of a form's grid stands for all its columns.
-                asked = [c for c in columns if c.question and _is_called(c.question, text)]
+                asked = [c for c in columns if c.heading.question and _plain(c.heading.question) == _plain(text)]
                 found = asked or (found if len(found) == 1 else [])
             if not found:
                 raise ValueError(
@@ -105,7 +107,7 @@ def pick(columns: list[Column], spec: Columns, flag: str) -> list[Column]:
 
 def listing(columns: list[Column]) -> str:
     """Each column's number, with its heading or else its first cell."""
-    return few([f"{column.number} {(column.subject or column.cells[0].text)[:30]!r}" for column in columns], 12)
+    return few([f"{column.number} {(column.heading.subject or column.cells[0].text)[:30]!r}" for column in columns], 12)
 
 
 def spell(columns: list[Column]) -> str:

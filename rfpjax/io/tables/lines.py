@@ -1,95 +1,91 @@
-"""The first lines of a file, and what marks one of them as a header."""
+"""What one of a file's first lines looks like: a title, a header, or data."""
 
 from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 
 from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import Cell, Kind, Row
+from rfpjax.io.tables.cells import STAMPS, Cell, Kind, Row
 from rfpjax.io.tables.flags import Flags
 
-# A line is judged by this many below it.
-SAMPLE_LINES = 60
 
-
-@dataclasses.dataclass(frozen=True)
-class Lines:
-    rows: list[Row]  # none is empty
+@dataclasses.dataclass(frozen=True, eq=False)
+class Line:
+    row: Row
+    below: list[Row]
     flags: Flags
-    is_spaced: bool = False  # spaces part the cells, and so also the words of a title
+    is_spaced: bool  # spaces part the cells, and so also the words of a title
 
-    def filled(self, i: int) -> Row:
-        return [cell for cell in self.rows[i] if cell.text]
+    @functools.cached_property
+    def cells(self) -> Row:
+        return [cell for cell in self.row if cell.text]
 
-    def below(self, i: int) -> list[Row]:
-        return self.rows[i + 1 : i + SAMPLE_LINES]
+    @functools.cached_property
+    def columns(self) -> dict[int, Row]:
+        """The cells below it, by column. A column that has only `-` has no cells."""
+        columns: dict[int, Row] = collections.defaultdict(list)
+        for cell in (cell for row in self.below for cell in row if cell.text):
+            columns[cell.column] += [cell] * (cell.kind != Kind.BLANK)
+        return dict(sorted(columns.items()))
 
     def is_value(self, cell: Cell) -> bool:
-        return cell.kind in self.flags.values
+        """In a game, `First` is a strategy's name."""
+        return cell.kind == Kind.NUMBER or (cell.kind in (Kind.ORDINAL, Kind.NUMBERS) and not self.flags.payoffs)
 
     def is_text(self, cell: Cell) -> bool:
         return cell.kind != Kind.BLANK and not self.is_value(cell)
 
-    def is_apart(self, i: int) -> bool:
-        """Whether an empty line comes before this one."""
-        before = self.rows[i - 1]
-        return i > 0 and self.rows[i][0].line > before[0].line + 1 and not any(cell.lines for cell in before)
+    @property
+    def is_apart(self) -> bool:
+        """Whether an empty line follows it."""
+        return bool(self.below) and self.below[0][0].line > self.row[0].line + 1 and not any(c.lines for c in self.row)
 
-    def is_header(self, i: int) -> bool:
-        below = self.below(i)
-        return self.is_known(i, below) or self._heads_stamps(i, below) or self._heads_values(i, below)
+    @property
+    def is_prose(self) -> bool:
+        return all(map(self.is_text, self.cells)) and (len(self.cells) == 1 or self.cells[0].kind != Kind.TIME)
 
-    def is_known(self, i: int, below: list[Row]) -> bool:
-        """Whether a line holds a heading that is known, or that a flag names."""
-        cells = self.filled(i)
-        if below and len(cells) > 1 and words.heads_names(cells[0].text):
+    @property
+    def is_caption(self) -> bool:
+        """Whether it is like `Year, 2026`, or like `Results for 2026` where spaces part it."""
+        starts = self.cells[: 1 if len(self.cells) == 2 else 2]
+        return all(map(self.is_text, starts)) and (len(self.cells) == 2 or self.is_spaced)
+
+    @property
+    def is_sentence(self) -> bool:
+        """Whether the delimiter may be a title's own comma or space, as in `Spring term, final version`."""
+        first, *rest = (cell.text for cell in self.row)
+        has_spaces = self.is_spaced or len(rest) == 1 or " " in first + "".join(rest)
+        return has_spaces and first[:1].isupper() and all(text[:1].islower() for text in rest)
+
+    @functools.cached_property
+    def is_known(self) -> bool:
+        """Whether it holds a heading that is known, or that a flag names."""
+        cells, headings = self.cells, [words.heading(cell.text, cell is self.cells[0]) for cell in self.cells]
+        if len(cells) > 1 and headings[0].heads_names:
             return True
-        if self.flags.payoffs or not below:
+        if self.flags.payoffs or cells[0].kind == Kind.TIME:
             return False
-        is_form = any(words.heads_names(cell.text) or words.bracketed(cell.text) for cell in cells)
-        return (
-            (is_form and len(cells) > 1 and all(cell.is_word for cell in cells))
-            or any(self.flags.mentions(cell.text) for cell in cells)
-            or _asks_for_choices(cells, below)
-        )
+        is_form = all(cell.is_word for cell in cells) and any(own.heads_names or own.question for own in headings)
+        # `Name, 1st, 2nd` asks for choices, but `Ann, 1st, 2nd` is data if the lines below it are like it.
+        asking = [c for c, own in zip(cells, headings, strict=True) if own.choice and (cells[1:] or self.is_value(c))]
+        under = [cell.kind for top in asking for cell in self.columns.get(top.column, ())]
+        asks = len(under) > 2 * under.count(Kind.ORDINAL)
+        return asks or (is_form and len(cells) > 1) or any(map(self.flags.mentions, headings))
 
-    def _heads_stamps(self, i: int, below: list[Row]) -> bool:
-        """Whether a word stands over times or addresses."""
-        cells, columns = self.filled(i), _kinds(below)
-        if self.flags.payoffs or len(cells) < 2 or self.is_value(self.rows[i][0]):
+    @property
+    def heads_data(self) -> bool:
+        """Whether it has a word over times or addresses, or words over half of the columns of numbers."""
+        given, columns = {cell.column: cell for cell in self.cells}, self.columns
+        is_caption = self.is_caption and not self.is_prose and len(self.row) != len(self.below[0])
+        if self.is_value(self.row[0]) or is_caption:
             return False
-        under = (columns[cell.column] for cell in cells if cell.kind == Kind.WORD)
-        return any(2 * (kinds[Kind.TIME] + kinds[Kind.ADDRESS]) > kinds.total() for kinds in under)
-
-    def _heads_values(self, i: int, below: list[Row]) -> bool:
-        """Whether words stand over at least half of the columns of numbers, and at most one of those is bare."""
-        row = self.rows[i]
-        # A line of the wrong length, such as `Results for 2026`, is a title.
-        misfits = self.flags.payoffs and bool(below) and not len(self.filled(i)) <= len(below[0]) <= len(row)
-        if any(map(self.is_value, row if misfits else row[:1])):
-            return False
-        given, columns = {cell.column: cell for cell in row}, _kinds(below)
-        values = {k: sum(kinds[kind] for kind in self.flags.values) for k, kinds in columns.items()}
-        past_names = sorted(columns)[1:] or list(columns)
-        heads = [given.get(k, Cell("", 0, 0)) for k in past_names if 2 * values[k] >= columns[k].total()]
-        texts, bare = sum(map(self.is_text, heads)), sum(not cell.text for cell in heads)
-        return any(values.values()) and 2 * texts >= max(len(heads), 1) and bare < 2
-
-
-def _asks_for_choices(cells: Row, below: list[Row]) -> bool:
-    """`Name, 1st, 2nd` does, but `Ann, 1st, 2nd` is data if the lines below it are like it."""
-    asking = [c for c in cells if c.is_word and words.choice(c.text) and (len(cells) > 1 or c.kind == Kind.ORDINAL)]
-    if not asking or any(cell.kind == Kind.TIME for cell in cells):
-        return False
-    columns = _kinds(below)
-    under = [columns[cell.column] for cell in asking]
-    return sum(kinds.total() for kinds in under) > 2 * sum(kinds[Kind.ORDINAL] for kinds in under)
-
-
-def _kinds(rows: list[Row]) -> dict[int, collections.Counter[Kind]]:
-    """The kinds of the cells in each column that holds anything. Blanks are not counted."""
-    kinds: dict[int, collections.Counter[Kind]] = collections.defaultdict(collections.Counter)
-    for cell in (cell for row in rows for cell in row if cell.text):
-        kinds[cell.column][cell.kind] += cell.kind != Kind.BLANK
-    return kinds
+        for k, cells in columns.items() if len(given) >= max(len(columns) - 1, 2) and not self.flags.payoffs else ():
+            if k in given and given[k].kind == Kind.WORD and 2 * sum(c.kind in STAMPS for c in cells) > len(cells):
+                return True
+        values = {k: sum(map(self.is_value, cells)) for k, cells in columns.items()}
+        heads = [given.get(k) for k in list(columns)[len(columns) > 1 :] if 2 * values[k] >= len(columns[k])]
+        texts = sum(self.is_text(cell) for cell in heads if cell)
+        # A header without its corner leaves one column bare.
+        return any(values.values()) and 2 * texts >= max(len(heads), 1) and heads.count(None) <= (len(given) > 1)

@@ -5,20 +5,22 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import RANKS, Column, Kind
+from rfpjax.io.tables.cells import RANKS, STAMPS, Column, Kind
 from rfpjax.io.tables.flags import Flags, pick
 from rfpjax.io.tables.header import Sheet
 from rfpjax.io.tables.words import Meaning
 
+# A column with fewer different values than this share of another's is no rival to it for the names.
+RIVAL_VARIETY = 0.8
+
 
 class Roles(NamedTuple):
-    """A column that is in none of these is known to hold something else, such as times or remarks."""
-
     names: list[Column]
     are_names_sure: bool  # by a flag or a heading, and not only by their place
     choices: list[Column]  # headed as the first choice, the second and so on
     ranks: list[Column]  # they hold numbers or ordinals, or nothing at all
     unknown: list[Column]  # they hold text, under a heading that is not known
+    others: list[Column]  # they are known to hold something else, such as times or remarks
 
     @property
     def open(self) -> list[Column]:
@@ -32,21 +34,13 @@ def assign(sheet: Sheet, flags: Flags) -> Roles:
     if len({*stated, *names}) < len(stated) + len(names):
         raise ValueError("--names, --choices and --ranks must pick different columns.")
     free = [column for column in sheet.columns if column not in stated and flags.has_names is not False]
-    names = names or _headed_as_names(free)
-    roles = Roles(names or _placed_as_names(sheet, free, flags), bool(names) or not free, [], [], [])
-    plain = [
-        c.number for c in sheet.columns if c.kind in (*RANKS, Kind.BLANK) and not c.meaning and c not in roles.names
-    ]
-    between = range(min(plain, default=0), max(plain, default=0))
-    for column in sheet.columns:
-        # An item that nobody accepts may be called `Major` or `No`.
-        is_unwanted_item = (
-            column.meaning in (Meaning.DETAIL, Meaning.ID) and not column.kinds and column.number in between
-        )
-        numbers_responses = roles.names and column.meaning == Meaning.ID and column.heading.lower() in ("id", "#")
-        if column in roles.names or numbers_responses or (_is_other(column) and not is_unwanted_item):
-            continue
-        if column.choice:
+    names = names or _headed_as_names(free) or _placed_as_names(sheet, free, flags)
+    is_headed = any(column.heading.heads_names and column.heading.meaning != Meaning.ID for column in names)
+    roles = Roles(names, flags.names is not None or is_headed or not free, [], [], [], [])
+    for column in (column for column in sheet.columns if column not in names):
+        if _is_other(column):
+            roles.others.append(column)
+        elif column.heading.choice:
             roles.choices.append(column)
         elif column.kind in (*RANKS, Kind.BLANK) or (column.kinds[Kind.NUMBER] and column.kind != Kind.NUMBERS):
             roles.ranks.append(column)
@@ -56,18 +50,24 @@ def assign(sheet: Sheet, flags: Flags) -> Roles:
 
 
 def _is_other(column: Column) -> bool:
-    """An item may be called `Year`, so a column of numbers is left for the layouts to judge."""
-    if column.choice or column.question is not None or words.heads_items(column.heading):
+    """An item may be called `Year`, so numbers under such a heading are left for the layouts to judge."""
+    heading = column.heading
+    if heading.choice or heading.question is not None or words.ITEM_HEADING.fullmatch(heading.text):
         return False
     if column.kind in RANKS:
-        return column.meaning == Meaning.REMARK and Kind.WORD in column.kinds
-    return bool(column.meaning) or column.kind in (Kind.TIME, Kind.ADDRESS) or column.is_unasked
+        return heading.meaning == Meaning.ID or (heading.meaning == Meaning.REMARK and Kind.WORD in column.kinds)
+    return bool(heading.meaning) or column.kind in STAMPS or _is_unasked(column)
+
+
+def _is_unasked(column: Column) -> bool:
+    """Microsoft Forms writes columns for the name and the address even where it records neither."""
+    return bool(column.heading.meaning or column.texts) and all(c.text in ("", "anonymous") for c in column.cells)
 
 
 def _headed_as_names(columns: list[Column]) -> list[Column]:
     def headed(meaning: Meaning) -> list[Column]:
-        found = [c for c in columns if c.meaning == meaning and not c.is_unasked]
-        return sorted((c for c in found if c.kind not in RANKS), key=lambda column: not column.is_full)[:1]
+        found = [c for c in columns if c.heading.meaning == meaning and c.kind not in RANKS and not _is_unasked(c)]
+        return sorted(found, key=lambda column: not column.is_full)[:1]
 
     whole, given, family = map(headed, (Meaning.NAME, Meaning.GIVEN_NAME, Meaning.FAMILY_NAME))
     if given and family:
@@ -78,14 +78,9 @@ def _headed_as_names(columns: list[Column]) -> list[Column]:
 
 def _placed_as_names(sheet: Sheet, free: list[Column], flags: Flags) -> list[Column]:
     """The first column that is not known to hold something else, if its heading or its cells allow names."""
-    for column in free:
-        if column.meaning in (Meaning.NAME, Meaning.ID) and not column.is_unasked:
-            return [column]
-        if not _is_other(column):
-            if column.choice or column.question is not None:
-                return []
-            return [column] if holds_names(sheet, column, flags) else []
-    return []
+    first = next((c for c in free if (c.heading.heads_names and not _is_unasked(c)) or not _is_other(c)), None)
+    is_answer = not first or first.heading.choice or first.heading.question is not None
+    return [first] if first and not is_answer and holds_names(sheet, first, flags) else []
 
 
 def holds_names(sheet: Sheet, first: Column, flags: Flags) -> bool:
@@ -95,9 +90,31 @@ def holds_names(sheet: Sheet, first: Column, flags: Flags) -> bool:
         return bool(flags.has_names)
     if len(sheet.columns) == 1 or (not sheet.header and first.cells[0].kind in values):
         return False
-    if sheet.header and (not first.heading or first.meaning in (Meaning.NAME, Meaning.ID)):
+    if sheet.header and (not first.heading.text or first.heading.heads_names):
         return True
     # One word among numbers is more likely a typing error, which is then reported as one.
     below = first.cells[not sheet.header :] or first.cells
     count = sum(cell.kind in values for cell in below)
     return max(count, 1) <= sum(cell.is_word and cell.kind not in values for cell in below)
+
+
+def possible_names(sheet: Sheet, roles: Roles, used: list[Column]) -> list[list[Column]]:
+    """Each way to name the agents, once a layout has taken its columns. More than one is a reason to stop."""
+    if roles.are_names_sure:
+        return [roles.names]
+    taken, start = set(used), min(column.number for column in used)
+    left = [c for c in sheet.columns if c not in taken and (c in roles.names or (c.is_full and not _is_unasked(c)))]
+    ids = [column for column in left if column.heading.heads_names]
+    addresses = [column for column in left if column.kind == Kind.ADDRESS and column not in ids]
+    unknown = [column for column in left if not column.heading.meaning and column not in roles.others]
+    if leading := [column for column in unknown if column.number < start]:
+        most = max(len(column.texts) for column in leading)
+        rivals = [column for column in leading if len(column.texts) >= RIVAL_VARIETY * most or column in roles.names]
+        # Words beside an address are the name that goes with it, but numbers may be anything.
+        return [[column] for column in rivals + ids + addresses * (rivals[0].kind in RANKS)]
+    if ids or addresses:
+        # A form numbers its responses under `ID`, which would hide a second response.
+        return [[min(ids + addresses, key=lambda column: column.heading.text.lower() == "id")]]
+    trailing = [[c] for c in unknown if c.kind not in RANKS and len(c.texts) == len(c.cells)]
+    # A first column of anything, even times, tells the agents apart if there is no other.
+    return trailing or [roles.names or (left if left == sheet.columns[:1] else [])]

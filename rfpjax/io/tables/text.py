@@ -4,38 +4,32 @@ from __future__ import annotations
 
 import collections
 import csv
+import functools
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 from rfpjax.io import numbers
 from rfpjax.io.files import FilePath, read_text
-from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import MAX_CELLS, Cell, Grid, require_cells
+from rfpjax.io.tables import sizes, words
+from rfpjax.io.tables.cells import Cell, Grid, require_cells
+from rfpjax.io.tables.flags import Flags
 
 # In order of preference: a comma inside a cell is far commoner than a tab.
 MARKS = ("\t", ";", "|", ",")
 ALIGNED = "  "  # columns that are set apart by runs of spaces
 SNIFFED_LINES, SNIFFED_CHARACTERS = 50, 200_000
-# Fewer cells are made in a second or so, and can be counted afterwards.
-MANY_CELLS = 200_000
-# This many rows show a large table's layout, or a tenth of the rows if that is less.
-SAMPLE_ROWS = 1000
+# A large table is skimmed in batches of this many rows, which stay in the processor's cache.
+BATCH_ROWS = 500
 NESTED_LISTS = re.compile(r"\s*\[\s*(?:\[[-+\d.eE,\s]*\][,\s]*)+\]\s*")
 
 Fields = tuple[int, list[str]]  # a line's number, and its texts
-# Takes the first rows as cells and the others as texts, and raises an error if the table is too large.
-Check = Callable[[Grid, Iterator[list[str]]], None]
 
 
-def read(
-    path: FilePath, encoding: str | None, delimiter: str | None, most_rows: int = MAX_CELLS, check: Check | None = None
-) -> Grid:
+def read(path: FilePath, encoding: str | None, delimiter: str | None, flags: Flags) -> Grid:
     text = read_text(path, encoding)
     require_cells(lines := text.count("\n"))
-    if lines > most_rows and next(itertools.islice(re.finditer(r"\w.*", text), most_rows + 1, None), None):
-        raise ValueError(f"this table may hold at most {most_rows:,} rows.")
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     text = _without_markup(text)
@@ -43,10 +37,11 @@ def read(
     if len(delimiter) != 1 and delimiter != ALIGNED:
         raise ValueError(f"the delimiter must be one character, `tab` or `space`, not {delimiter!r}.")
     require_cells(count := lines + text.count(delimiter) + text.count("\t") * delimiter.startswith(" "))
-    if count > MANY_CELLS:
+    if count > sizes.MANY_CELLS:
         rows = _counted(_split(text, delimiter))
-        if check:
-            check(_grid(itertools.islice(rows, min(SAMPLE_ROWS, lines // 10)), delimiter), (own for _, own in rows))
+        if not flags.payoffs:
+            first = list(itertools.islice(rows, min(sizes.SAMPLE_CELLS, count // 10) * lines // count))
+            sizes.require_room(_grid(first, delimiter), functools.partial(_skim, itertools.chain(first, rows)), flags)
         collections.deque(rows, 0)
     return _grid(_split(text, delimiter), delimiter)
 
@@ -62,7 +57,19 @@ def _without_markup(text: str) -> str:
 
 
 def _grid(rows: Iterable[Fields], delimiter: str) -> Grid:
-    return Grid([[Cell.of(field, n, k) for k, field in enumerate(fields, 1)] for n, fields in rows], delimiter)
+    cells = ([Cell.of(field, n, k) for k, field in enumerate(fields, 1)] for n, fields in rows)
+    return Grid([row for row in cells if any(cell.text for cell in row)], delimiter)
+
+
+def _skim(
+    rows: Iterable[Fields], start: int, names: list[int], choices: list[int]
+) -> Iterator[tuple[Sequence[Hashable], Iterable[str]]]:
+    body = (fields for line, fields in rows if line >= start)
+    while batch := list(itertools.islice(body, BATCH_ROWS)):
+        # One more row, of blanks, gives every column even if all these rows are short.
+        columns = list(itertools.zip_longest(*batch, [""] * max(names + choices), fillvalue=""))
+        keys = zip(*(map(str.strip, columns[k - 1][:-1]) for k in names), strict=True)
+        yield list(map(" ".join, keys)), itertools.chain.from_iterable(columns[k - 1] for k in choices)
 
 
 def _counted(rows: Iterable[Fields]) -> Iterator[Fields]:
@@ -100,50 +107,37 @@ def _split(text: str, delimiter: str) -> Iterator[Fields]:
 
 
 def _sniff(text: str) -> str:
-    """The first mark that splits most lines, unless a later one splits more of them evenly. Failing that, spaces."""
+    """The first delimiter that leaves a name and numbers. Failing that, the mark that splits the most lines evenly."""
     head = text.lstrip("\n")[:SNIFFED_CHARACTERS]
-    head = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*"', lambda quoted: re.sub(r"[\s,;|]", "", quoted[0]), head)
+    head = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*"', lambda quoted: re.sub(r'[\s,;|"]', "", quoted[0]) or "-", head)
     lines = list(itertools.islice((x for x in head.split("\n") if x.strip()), SNIFFED_LINES))
-    best, reach = None, 0
-    for mark in MARKS:
-        counts = [line.count(mark) for line in lines]
-        split = [count for count in counts if count]
+    # No whole number is written -0 or 05, so a comma beside one is no delimiter.
+    if all(map(numbers.is_number, lines[1:])) and any(re.fullmatch(r"-0,\d+|-?\d+,0\d+", line) for line in lines):
+        return ALIGNED
+    body = lines[len(lines) // 2 :]
+    # Under `Name,Ranking`, the line `7,2;1` does not start with a decimal.
+    is_csv = any(re.search(r"[^\d\s],[^\W\d]", line) and not re.search(r"[\t;|]", line) for line in lines)
+    for delimiter in (*MARKS, ALIGNED, " "):
+        if 2 * sum(_leaves_numbers(line, delimiter, is_csv) for line in body) > len(body):
+            return delimiter if delimiter in MARKS else _spacing(lines)
+
+    def reach(mark: str) -> int:
+        counts = [line.count(mark) for line in lines if mark in line]
         # Titles come first, so it is the lines from the first one with this mark that it must split.
-        body = len(counts) - counts.index(split[0]) if split else 0
-        even = max(collections.Counter(split).values(), default=0)
-        only_in_title = best is None or (reach == 1 and best not in lines[-1] and mark in lines[-1])
-        # Lists in a cell may hold any other mark, but beside tabs a comma and a space are only punctuation.
-        wins = even > reach and not (best == "\t" and reach > 1 and head.count(mark) == head.count(mark + " "))
-        if split and 2 * len(split) >= body and (only_in_title or wins):
-            best, reach = mark, len(split)
-    if best and not _is_spaced(lines, best):
-        return best
-    return _spacing(lines)
+        body = list(itertools.dropwhile(lambda line: mark not in line, lines))
+        if not counts or 2 * len(counts) < len(body) or (len(counts) == 1 and mark not in lines[-1]):
+            return 0
+        # Lists in a cell may hold any other mark, but hardly a tab.
+        return len(counts) + (len(lines) if mark == "\t" else max(collections.Counter(counts).values()))
+
+    return best if reach(best := max(MARKS, key=reach)) else _spacing(lines)
 
 
-def _is_spaced(lines: list[str], mark: str) -> bool:
-    """Whether the mark is only in a title, or is a decimal comma in lines such as `up 0,5 1,5`."""
-    if _is_column_of_decimals(lines):
-        return True
-    if sum(mark in line for line in lines) == 1 and mark not in lines[-1] and _has_spaced_numbers(lines[-1], mark):
-        return True
-    with_digits = [line for line in lines if re.search(r"\d", line)]
-    # A header that the mark parts in two may stand over lists such as `4 7 9`.
-    if mark != "," and lines[0] not in with_digits and len(lines[0].split(mark)) == 2 == len(lines[0].split()):
-        return False
-    return 2 * sum(_has_spaced_numbers(line, mark) for line in with_digits) > len(with_digits)
-
-
-def _is_column_of_decimals(lines: list[str]) -> bool:
-    """No whole number is written -0 or 05, so a comma beside one is no delimiter."""
-    return all(map(numbers.is_number, lines[1:])) and any(re.fullmatch(r"-0,\d+|-?\d+,0\d+", line) for line in lines)
-
-
-def _has_spaced_numbers(line: str, mark: str) -> bool:
-    """Whether only numbers follow its name, and to split at the mark would leave two of them in one cell."""
-    tail = itertools.dropwhile(lambda token: not numbers.is_number(token) and mark not in token, line.split())
-    cells = [cell.strip() for cell in line.split(mark) if re.search(r"\d +[-+−]?[\d.]+( |$)", cell)]
-    return all(map(numbers.is_number, tail)) and any(mark == "," or not numbers.is_number(cell) for cell in cells)
+def _leaves_numbers(line: str, delimiter: str, is_csv: bool) -> bool:
+    """Whether only numbers and blanks follow the first cell, and that cell is not two cells itself."""
+    first, *rest = (cell.strip() for cell in (line if delimiter in MARKS else line.strip()).split(delimiter))
+    is_whole = not re.search(r"[\t;|]|,(?! +[^\W\d])", first) or (numbers.is_number(first) and not is_csv)
+    return bool(rest) and is_whole and all(numbers.is_number(cell) or numbers.is_missing(cell) for cell in rest)
 
 
 def _spacing(lines: list[str]) -> str:

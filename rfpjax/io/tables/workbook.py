@@ -11,11 +11,15 @@ import zipfile
 from typing import IO, Any
 from xml.etree import ElementTree
 
-from rfpjax.io.files import MAX_TEXT_BYTES, FilePath, few, note, tidy
-from rfpjax.io.tables.cells import MAX_CELLS, RANKS, Cell, Grid, require_cells
+import openpyxl
+from openpyxl.utils import range_boundaries
+
+from rfpjax.io.files import MAX_TEXT_BYTES, FilePath, TooLarge, few, note, tidy
+from rfpjax.io.tables import skim
+from rfpjax.io.tables.cells import RANKS, Cell, Grid, require_cells
+from rfpjax.io.tables.flags import Flags
 
 MAX_UNPACKED_BYTES = 4 * MAX_TEXT_BYTES
-CHUNK_BYTES = 2**22
 
 
 @dataclasses.dataclass
@@ -28,18 +32,15 @@ class _Sheet:
     hidden_columns: list[range] = dataclasses.field(default_factory=list)
 
 
-def read(path: FilePath, title: str | None) -> Grid:
+def read(path: FilePath, title: str | None, flags: Flags) -> Grid:
     with open(path, "rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # openpyxl remarks on styles and extensions, which are not read.
         try:
-            sheets, titles = _load(file, title)
-        except OverflowError:
-            limits = f"{MAX_UNPACKED_BYTES >> 20} MiB unpacked and {MAX_CELLS:,} cells"
-            raise ValueError(f"a workbook may hold at most {limits}. Save a larger table as .npy.") from None
+            sheets, titles = _load(file, title, flags)
+        except TooLarge:
+            raise
         except Exception as error:  # A damaged workbook can fail anywhere inside the zip and XML libraries.
-            raise ValueError(
-                f"it is not a readable .xlsx workbook ({error}). Save it again as .xlsx or .csv."
-            ) from None
+            raise ValueError(f"it is not a readable .xlsx workbook ({error}). Save it again, or as .csv.") from None
     if len(tables := [sheet for sheet in sheets if not _is_prose(sheet)]) == 1 < len(sheets):
         note(f"the sheet {tables[0].title!r} is read, as the others hold only lines of text. --sheet picks another.")
         sheets = tables
@@ -69,17 +70,12 @@ def _is_prose(sheet: _Sheet) -> bool:
     return all(lone) and not sheet.unworked
 
 
-def _load(file: IO[bytes], title: str | None) -> tuple[list[_Sheet], list[str]]:
+def _load(file: IO[bytes], title: str | None, flags: Flags) -> tuple[list[_Sheet], list[str]]:
     """The sheets that hold data, and every title. Hidden sheets count only if they are asked for or stand alone."""
-    import openpyxl
-
     archive = zipfile.ZipFile(file)
     if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-        raise OverflowError
-    # Counting tags is a hundred times faster than reading cells, and so refuses in time.
-    for name in archive.namelist():
-        if name.endswith(".xml") and _tags(archive, name) > MAX_CELLS:
-            raise OverflowError
+        raise TooLarge(f"a workbook may hold at most {MAX_UNPACKED_BYTES >> 20} MiB unpacked. Save it as .csv or .npy.")
+    skim.require_room(archive, title, flags)
     settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
     stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
     pages = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
@@ -90,23 +86,13 @@ def _load(file: IO[bytes], title: str | None) -> tuple[list[_Sheet], list[str]]:
     return sheets, [page.title for page in pages]
 
 
-def _tags(archive: zipfile.ZipFile, name: str) -> int:
-    """How many cells or rows a part holds, whichever is more."""
-    cells = rows = 0
-    with archive.open(name) as part:
-        while chunk := part.read(CHUNK_BYTES):
-            cells += sum(map(chunk.count, (b"<c ", b"<c>", b"<c/", b":c ", b":c>")))
-            rows += chunk.count(b"<row")
-    return max(cells, rows)
-
-
 def _sheet(page: Any, stale: bool) -> _Sheet:
     page.reset_dimensions()  # The declared size is not to be trusted.
     sheet, count = _Sheet(page.title), 0
     for line, values in enumerate(page.iter_rows(values_only=True), 1):
-        if (count := count + len(values) + 1) > MAX_CELLS:
-            raise OverflowError
-        if row := {k: _cell(value, line, k) for k, value in enumerate(values, 1) if value not in (None, "")}:
+        require_cells(count := count + max(len(values), 1))
+        cells = (_cell(value, line, k) for k, value in enumerate(values, 1) if value is not None)
+        if row := {cell.column: cell for cell in cells if cell.text}:
             sheet.cells[line] = row
     with page._get_source() as source:
         _read_marks(source, sheet, stale)
@@ -122,8 +108,6 @@ def _cell(value: Any, line: int, column: int) -> Cell:
 
 
 def _read_marks(source: IO[bytes], sheet: _Sheet, stale: bool) -> None:
-    from openpyxl.utils import range_boundaries
-
     line, formulas = 0, {}
     for _, element in ElementTree.iterparse(source):
         tag, hidden = element.tag.rpartition("}")[2], element.get("hidden") in ("1", "true")

@@ -1,1 +1,0 @@
-"""The layouts of preferences. Each has `fits`, which tests it against the columns, and `read`."""

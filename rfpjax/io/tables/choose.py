@@ -80,7 +80,7 @@ def _ask_for_layout(fits: list[Fit], flags: Flags) -> str:
         lines.append(f"  --layout {fit.layout}{''.join(stated)}  if {LAYOUTS[fit.layout][1]}")
     if not flags.scores and any(fit.ranks and not fit.is_named for fit in fits):
         lines.append("  and --scores  if higher numbers are better")
-    if not any(fit.ranks or fit.is_named for fit in fits):
+    if first.layout == "choices" and not first.is_named:
         lines.append("If the cells are ratings in words, write them as numbers")
     return "\n".join(lines)
 

@@ -69,10 +69,11 @@ def _first_line(lines: list[Line], flags: Flags) -> Line:
     if not headers or flags.has_header is False:
         return _through(opening, lambda line: not _is_title(line, width, is_plain))[-1]
 
-    def merit(line: Line) -> tuple[int, int]:
-        """The fullest known header that spans the table, or else the last with letters in its headings."""
-        if line.is_known and line.cells[-1].column >= width and not (line.is_spaced and len(line.row) > width):
-            return 2, len(line.cells)
+    def merit(line: Line) -> tuple[int, ...]:
+        """One that is known, or is a known one's second line, and spans the table. Or else the last with letters."""
+        is_marked = line.is_known or (headers[0].is_known and not line.row[0].text)
+        if is_marked and line.cells[-1].column >= width and not (line.is_spaced and len(line.row) > width):
+            return 2, line.heads_data * line.row[0].line, len(line.cells)
         return any(char.isalpha() for cell in line.cells[1:] for char in cell.text), line.row[0].line
 
     return max(headers, key=merit)
@@ -96,7 +97,8 @@ def _is_title(line: Line, width: int, is_plain: bool) -> bool:
     following = line.below[0]
     if not line.is_prose:
         is_year = line.cells[-1].rough > signs.FAR_ABOVE and line.cells[-1].column < width
-        return line.is_apart and (is_year or len(line.row) != len(following) or all(map(line.is_text, following)))
+        is_unlike = len(line.row) != len(following) or line.is_value(following[0]) or all(map(line.is_text, following))
+        return line.is_apart and (is_year or is_unlike)
     if len(line.cells) == 1:
         return line.is_apart or len(line.row) == 1 or shape(line.row[0]) != shape(following[0]) or not line.row[0].text
     return is_plain or (line.is_apart and len(line.cells) < width - 1)

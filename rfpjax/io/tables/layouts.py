@@ -66,7 +66,9 @@ def grid(roles: Roles, flags: Flags) -> list[Fit]:
 def _asks_for_ranks(columns: list[Column]) -> bool:
     question, kinds = columns[0].heading.question or "", {column.kind for column in columns}
     asked = words.ASKS_FOR_ORDER.search(question) and not words.ASKS_FOR_SCORES.search(question)
-    return Kind.ORDINAL in kinds or bool(asked and Kind.WORD not in kinds and not _could_number_items(columns, False))
+    return Kind.ORDINAL in kinds or bool(
+        asked and Kind.WORD not in kinds and not _could_number_items(columns, False, True)
+    )
 
 
 def _is_detail(column: Column, ranked: list[Column], flags: Flags) -> bool:
@@ -122,7 +124,7 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
     if kinds == {Kind.NUMBER}:
         text = corner.heading.text
         is_english = corner.heading.meaning or words.ITEM_NOUN.search(text) or words.ASKS_FOR_ORDER.search(text)
-        verdict = _could_number_items(columns, bool(is_english))
+        verdict = _could_number_items(columns, bool(is_english), roles.is_plain)
     else:
         verdict = len(columns) > 1 and Kind.ORDINAL not in kinds and _untidy_share(columns) <= 0.5
     return [Fit("choices", columns, [], False, doubt, verdict is None)] * (bool(flags.layout) or verdict is not False)
@@ -160,34 +162,36 @@ def _likeliest(free: list[Column]) -> list[Column]:
     texts = [column for column in free if column.kinds and column.kind not in RANKS]
     seen = collections.Counter(text for column in free for text in column.texts)
     sharing = [column for column in free if any(seen[text] > 1 for text in column.texts)]
-    if len(hinted) > 1 and (texts or hinted == free[len(free) - len(hinted) :]):
-        return hinted
+    if len(hinted) > 1 and (texts or 2 * len(hinted) >= len(free)):
+        return [c for c in free[free.index(hinted[0]) :] if c in hinted or (c.kinds and _shares(c, hinted))]
     return sharing if set(texts) & set(sharing) else max([c for c in free if c not in texts], texts, key=len)
 
 
-def _could_number_items(columns: list[Column], is_english: bool) -> bool | None:
+def _could_number_items(columns: list[Column], is_english: bool, is_plain: bool) -> bool | None:
     """Whether numbers could name items, and not rank them. None if they could, but are much likelier to be ranks.
 
-    They must be listed as choices are. They must also be too large for ranks, or be headed as choices might be.
+    They must be listed as choices are. Then their headings or their size must speak for it, or the table must be a
+    form in an unknown language.
     """
     filled = [column for column in columns if column.kinds]
     table, untidy, headings = as_array(columns), _untidy_share(filled), [column.heading.subject for column in filled]
     if untidy > 0.5 or not signs.is_whole(table) or np.any(table < 0):
         return False
     hints = sum(bool(words.HINT_OF_CHOICE.search(heading)) for heading in headings)
-    is_english |= all(len(heading) == 1 and heading.isupper() for heading in headings)
-    if hints == len(headings) > 1:
+    if 2 * hints >= max(len(headings), 3) or not (is_english or is_plain):
         return True
+    is_english |= all(len(heading) == 1 and heading.isupper() for heading in headings)
     is_tied = untidy >= TIED_SHARE and not np.any(table > signs.SMALL)
-    # Ranks may skip, as 1, 2, 99 do, but then each agent has a first.
+    # Ranks may skip, as 1, 2, 5 do, but then each agent has a first.
     has_firsts = is_english and len(filled) > 1 and np.all((table == 1).any(1) | np.isnan(table).all(1))
-    is_large = not is_tied and not has_firsts and np.any(table > len(columns))
     excess = np.nan_to_num(signs.as_ranks(table)).max() - len(columns)
-    if is_large and headings[0] and excess > (is_english and not hints and not _series(columns)):
+    if not is_tied and not has_firsts and headings[0] and excess > (is_english and not hints and not _series(columns)):
         return True
     if _are_alike(filled):
-        return None if is_english or is_tied or words.HINT_OF_ITEM.fullmatch(words.stem(headings[0])) else True
-    return None if is_large else False
+        is_known = is_english or words.HINT_OF_ITEM.fullmatch(words.stem(headings[0]))
+        return None if is_plain and (is_known or is_tied) and not hints else True
+    is_large = excess > 0 if has_firsts else np.any(table > len(columns))
+    return None if is_large and not is_tied else False
 
 
 def _are_alike(columns: list[Column]) -> bool:
@@ -243,7 +247,7 @@ def long(roles: Roles, flags: Flags) -> list[Fit]:
     ranks = _headed(numeric, words.RANK_HEADING, words.SCORE_HEADING) or _headed(numeric, words.VAGUE_HEADING)
     others = [column for column in free if column not in ranks and not column.heading.choice]
     items = _headed(others, words.ITEM_HEADING, words.VAGUE_HEADING)
-    items = items or [column for column in others if not column.heading.meaning and column not in numeric]
+    items = items or [c for c in others if not c.heading.meaning and (c not in numeric or (repeats and roles.names))]
     if ranks and items and (repeats or sum(not c.heading.meaning or c in ranks + items for c in free) == 2):
         # If no agent repeats, `Room` and `Position` could be two items.
         return [Fit("long", [item], [rank], repeats or item not in numeric) for item in items for rank in ranks]

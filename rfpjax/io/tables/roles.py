@@ -23,6 +23,11 @@ class Roles(NamedTuple):
     others: list[Column]  # they are known to hold something else, such as times or remarks
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it holds only numbers and their names. Such a table is a grid unless much speaks against that."""
+        return len(self.names + self.choices + self.unknown + self.others) <= 1
+
+    @property
     def open(self) -> list[Column]:
         """The columns that may hold preferences, in the file's order."""
         return sorted(self.choices + self.ranks + self.unknown, key=lambda column: column.number)

@@ -97,14 +97,14 @@ MEANINGS = {
     Meaning.FAMILY_NAME: rf"{ASKING}{OWNER}(?:last|family|sur) ?name",
     Meaning.NAME: rf"{ASKING}(?:{OWNER}(?:full ?|first and last )?names? ?\d?|name (?:of {AGENT}|and surname))"
     rf"|{AGENT}s?|who(?: are you)?",
-    Meaning.ID: rf"(?:.* )?(?:id|number|no\.)|{AGENT} ?(?:id|no|nr\.?|#)",
+    Meaning.ID: rf"(?:.* )?(?:id|number|no\.|nr\.?)|#|{AGENT} ?(?:id|no|nr\.?|#)",
     Meaning.REMARK: r"(?:any |other |additional |further |your )*(?:(?:comment|remark|note)s?|questions)"
     r"(?: (?:[&/-]|(?:about|and|for|from|here|if|on|optional|or|regarding|that|to|you)\b).*)?"
     r"|(?:feedback|points) - .*|quiz feedback|feedback|anything else.*|is there anything.*"
     r"|(?!(?:please )?(?:rank|order))(?:.* )?(?:why|reasons?|explain|justif\w+|motivation)\b.*",
 }
 # These head IDs only in the first column. Elsewhere `No` may be an item.
-CORNER = r".*(?:\\.*| id\b.*| nr\.?)|#|no|nr\.?|index|rows?|items?"
+CORNER = r".*(?:\\.*| id\b.*)|no|index|rows?|items?"
 
 # Hints, which lead only to a stop or a note
 
@@ -122,7 +122,7 @@ HINT_OF_AMOUNTS = re.compile(
 )
 # A heading that may ask for a choice, though it does not say which.
 HINT_OF_CHOICE = re.compile(
-    rf"(?i)^#\d|^{NTH}\b|\b(choice|pref|preference|pick|wish|fav(ou?rite?)?|backup|fallback|reserve)\b"
+    rf"(?i)^#\d|^{NTH}\b|\b(choice|pref|preference|preferred|pick|wish|fav(ou?rite?)?|backup|fallback|reserve)\b"
     r"|\b(prio|platz|rang|val|top|selection|request|bid|vote)\W*\d"
     r"|^(erste|zweite|premi[eè]re?|deuxième|prim(eir|er)?[ao]|se[cg][ou]nd[aeo]|eerste|tweede|перв\w+|втор\w+)[rs]?$"
     r"|wunsch|wahl\b|priorit|pr[äeé]f[eé]r[eéê]n|\bchoix|\bv(oe|œ)u|opci[oó]n|elecci[oó]n|opção|escolha|scelta|keuze|"
@@ -132,7 +132,9 @@ HINT_OF_CHOICE = re.compile(
 HINT_OF_ITEM = re.compile(
     r"(?i)pro(jekt|jet|jeto|yecto|getto)|gr(upp[eo]|oupe|upo)|th?[eè]m[ae]|sujet|atelier|raum|salle|[ck]o?urso?"
 )
-HINT_OF_TITLE = re.compile(r"(?i)\b(table|matrix|game|payoffs|results|ranks|rankings|scores|wishes|preferences|data)\b")
+HINT_OF_TITLE = re.compile(
+    r"(?i)\b(table|matrix|game|payoffs|results|ranks|rankings|scores|wishes|preferences|data|year|term|week)\b"
+)
 # A word that headings share is no hint of a foreign word for `choice` if they also share one of these.
 ENGLISH = frozenset(("and", "for", "in", "of", "rank", "ranking", "score", "the", "to", "with"))
 

@@ -1,9 +1,9 @@
 """The one way to read a table. `read` holds the rule, and each of its steps is a module:
 
-1. `text` or `workbook` cuts the file into `cells`. `sizes` first refuses one that is too large.
-2. `header` passes over the titles, and gives the columns.
+1. `text` or `workbook` cuts the file into `cells`. `sizes` and `skim` first refuse one that is too large.
+2. `titles` finds where the table starts, and `header` gives its columns.
 3. `roles` says what each column is for: names, choices, ranks or something else.
-4. `layouts` tests each layout against those columns, and `choose` stops unless one alone fits.
+4. `layouts` tests each layout against those columns, and stops unless one alone fits.
 5. `responses` keeps one row for each agent.
 6. `grid` reads cells that are numbers, and `wishes` cells that name items.
 

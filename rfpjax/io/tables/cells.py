@@ -19,9 +19,10 @@ from rfpjax.io.tables import words
 MAX_CELLS = 10_000_000
 SEPARATORS = (";", ">", "|", "\n", ",")  # of a list in one cell. A comma comes last, as names may hold one
 LIST_MARK = re.compile(f"[{''.join(SEPARATORS)}]")
+WHOLE = re.compile(r"(\d+)[.,]0+")
 
 
-class Kind(enum.Enum):
+class Kind(enum.IntEnum):
     BLANK = enum.auto()  # also - and NA
     NUMBER = enum.auto()
     ORDINAL = enum.auto()  # 2nd, Second choice
@@ -70,7 +71,7 @@ class Cell(NamedTuple):
 
     @property
     def kind(self) -> Kind:
-        return _classify(self.text)[0] if self.stored is None else Kind.NUMBER
+        return _classify(self.text)[0]
 
     @property
     def is_word(self) -> bool:
@@ -79,7 +80,7 @@ class Cell(NamedTuple):
     @property
     def rough(self) -> float:
         """Its number or NaN, before the table's decimal mark is known."""
-        return _classify(self.text)[1] if self.stored is None else self.stored
+        return _classify(self.text)[1]
 
     def number(self, mark: str) -> float | None:
         return numbers.parse(self.text, mark) if self.stored is None else self.stored
@@ -112,19 +113,20 @@ class Column:
         return self.heading.text or f"column {self.number}"
 
     @functools.cached_property
+    def texts(self) -> collections.Counter[str]:
+        """How often each text is found. Blanks are not counted."""
+        counts = collections.Counter(cell.text for cell in self.cells)
+        return collections.Counter({text: n for text, n in counts.items() if _classify(text)[0] != Kind.BLANK})
+
+    @functools.cached_property
     def kinds(self) -> collections.Counter[Kind]:
-        """How many cells are of each kind. Blanks are not counted."""
-        return collections.Counter(kind for cell in self.cells if (kind := cell.kind) != Kind.BLANK)
+        """Likewise for each kind."""
+        return collections.Counter(_classify(text)[0] for text in self.texts.elements())
 
     @functools.cached_property
     def kind(self) -> Kind:
         """The commonest kind. Words win a tie."""
-        return max(self.kinds, key=lambda kind: (self.kinds[kind], kind.value), default=Kind.BLANK)
-
-    @functools.cached_property
-    def texts(self) -> collections.Counter[str]:
-        """How often each text is found. Blanks are not counted."""
-        return collections.Counter(cell.text for cell in self.cells if cell.kind != Kind.BLANK)
+        return max(self.kinds, key=lambda kind: (self.kinds[kind], kind), default=Kind.BLANK)
 
     @functools.cached_property
     def rough(self) -> np.ndarray:
@@ -132,11 +134,21 @@ class Column:
 
     @functools.cached_property
     def has_lists(self) -> bool:
-        return any(c.lines or LIST_MARK.search(label(c)) or c.kind == Kind.NUMBERS for c in self.cells)
+        has_marks = any(LIST_MARK.search(text) and not WHOLE.fullmatch(text) for text in self.texts)
+        return has_marks or Kind.NUMBERS in self.kinds or any(cell.lines for cell in self.cells)
+
+    @property
+    def is_worded(self) -> bool:
+        """Whether each cell has one number in it, as `2. Wahl` has."""
+        return all(len(re.findall(r"\d+", text)) == 1 for text in self.texts)
 
     @property
     def is_full(self) -> bool:
         return all(cell.text for cell in self.cells)
+
+
+def in_order(columns: list[Column]) -> list[Column]:
+    return sorted(columns, key=lambda column: column.number)
 
 
 def as_array(columns: list[Column]) -> np.ndarray:
@@ -147,7 +159,7 @@ def label(cell: Cell) -> str:
     """A cell as a name. A program may have written the name 12 as 12.0 or 1.2e+01."""
     if re.fullmatch(r"\d(\.\d+)?[eE]\+0?\d", cell.text) and float(cell.text).is_integer():
         return f"{float(cell.text):.0f}"
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell.text)
+    return whole[1] if (whole := WHOLE.fullmatch(cell.text)) else cell.text
 
 
 def gist(name: str) -> str:

@@ -13,17 +13,17 @@ from rfpjax.io import numbers
 from rfpjax.io.files import few, note
 from rfpjax.io.table import Table
 from rfpjax.io.tables import signs, words
-from rfpjax.io.tables.cells import Cell, Column, Kind, label
+from rfpjax.io.tables.cells import Cell, Column, Kind, in_order, label
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts import Fit
+from rfpjax.io.tables.layouts.fit import Fit
 
 
 def read(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
     """The columns are named by their headings, without the question that a form puts before each."""
     if not sheet.header or flags.payoffs:
         check_strays(sheet, flags)
-    _check_lengths(sheet, fit.ranks[-1] if flags.payoffs else max(fit.ranks, key=lambda c: c.number), flags)
+    _check_lengths(sheet, in_order(fit.ranks)[-1], flags)
     table = values(sheet, fit.ranks, names, flags)
     if not sheet.header:
         used = {column.number for column in sheet.columns}

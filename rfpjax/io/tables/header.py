@@ -1,20 +1,17 @@
-"""Finds the header below any titles, and gives the columns."""
+"""Says whether the table's first line is a header, and gives the columns."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from rfpjax.io.files import note
-from rfpjax.io.tables import signs, words
+from rfpjax.io.tables import signs, titles, words
 from rfpjax.io.tables.cells import LIST_MARK, STAMPS, Cell, Column, Grid, Kind, Row, rectangle, shape
 from rfpjax.io.tables.flags import Flags
-from rfpjax.io.tables.lines import Line
-
-# A header is sought in this many lines, and a line is judged by this many below it.
-TITLE_LINES, SAMPLE_LINES = 30, 60
+from rfpjax.io.tables.titles import Line
 
 
 class Sheet(NamedTuple):
@@ -29,98 +26,23 @@ class Sheet(NamedTuple):
 def find(grid: Grid, flags: Flags) -> Sheet:
     if not grid.rows:
         raise ValueError("it holds no table.")
-    is_spaced = (grid.delimiter or "").startswith(" ")
-    lines = [
-        Line(row, grid.rows[i + 1 : i + SAMPLE_LINES], flags, is_spaced)
-        for i, row in enumerate(grid.rows[:TITLE_LINES])
-    ]
-    start = lines.index(first := _first_line(lines, flags))
-    rows = grid.rows[start:]
+    above, first = titles.split(grid.rows, (grid.delimiter or "").startswith(" "), flags)
+    rows = grid.rows[len(above) :]
     if _lacks_corner(first):
         rows[0] = [Cell("", rows[0][0].line, 1), *(cell._replace(column=cell.column + 1) for cell in rows[0])]
     rows, lengths = rectangle(rows)
 
     # With a line more than it has columns, the sample shows whether the table is square.
-    top = Line(rows[0], rows[1 : max(SAMPLE_LINES, len(rows[0]) + 2)], flags, is_spaced)
-    verdict = flags.has_header if flags.labels else _is_header(top)
-    header, body = (None, rows) if verdict is False else (rows[0], rows[1:])
+    top, sample = rows[0], rows[1 : max(titles.SAMPLE_LINES, len(rows[0]) + 2)]
+    verdict = flags.has_header if flags.labels else _is_header(dataclasses.replace(first, row=top, below=sample))
+    header, body = (None, rows) if verdict is False else (top, rows[1:])
     if not body:
         raise ValueError("it has labels but no numbers or choices below them. Check --delimiter and --labels.")
-    _note_titles(lines[:start], first, bool(header))
-    columns = [
-        Column(
-            cell.column, words.heading(cell.text if header else "", cell is rows[0][0] is not rows[0][-1]), list(cells)
-        )
-        for cell, cells in zip(rows[0], zip(*body, strict=True), strict=True)
-    ]
-    titles = [line.row[0].line for line in lines[:start]]
-    return Sheet(columns, header, verdict is not None, lengths[-len(body) :], titles, grid.delimiter)
-
-
-def _first_line(lines: list[Line], flags: Flags) -> Line:
-    """The header, if one has only titles above it. Otherwise the first line that is no title."""
-    body = lines[len(lines) // 2 :]
-    width = max(line.cells[-1].column for line in body)
-    # Over a table of numbers, no line of words can be data.
-    is_plain = flags.payoffs or not any(line.is_prose or any(map(line.is_text, line.cells[1:])) for line in body[-2:])
-    opening = _through(lines, lambda line: not line.is_prose and not _is_caption(line, width))
-    sought = opening if is_plain else _through(opening, lambda line: _is_full(line, width))
-    headers = [line for line in opening if line.below and (line.is_known or (line in sought and line.heads_data))]
-    if not headers or flags.has_header is False:
-        return _through(opening, lambda line: not _is_title(line, width, is_plain))[-1]
-
-    def merit(line: Line) -> tuple[int, ...]:
-        """One that is known, or is a known one's second line, and spans the table. Or else the last with letters."""
-        is_marked = line.is_known or (headers[0].is_known and not line.row[0].text)
-        if is_marked and line.cells[-1].column >= width and not (line.is_spaced and len(line.row) > width):
-            return 2, line.heads_data * line.row[0].line, len(line.cells)
-        return any(char.isalpha() for cell in line.cells[1:] for char in cell.text), line.row[0].line
-
-    return max(headers, key=merit)
-
-
-def _through(lines: list[Line], ends: Callable[[Line], bool]) -> list[Line]:
-    """The lines up to the first that ends them, with that one."""
-    return lines[: next((i + 1 for i, line in enumerate(lines) if not line.below or ends(line)), None)]
-
-
-def _is_full(line: Line, width: int) -> bool:
-    return line.is_prose and len(line.cells) > 1 and line.cells[-1].column >= width and not line.is_sentence
-
-
-def _is_caption(line: Line, width: int) -> bool:
-    return line.is_caption and (line.is_apart or line.cells[-1].column != width)
-
-
-def _is_title(line: Line, width: int, is_plain: bool) -> bool:
-    """Where there is no header to go by. A list of choices may be of any length, and may be empty."""
-    following = line.below[0]
-    if not line.is_prose:
-        is_year = line.cells[-1].rough > signs.FAR_ABOVE and line.cells[-1].column < width
-        is_unlike = len(line.row) != len(following) or line.is_value(following[0]) or all(map(line.is_text, following))
-        return line.is_apart and (is_year or is_unlike)
-    if len(line.cells) == 1:
-        return line.is_apart or len(line.row) == 1 or shape(line.row[0]) != shape(following[0]) or not line.row[0].text
-    return is_plain or (line.is_apart and len(line.cells) < width - 1)
-
-
-def _note_titles(titles: list[Line], first: Line, is_header: bool) -> None:
-    """A title may be exactly as wide as the table, and is then told from its first line only by how it is written."""
-    number, width = first.row[0].line, first.cells[-1].column
-    for title in titles if not first.is_known else ():
-        if (_is_full(title, width) and not title.is_apart) if is_header else not first.flags.payoffs:
-            note(f"line {title.row[0].line} is read as a title. If it is a row, write numbers or - in it.")
-    if first.flags.labels or not first.row[0].is_word or first.is_known or words.PLACES.search(first.row[0].text):
-        return
-    stands_out = first.is_apart or words.HINT_OF_TITLE.search(
-        " ".join(c.text for c in first.row[: 1 + first.is_spaced])
-    )
-    if is_header and (stands_out or first.is_sentence or len(first.cells) == 1):
-        note(
-            f"line {number} is read as the header. If it is a title, give --labels rows, or none if rows have no names."
-        )
-    elif not is_header and stands_out and first.is_caption:
-        note(f"line {number} is read as data. If it is a title, delete it.")
+    titles.note_doubts(above, first, bool(header))
+    headings = [words.heading(cell.text if header else "", k == 0 and len(top) > 1) for k, cell in enumerate(top)]
+    columns = list(map(Column, (cell.column for cell in top), headings, map(list, zip(*body, strict=True))))
+    title_lines = [line.row[0].line for line in above]
+    return Sheet(columns, header, verdict is not None, lengths[-len(body) :], title_lines, grid.delimiter)
 
 
 def _lacks_corner(line: Line) -> bool:

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from rfpjax.io.table import Reading, Table
 from rfpjax.io.tables import grid, header, responses, roles, signs, wishes
 from rfpjax.io.tables.cells import Column, Grid, Kind
-from rfpjax.io.tables.choose import choose
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts import Fit
+from rfpjax.io.tables.layouts.choose import choose
+from rfpjax.io.tables.layouts.fit import Fit
 from rfpjax.io.tables.words import Meaning
 
 READERS = {"grid": grid.read, "choices": wishes.read_choices, "list": wishes.read_lists, "long": wishes.read_long}

@@ -11,7 +11,7 @@ from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import Column, Kind, gist, label
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts import Fit
+from rfpjax.io.tables.layouts.fit import Fit
 
 STAMP = re.compile(r"(\d+)[-/.](\d+)[-/.](\d+)(?:[ T,]+(\d+)[:.](\d+)(?:[:.](\d+))?(?:\.\d+)? ?([AaPp])?)?")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import RANKS, STAMPS, Column, Kind
+from rfpjax.io.tables.cells import RANKS, STAMPS, Column, Kind, in_order
 from rfpjax.io.tables.flags import Flags, pick
 from rfpjax.io.tables.header import Sheet
 from rfpjax.io.tables.words import Meaning
@@ -30,7 +30,18 @@ class Roles(NamedTuple):
     @property
     def open(self) -> list[Column]:
         """The columns that may hold preferences, in the file's order."""
-        return sorted(self.choices + self.ranks + self.unknown, key=lambda column: column.number)
+        return in_order(self.choices + self.ranks + self.unknown)
+
+    @property
+    def ranked(self) -> list[Column]:
+        """Those that may hold ranks. Over ordinals, even `First choice` is an item."""
+        return in_order(self.ranks + [column for column in self.choices if column.kind == Kind.ORDINAL])
+
+    @property
+    def unnamed(self) -> list[Column]:
+        """Those that hold anything, under a heading that says nothing known."""
+        columns = in_order(self.ranks + self.unknown)
+        return [c for c in columns if c.kinds and not c.heading.meaning and c.heading.question is None]
 
 
 def assign(sheet: Sheet, flags: Flags) -> Roles:

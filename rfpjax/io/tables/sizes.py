@@ -8,8 +8,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from rfpjax.io.files import MAX_ENTRIES, MAX_LENGTH, TooLarge, without_notes
 from rfpjax.io.tables import header, roles, wishes
 from rfpjax.io.tables.cells import Cell, Grid, Kind, label
-from rfpjax.io.tables.choose import choose
 from rfpjax.io.tables.flags import Flags
+from rfpjax.io.tables.layouts.choose import choose
 
 # Fewer cells are made in a second or so, and can be counted afterwards.
 MANY_CELLS = 100_000
@@ -18,9 +18,10 @@ SAMPLE_CELLS = 10_000
 # An entry without the number, bracket or quotation mark that a list puts before it, up to any tie.
 FIRST_ITEM = re.compile(r"""[\s\['"]*(?:\d+[.):] +)?([^;>|,=\n\]'"]*)""")
 
-# Takes the body's first line, and the numbers of some columns of names and of choices. For each batch of rows it gives
-# a key for each row's name, and the texts of the choices.
-Skim = Callable[[int, list[int], list[int]], Iterator[tuple[Sequence[Hashable], Iterable[str]]]]
+# For some rows, a key for each one's name, and the texts of their choices.
+Batch = tuple[Sequence[Hashable], Iterable[str]]
+# Takes the body's first line, and the numbers of the columns of names and of choices.
+Skim = Callable[[int, list[int], list[int]], Iterator[Batch]]
 
 
 def require_room(sample: Grid, skim: Skim, flags: Flags) -> None:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import functools
 import html
 import itertools
 import re
 import zipfile
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from xml.etree import ElementTree
 
@@ -41,11 +40,8 @@ class _Chunk(NamedTuple):
 
     def hashes(self, wanted: np.ndarray) -> np.ndarray:
         """Of the same values, eight bytes at a time. Two that share a hash only make a count err low."""
-        words, starts, ends = (
-            np.ndarray(len(self.xml) - 7, np.int64, self.xml, strides=1),
-            self.starts[wanted],
-            self.ends[wanted],
-        )
+        words = np.ndarray(len(self.xml) - 7, np.int64, self.xml, strides=1)
+        starts, ends = self.starts[wanted], self.ends[wanted]
         hashes = np.zeros_like(starts)
         for offset in range(0, min(np.max(ends - starts, initial=0), HASHED_BYTES), 8):
             mixed = (hashes ^ hashes >> 29) * MULTIPLIER + words[np.minimum(starts + offset, ends - 8)]
@@ -59,16 +55,29 @@ def require_room(archive: zipfile.ZipFile, title: str | None, flags: Flags) -> N
         if archive.getinfo(part).file_size <= CELL_BYTES * sizes.MANY_CELLS:
             continue
         chunks = _counted(_chunks(archive, part))
-        if not flags.payoffs and (first := next(chunks, None)):
-            xml = b"".join(archive.read(name) for name in archive.namelist() if "sharedstrings" in name.lower())
-            shared = xml.split(b"<%bsi" % _prefix(xml))[1:]
-            # A row that does not give its number follows the one before.
-            found = re.findall(rb'<(?:\w+:)?row\b(?:[^>]* r="(\d+)")?', first.xml)
-            lines = np.array([int(line or k) for k, line in enumerate(found, 1)], int)[first.rows]
-            skim = functools.partial(_skim, first, lines, chunks, shared)
-            with contextlib.suppress(IndexError):  # The shared texts are in a form that only openpyxl reads.
-                sizes.require_room(_sample(first, lines, shared), skim, flags)
-        collections.deque(chunks, 0)
+        with contextlib.suppress(IndexError):  # XML in some rare form is left to openpyxl.
+            if not flags.payoffs and (first := next(chunks, None)):
+                _require_few_wishes(first, chunks, _shared_texts(archive), flags)
+            collections.deque(chunks, 0)
+
+
+def _require_few_wishes(first: _Chunk, rest: Iterator[_Chunk], shared: list[bytes], flags: Flags) -> None:
+    """The first chunk shows the layout. A row that does not give its number follows the one before."""
+    found = re.findall(rb'<(?:\w+:)?row\b(?:[^>]* r="(\d+)")?', first.xml)
+    lines = np.array([int(line or k) for k, line in enumerate(found, 1)], int)[first.rows]
+    texts = dict(zip(zip(lines, first.columns, strict=True), _texts(first.values(lines > 0), shared), strict=False))
+    used = np.unique(first.columns).tolist()
+    sampled = np.unique(lines)[: sizes.SAMPLE_CELLS // max(len(used), 1) + 1].tolist()
+    sample = [[Cell.of(texts.get((line, k), ""), line, k) for k in used] for line in sampled]
+
+    def skim(start: int, names: list[int], choices: list[int]) -> Iterator[sizes.Batch]:
+        for chunk in itertools.chain([first._replace(columns=first.columns * (lines >= start))], rest):
+            keys = zip(*(chunk.hashes(chunk.columns == column).tolist() for column in names), strict=False)
+            chosen = np.flatnonzero(np.isin(chunk.columns, choices))
+            distinct = chosen[np.unique(chunk.hashes(chosen), return_index=True)[1]]
+            yield list(map(hash, keys)), _texts(chunk.values(distinct), shared)
+
+    sizes.require_room(Grid([row for row in sample if any(cell.text for cell in row)], None), skim, flags)
 
 
 def _parts(archive: zipfile.ZipFile, title: str | None) -> list[str]:
@@ -124,9 +133,8 @@ def _parsed(xml: bytes, prefix: bytes) -> _Chunk:
     ends = tags[cells + 2 + is_inline] - 1
     is_stored = (letters[cells + 1] == ord("v")) & (codes[ends - 1] != ord(">"))
     kept = (is_inline | is_stored) & (columns > 0)
-    return _Chunk(
-        xml, rows[kept], columns[kept], starts[kept], ends[kept], columns[np.diff(rows, append=-1) != 0].sum()
-    )
+    size = columns[np.diff(rows, append=-1) != 0].sum()
+    return _Chunk(xml, rows[kept], columns[kept], starts[kept], ends[kept], size)
 
 
 def _counted(chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:
@@ -140,31 +148,12 @@ def _counted(chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:
 
 
 def _texts(values: Iterable[bytes], shared: list[bytes]) -> list[str]:
+    """Each value starts inside a tag. All are stripped at once, as one call for each would be slow."""
     found = (shared[int(x[x.rfind(b">") + 1 :])] if x.find(b't="s"') >= 0 else x for x in values)
     bare = re.sub(rb"<(?:rPh.*?</rPh>|[^>]*>)", b"", b"<" + b"\0<".join(found) + b"<>")
     return html.unescape(bare.decode(errors="replace")).split("\0")
 
 
-def _sample(chunk: _Chunk, lines: np.ndarray, shared: list[bytes]) -> Grid:
-    used = np.unique(chunk.columns).tolist()
-    texts = dict(zip(zip(lines, chunk.columns, strict=True), _texts(chunk.values(lines > 0), shared), strict=False))
-    first = np.unique(lines)[: sizes.SAMPLE_CELLS // max(len(used), 1) + 1].tolist()
-    rows = ([Cell.of(texts.get((line, k), ""), line, k) for k in used] for line in first)
-    return Grid([row for row in rows if any(cell.text for cell in row)], None)
-
-
-def _skim(
-    first: _Chunk,
-    lines: np.ndarray,
-    chunks: Iterator[_Chunk],
-    shared: list[bytes],
-    start: int,
-    names: list[int],
-    choices: list[int],
-) -> Iterator[tuple[Sequence[Hashable], Iterable[str]]]:
-    body = first._replace(columns=first.columns * (lines >= start))
-    for chunk in itertools.chain([body], chunks):
-        keys = zip(*(chunk.hashes(chunk.columns == column).tolist() for column in names), strict=False)
-        chosen = np.flatnonzero(np.isin(chunk.columns, choices))
-        distinct = chosen[np.unique(chunk.hashes(chosen), return_index=True)[1]]
-        yield list(map(hash, keys)), _texts(chunk.values(distinct), shared)
+def _shared_texts(archive: zipfile.ZipFile) -> list[bytes]:
+    xml = b"".join(archive.read(name) for name in archive.namelist() if name.lower().endswith("sharedstrings.xml"))
+    return xml.split(b"<%bsi" % _prefix(xml))[1:]

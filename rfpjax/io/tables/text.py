@@ -8,7 +8,7 @@ import functools
 import io
 import itertools
 import re
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from rfpjax.io import numbers
 from rfpjax.io.files import FilePath, read_text
@@ -61,9 +61,7 @@ def _grid(rows: Iterable[Fields], delimiter: str) -> Grid:
     return Grid([row for row in cells if any(cell.text for cell in row)], delimiter)
 
 
-def _skim(
-    rows: Iterable[Fields], start: int, names: list[int], choices: list[int]
-) -> Iterator[tuple[Sequence[Hashable], Iterable[str]]]:
+def _skim(rows: Iterable[Fields], start: int, names: list[int], choices: list[int]) -> Iterator[sizes.Batch]:
     body = (fields for line, fields in rows if line >= start)
     while batch := list(itertools.islice(body, BATCH_ROWS)):
         # One more row, of blanks, gives every column even if all these rows are short.

@@ -16,7 +16,7 @@ from rfpjax.io.tables import grid, words
 from rfpjax.io.tables.cells import SEPARATORS, Cell, Kind, gist, label
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts import Fit
+from rfpjax.io.tables.layouts.fit import Fit
 
 # One wrong letter in seven passes this likeness. Every pair is compared, so only among this many items.
 ALIKE, MOST_COMPARED = 0.85, 500

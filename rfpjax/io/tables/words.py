@@ -151,7 +151,7 @@ class Heading(NamedTuple):
         return self.meaning not in (None, Meaning.DETAIL, Meaning.REMARK)
 
 
-@functools.lru_cache(maxsize=2**12)
+@functools.lru_cache(maxsize=2**14)
 def heading(text: str, is_first: bool = False) -> Heading:
     parts = re.fullmatch(r"(|.*? )\[((?:[^\[\]]|\[[^\[\]]*\])+)\]", text[-2000:]) if text.endswith("]") else None
     # `Room [A]` is one item's name.
@@ -165,6 +165,10 @@ def heading(text: str, is_first: bool = False) -> Heading:
     if choice and meaning != Meaning.REMARK and not re.search(r"(?i)\w (is|as|be|was|get) my\b", text):
         return Heading(text, text, choice=choice)
     return Heading(text, text, meaning=meaning or (Meaning.ID if is_first and re.fullmatch(CORNER, plain) else None))
+
+
+def is_english(corner: Heading) -> bool:
+    return bool(corner.meaning or ITEM_NOUN.search(corner.text) or ASKS_FOR_ORDER.search(corner.text))
 
 
 def ordinal(text: str) -> int | None:

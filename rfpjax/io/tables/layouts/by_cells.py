@@ -1,0 +1,109 @@
+"""The layouts that the cells allow under any headings. Of these, only a grid of numbers is read without a flag."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from rfpjax.io.tables import words
+from rfpjax.io.tables.cells import RANKS, Column, Kind, as_array, in_order
+from rfpjax.io.tables.flags import Flags
+from rfpjax.io.tables.layouts import clues
+from rfpjax.io.tables.layouts.clues import Odds
+from rfpjax.io.tables.layouts.fit import Fit, doubt_about
+from rfpjax.io.tables.roles import Roles
+
+# A table with more columns than this beside its names is not taken for the long layout.
+LONG_COLUMNS = 4
+
+
+def grid(roles: Roles, flags: Flags) -> list[Fit]:
+    """The columns of each of a form's grids, or else all those of numbers, or else those of cells like `2. Wahl`."""
+    if questions := clues.questions(roles, flags):
+        asked = set(itertools.chain(*questions))
+        rest = [column for column in roles.ranks if column.kinds and not column.heading.meaning and column not in asked]
+        return [Fit("grid", [], columns, doubt_about(rest, "an item", "--ranks")) for columns in questions]
+    columns = in_order(roles.ranks + roles.choices) if flags.layout else roles.ranked
+    if any(column.kinds for column in columns):
+        return [clues.items_among(columns, roles, flags)]
+    worded = [column for column in roles.unknown if column.is_worded]
+    return [Fit("grid", [], worded)] if len(worded) > 1 else []
+
+
+def choices(roles: Roles, flags: Flags) -> list[Fit]:
+    """Columns that fill from the left, and in which no row repeats itself."""
+    if roles.choices:
+        ordered = sorted(roles.choices, key=lambda column: column.heading.choice or 0)
+        return [Fit("choices", ordered, [], "no heading is known as the first choice")]
+    free = [column for column in roles.open if not column.heading.meaning]
+    series = clues.series(free)
+    columns = series or _likeliest_choices(free)
+    are_agents = flags.roommates and any({c.heading.subject for c in free} >= set(own.texts) for own in roles.names)
+    if are_agents or not any(column.kinds for column in columns):
+        return []
+    corner = (roles.names or roles.others or columns)[0]
+    odds = clues.odds_of_choices(columns, words.is_english(corner.heading), roles.is_plain)
+    # Without names, the first of these columns could hold them.
+    is_all = (roles.names or roles.are_names_sure) and columns == clues.sharing(free, free) == free
+    doubt = "" if series or is_all else "it is not clear which columns hold choices"
+    if not (roles.are_names_sure or flags.roommates or corner.kind in RANKS) and clues.sharing(roles.names, free):
+        doubt = f"{corner.title!r} names items too. If the agents have no names, add --labels columns or none"
+    return [Fit("choices", columns, [], doubt, odds == Odds.SLIGHT)] if flags.layout or odds != Odds.NONE else []
+
+
+def listed(roles: Roles, flags: Flags) -> list[Fit]:
+    """A column of lists. A remark may hold a comma too, but only lists hold the same entries again."""
+    free = roles.unnamed
+    columns = [column for column in clues.with_lists(free) if len(free) == 1 or clues.entries_recur(column)]
+    asked = [c for c in free if words.ASKS_FOR_ORDER.search(c.heading.text) and c.kind not in RANKS]
+    columns = columns or asked or (free if flags.layout else [])
+    doubt = ""
+    if any(column.kind not in RANKS and column not in columns for column in free):
+        doubt = "several columns could hold the lists"
+    if not flags.mark and any(not c.has_lists and not all(map(str.isalnum, c.texts)) for c in columns):
+        doubt = "nothing known parts the items. Add --separator, such as `space` or `/`"
+    return [Fit("list", [column], [], doubt) for column in columns]
+
+
+def long(roles: Roles, flags: Flags) -> list[Fit]:
+    """Agents that repeat, and any two columns of which one ranks each agent's items in the other."""
+    agents, free = clues.agents_and_rest(roles)
+    numeric = [column for column in free if column.kind in RANKS]
+    pairs = [(item, rank) for rank in numeric[:LONG_COLUMNS] for item in free[:LONG_COLUMNS] if item is not rank]
+    ranking = (pair for pair in pairs if _ranks_items(agents, *pair, flags))
+    if flags.layout:
+        return [Fit("long", [item], [rank]) for item, rank in list(ranking) or pairs]
+    if len(set(agents)) == len(agents) or roles.choices or len(free) > LONG_COLUMNS:
+        return []
+    # An agent may answer a grid twice, and the first column of a grid without names repeats too.
+    is_bare = not roles.unknown and len(free) < len([column for column in roles.open if column.kinds])
+    if (numeric == free and clues.are_rankings(roles.open)) or (
+        is_bare and (free[2:] or flags.scores or flags.roommates)
+    ):
+        return []
+    is_unlikely = (
+        is_bare and not any(c.heading.text for c in free) and not np.any(as_array(roles.open) > len(roles.open))
+    )
+    return [Fit("long", [item], [rank], is_unlikely=is_unlikely) for item, rank in ranking]
+
+
+def _likeliest_choices(free: list[Column]) -> list[Column]:
+    """The columns whose headings hint at choices, or else that share words, or else those of the commoner kind."""
+    hinted, texts = clues.hinted(free), [column for column in free if column.kinds and column.kind not in RANKS]
+    if len(hinted) > 1 and (texts or 2 * len(hinted) >= len(free)):
+        following = free[free.index(hinted[0]) :]
+        likely = {*hinted, *clues.sharing(following, hinted)}
+        return [column for column in following if column in likely and column.kinds]
+    if texts and set(texts).intersection(sharing := clues.sharing(free, free, share=0)):
+        return sharing
+    return max([column for column in free if column.kind in (*RANKS, Kind.BLANK)], texts, key=len)
+
+
+def _ranks_items(agents: list[tuple[str, ...]], item: Column, rank: Column, flags: Flags) -> bool:
+    """Whether there are several agents, none has an item twice, and the ranks of all start at 1, or of all at 0."""
+    best: dict[tuple[str, ...], float] = {}
+    for agent, value in zip(agents, rank.rough, strict=True):
+        best[agent] = np.fmin(best.get(agent, np.inf), value)
+    pairs = {(agent, cell.text) for agent, cell in zip(agents, item.cells, strict=True) if cell.text}
+    return len(pairs) == len(agents) and len(best) > 1 and (flags.scores or set(best.values()) - {np.inf} in ({0}, {1}))

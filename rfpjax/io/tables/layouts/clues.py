@@ -1,0 +1,200 @@
+"""What the layouts' tests ask of a group of columns."""
+
+from __future__ import annotations
+
+import collections
+import enum
+import re
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from rfpjax.io.tables import signs, words
+from rfpjax.io.tables.cells import LIST_MARK, Column, Kind, as_array
+from rfpjax.io.tables.flags import Flags
+from rfpjax.io.tables.layouts.fit import Fit, doubt_about
+from rfpjax.io.tables.roles import Roles
+
+# Few people choose an item twice or skip a choice, so small numbers that do so in this share of rows are ranks.
+TIED_SHARE = 0.2
+# A column that spoils this many strict rankings, and most of them, is more likely no item.
+SPOILED_ROWS = 3
+
+
+def grouped(columns: list[Column], key: Callable[[Column], Hashable]) -> list[list[Column]]:
+    groups = collections.defaultdict(list)
+    for column in columns:
+        groups[key(column)].append(column)
+    return list(groups.values())
+
+
+def are_rankings(columns: list[Column]) -> bool:
+    """Whether every row of these columns is a ranking with no ties."""
+    return bool(columns and signs.strict(as_array(columns)).all())
+
+
+def questions(roles: Roles, flags: Flags) -> list[list[Column]]:
+    """The columns of each of a form's grids that holds ranks, unless one ranking is spread over several."""
+    ranked = set(roles.ranked)
+    groups = grouped([c for c in roles.open if c.heading.question is not None], lambda c: c.heading.question)
+    groups = [own for own in groups if len(own) > 1 and any(c.kinds and (c in ranked or c.is_worded) for c in own)]
+    plain = [column for column in roles.ranked if not column.heading.meaning]
+    return [] if not flags.scores and not all(map(are_rankings, groups)) and are_rankings(plain) else groups
+
+
+def items_among(columns: list[Column], roles: Roles, flags: Flags) -> Fit:
+    """The grid of these columns, without those that are no items. A doubt remains unless heading and cells agree."""
+    details = _details(columns, roles, flags)
+    items = [column for column in columns if column not in details]
+    strays = _strays(items, roles, flags)
+    unsure = [column for column in details if not _misfits(column, items, len(columns), flags)]
+    doubt = doubt_about(strays + unsure + [c for c in roles.unknown if _may_be_ranks(c, items)], "an item", "--ranks")
+    if strays and strays[0].number == 1:
+        doubt += ". If it names the agents, give --labels both"
+    return Fit("grid", [], [column for column in items if column not in strays], doubt)
+
+
+def _details(columns: list[Column], roles: Roles, flags: Flags) -> list[Column]:
+    """Those under `Age` or a form's question, unless the rankings need them, or they stand among items like them."""
+    known = [c for c in columns if c.heading.meaning or (c.heading.text.endswith("?") and not roles.is_plain)]
+    plain = [column for column in columns if column not in known]
+    if not any(c.kinds for c in plain) or (flags.has_ranks and are_rankings(columns) and not are_rankings(plain)):
+        return []
+    among = range(plain[0].number, plain[-1].number)
+    return [
+        c for c in known if c.number not in among or signs.stands_apart(c.rough, as_array(plain), flags, len(columns))
+    ]
+
+
+def _misfits(column: Column, items: list[Column], count: int, flags: Flags) -> bool:
+    spoils = flags.has_ranks and are_rankings(items) and not are_rankings([*items, column])
+    return spoils or signs.stands_apart(column.rough, as_array(items), flags, count)
+
+
+def _strays(items: list[Column], roles: Roles, flags: Flags) -> list[Column]:
+    """The columns whose numbers are unlike the others': names, IDs, or one that alone spoils the rankings."""
+    table, count = as_array(items), len(items)
+    if flags.has_names is False or (flags.has_ranks and are_rankings(items)):
+        return []
+    if not roles.names and signs.could_name_rows(table, items[0].heading.text, flags):
+        return items[:1]
+    if count < 3 or len(table) < 2:
+        return []
+    usual = table[:, np.argsort(np.nan_to_num(table).max(0))[: (count + 1) // 2]]
+    lows = np.where(np.isnan(table).mean(0) < 0.5, np.fmin.reduce(table, 0), 0)
+    high = np.flatnonzero(lows > np.nan_to_num(usual).max())
+    if large := [items[k] for k in high if signs.stands_apart(lows[[k]], usual, flags, count)]:
+        return large
+    if flags.scores or np.sum(~signs.strict(table)) < max(SPOILED_ROWS, len(table) / 2):
+        return []
+    ends = [column for column in (items[0], items[-1]) if not np.isnan(column.rough).any()]
+    return [end for end in ends if are_rankings([column for column in items if column is not end])][:1]
+
+
+def _may_be_ranks(column: Column, items: list[Column]) -> bool:
+    """Whether a column of text stands between items, or follows them with cells such as `2. Wahl` or `#REF!`."""
+    like_ranks = column.number < items[-1].number or column.is_worded or min(column.texts).startswith("#")
+    return len(items) < 2 or (column.number > items[0].number and like_ranks)
+
+
+class Odds(enum.Enum):
+    NONE = enum.auto()
+    SLIGHT = enum.auto()  # the cells are read as ranks, with a note
+    FAIR = enum.auto()
+
+
+def odds_of_choices(columns: list[Column], is_english: bool = False, is_plain: bool = True) -> Odds:
+    """The odds that these cells name items. Numbers that are listed as choices are need some further sign of it."""
+    filled = [column for column in columns if column.kinds]
+    table, untidy, kinds = as_array(columns), _untidy_share(filled), {column.kind for column in filled}
+    if untidy > 0.5 or Kind.ORDINAL in kinds:
+        return Odds.NONE
+    if kinds != {Kind.NUMBER}:
+        return Odds.FAIR if len(columns) > 1 else Odds.NONE
+    if not signs.is_whole(table) or np.any(table < 0):
+        return Odds.NONE
+
+    # The headings hint at choices, or the table is a form in an unknown language.
+    hints, headings = len(hinted(filled)), [column.heading.subject for column in filled]
+    if (hints > 1 and 2 * hints >= len(filled)) or not (is_english or is_plain):
+        return Odds.FAIR
+    # The numbers are too large for ranks. Tiers have ties, and ranks that skip still give each agent a first.
+    is_english = is_english or all(re.fullmatch("[A-Z]", heading) for heading in headings)
+    is_tied = untidy >= TIED_SHARE and not np.any(table > signs.SMALL)
+    has_firsts = is_english and len(filled) > 1 and np.all((table == 1).any(1) | np.isnan(table).all(1))
+    excess = np.nan_to_num(signs.as_ranks(table)).max() - len(columns)
+    allowed = 1 if is_english and not hints and not series(columns) else 0
+    if excess > allowed and headings[0] and not is_tied and not has_firsts:
+        return Odds.FAIR
+    # The headings could be one unknown word for `choice`.
+    if _are_alike(filled):
+        is_known = is_english or words.HINT_OF_ITEM.fullmatch(words.stem(headings[0]))
+        return Odds.SLIGHT if is_plain and (is_known or is_tied) and not hints else Odds.FAIR
+    is_large = excess > 0 if has_firsts else np.any(table > len(columns))
+    return Odds.SLIGHT if is_large and not is_tied else Odds.NONE
+
+
+def _untidy_share(columns: list[Column]) -> float:
+    """The share of rows that are unlike a list of choices, which fills from the left and repeats nothing."""
+    untidy = 0
+    for row in zip(*([c.text if c.text in own.texts else "" for c in own.cells] for own in columns), strict=True):
+        count = len(row) - row.count("")
+        untidy += len(set(row[:count]) - {""}) < count
+    return untidy / len(columns[0].cells)
+
+
+def _are_alike(columns: list[Column]) -> bool:
+    """Whether the headings are one word with a number, or share one in lower case, as `Premier choix` does."""
+    headings = [column.heading.subject for column in columns]
+    if len(headings) < 2 or all(map(words.ITEM_NOUN.search, headings)):
+        return False
+    if series(columns):
+        # Plain numbers and `P1, P2` are usual names of items.
+        stem = words.stem(headings[0])
+        return (len(stem) > 1 or not stem.isascii()) if stem else columns[0].heading.question is not None
+    shared = set.intersection(*({word for word in text.split()[1:] if word.islower()} for text in headings))
+    return bool(shared) and not shared & words.ENGLISH
+
+
+def hinted(columns: list[Column]) -> list[Column]:
+    return [column for column in columns if words.HINT_OF_CHOICE.search(column.heading.subject)]
+
+
+def series(columns: list[Column]) -> list[Column]:
+    """The columns whose headings differ only by the numbers 1, 2, …, in the order of those."""
+    places = {c: int(found[-1]) for c in columns if (found := re.findall(r"\d{1,4}", c.heading.text))}
+    runs = [sorted(own, key=places.__getitem__) for own in grouped(list(places), lambda c: words.stem(c.heading.text))]
+    runs = [run for run in runs if len(run) > 1 and all(places[column] == k for k, column in enumerate(run, 1))]
+    return runs[0] if len(runs) == 1 else []
+
+
+def sharing(columns: list[Column], others: list[Column], share: float = 0.5) -> list[Column]:
+    """The columns that have some of their cells, and at least this share of them, in another of the others."""
+    holders, pool = collections.Counter(text for other in others for text in other.texts), set(others)
+    found = {c: sum(n for text, n in c.texts.items() if holders[text] > (c in pool)) for c in columns}
+    return [column for column, count in found.items() if count >= max(share * column.texts.total(), bool(column.texts))]
+
+
+def with_lists(columns: list[Column]) -> list[Column]:
+    """Several columns of `4,7` are decimals."""
+    found = [column for column in columns if column.has_lists]
+    texts = [column for column in found if column.kind != Kind.NUMBER]
+    return found if len(found) == len(texts) + 1 else texts
+
+
+def entries_recur(column: Column) -> bool:
+    """Whether most entries of its lists are found in another list too."""
+    lists = {cell.lines or cell.text for cell in column.cells if cell.text}
+    marks = r"\D" if column.kind == Kind.NUMBERS else LIST_MARK
+    seen = collections.Counter(part.strip() for text in lists for part in re.split(marks, text) if part.strip())
+    return len(lists) == 1 or 2 * sum(count for count in seen.values() if count > 1) >= seen.total()
+
+
+def agents_and_rest(roles: Roles) -> tuple[list[tuple[str, ...]], list[Column]]:
+    """Each row's agent, and the other columns that hold anything. Without names, the first column must do."""
+    free = [column for column in roles.open if column.kinds]
+    start = free[0].number if free else 0
+    leading = [c for c in roles.others if c.number < start and c.kind != Kind.TIME and len(c.texts) > 1]
+    names = roles.names or (leading + free)[:1]
+    agents = list(zip(*([cell.text for cell in column.cells] for column in names), strict=True))
+    return agents, [column for column in free if column not in names]

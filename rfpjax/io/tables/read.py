@@ -6,11 +6,11 @@ import dataclasses
 from collections.abc import Sequence
 
 from rfpjax.io.table import Reading, Table
-from rfpjax.io.tables import grid, header, responses, roles, signs, wishes
+from rfpjax.io.tables import grid, header, responses, roles, wishes
 from rfpjax.io.tables.cells import Column, Grid, Kind
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts.choose import choose
+from rfpjax.io.tables.layouts.choose import ask_about_numbers, choose
 from rfpjax.io.tables.layouts.fit import Fit
 from rfpjax.io.tables.words import Meaning
 
@@ -23,6 +23,7 @@ def preferences(cells: Grid, flags: Flags) -> Table:
     is_open = flags.choices is None and flags.ranks is None and (flags.layout != "choices" or found.choices)
     if sheet.header and sheet.is_sure and is_open:
         grid.check_strays(sheet, flags)
+    grid.check_summaries(found.names, [], sheet, flags)
     fit, names = choose(sheet, found, flags)
     return _read(sheet, fit, names, responses.latest(sheet, fit, names, flags), flags)
 
@@ -41,12 +42,8 @@ def payoffs(cells: Grid, flags: Flags) -> Table:
     if not any(cell.kind == Kind.NUMBER for column in columns for cell in column.cells):
         raise ValueError("it holds no numbers. Check --delimiter and --labels.")
     table = _read(sheet, Fit("grid", [], columns), names, range(len(first.cells)), flags)
-    if not names and not flags.labels and signs.could_name_rows(table.values, first.heading.text, flags):
-        named, unnamed = ("both", "columns") if sheet.header else ("rows", "none")
-        raise ValueError(
-            f"{first.cells[0].place}: the first column could be numeric labels or data. Give --labels {named} if it "
-            f"names the rows, or --labels {unnamed} if it is data."
-        )
+    if not names and not flags.labels and roles.may_number_rows(first, columns, flags):
+        raise ValueError(f"{ask_about_numbers(sheet, first)}.")
     return table
 
 

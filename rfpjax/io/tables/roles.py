@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import RANKS, STAMPS, Column, Kind, in_order
+from rfpjax.io.tables import signs, words
+from rfpjax.io.tables.cells import RANKS, STAMPS, Column, Kind, as_array, in_order
 from rfpjax.io.tables.flags import Flags, pick
 from rfpjax.io.tables.header import Sheet
 from rfpjax.io.tables.words import Meaning
@@ -17,6 +17,7 @@ RIVAL_VARIETY = 0.8
 class Roles(NamedTuple):
     names: list[Column]
     are_names_sure: bool  # by a flag or a heading, and not only by their place
+    may_be_data: bool  # the names are numbers, under a heading that does not settle what they are
     choices: list[Column]  # headed as the first choice, the second and so on
     ranks: list[Column]  # they hold numbers or ordinals, or nothing at all
     unknown: list[Column]  # they hold text, under a heading that is not known
@@ -26,6 +27,12 @@ class Roles(NamedTuple):
     def is_plain(self) -> bool:
         """Whether it holds only numbers and their names. Such a table is a grid unless much speaks against that."""
         return len(self.names + self.choices + self.unknown + self.others) <= 1
+
+    @property
+    def is_english(self) -> bool:
+        """Whether the heading of the names is known, or else the first."""
+        corner = (self.names or self.others or self.open)[0].heading
+        return bool(corner.meaning or words.ITEM_NOUN.search(corner.text) or words.ASKS_FOR_ORDER.search(corner.text))
 
     @property
     def open(self) -> list[Column]:
@@ -50,10 +57,13 @@ def assign(sheet: Sheet, flags: Flags) -> Roles:
     if len({*stated, *names}) < len(stated) + len(names):
         raise ValueError("--names, --choices and --ranks must pick different columns.")
     free = [column for column in sheet.columns if column not in stated and flags.has_names is not False]
-    names = names or _headed_as_names(free) or _placed_as_names(sheet, free, flags)
+    names = names or _headed_as_names(free)
+    first = [] if names else _first_candidate(free)
+    names += [column for column in first if holds_names(sheet, column, flags)]
+    numbered = [column for column in first if not names and may_number_rows(column, free, flags)]
     is_headed = any(column.heading.heads_names and column.heading.meaning != Meaning.ID for column in names)
-    roles = Roles(names, flags.names is not None or is_headed or not free, [], [], [], [])
-    for column in (column for column in sheet.columns if column not in names):
+    roles = Roles(names + numbered, flags.names is not None or is_headed or not free, bool(numbered), [], [], [], [])
+    for column in (column for column in sheet.columns if column not in roles.names):
         if _is_other(column):
             roles.others.append(column)
         elif column.heading.choice:
@@ -81,8 +91,12 @@ def _is_unasked(column: Column) -> bool:
 
 
 def _headed_as_names(columns: list[Column]) -> list[Column]:
+    """Numbers under `Student` could be an item's ranks, unless another column is headed as the ranks."""
+    has_ranks = any(words.RANK_HEADING.fullmatch(column.heading.text) for column in columns)
+    columns = [column for column in columns if (has_ranks or column.kind not in RANKS) and not _is_unasked(column)]
+
     def headed(meaning: Meaning) -> list[Column]:
-        found = [c for c in columns if c.heading.meaning == meaning and c.kind not in RANKS and not _is_unasked(c)]
+        found = [column for column in columns if column.heading.meaning == meaning]
         return sorted(found, key=lambda column: not column.is_full)[:1]
 
     whole, given, family = map(headed, (Meaning.NAME, Meaning.GIVEN_NAME, Meaning.FAMILY_NAME))
@@ -92,11 +106,16 @@ def _headed_as_names(columns: list[Column]) -> list[Column]:
     return (whole or given) + family
 
 
-def _placed_as_names(sheet: Sheet, free: list[Column], flags: Flags) -> list[Column]:
-    """The first column that is not known to hold something else, if its heading or its cells allow names."""
-    first = next((c for c in free if (c.heading.heads_names and not _is_unasked(c)) or not _is_other(c)), None)
-    is_answer = not first or first.heading.choice or first.heading.question is not None
-    return [first] if first and not is_answer and holds_names(sheet, first, flags) else []
+def _first_candidate(free: list[Column]) -> list[Column]:
+    """The first column that is not known to hold something else, unless it holds answers."""
+    first = [c for c in free if (c.heading.heads_names and not _is_unasked(c)) or not _is_other(c)][:1]
+    return [column for column in first if not column.heading.choice and column.heading.question is None]
+
+
+def may_number_rows(first: Column, columns: list[Column], flags: Flags) -> bool:
+    """Whether a column of numbers looks like names beside the other columns of numbers."""
+    rest = [c for c in columns if c.number > first.number and c.kind in (*RANKS, Kind.BLANK)]
+    return first.kind == Kind.NUMBER and signs.could_name_rows(as_array([first, *rest]), first.heading.text, flags)
 
 
 def holds_names(sheet: Sheet, first: Column, flags: Flags) -> bool:

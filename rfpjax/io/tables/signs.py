@@ -89,6 +89,8 @@ def _are_distinct(line: np.ndarray) -> bool:
 def could_name_rows(table: np.ndarray, heading: str, flags: Flags) -> bool:
     """Whether the first column of a table of numbers could be names. With no header, `heading` is empty."""
     line, rest = table[:, 0], table[:, 1:]
+    if words.HINT_OF_NAMES.fullmatch(heading):
+        return True
     if not rest.size or not _are_distinct(line) or (flags.has_ranks and strict(table).all()):
         return False
     if flags.payoffs and not heading:

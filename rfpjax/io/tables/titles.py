@@ -114,10 +114,10 @@ def split(rows: list[Row], is_spaced: bool, flags: Flags) -> tuple[list[Line], L
     width = max(cell.column for row in first[len(first) // 2 :] for cell in row if cell.text)
     lines = [Line(row, rows[i + 1 : i + SAMPLE_LINES], width, is_spaced, flags) for i, row in enumerate(first)]
     opening = _until(lines, lambda line: not _may_be_title(line))
-    # Over a table of numbers, no line of words is data. In any other, a full line ends the search for a strange header.
     last = lines[len(lines) // 2 :][-2:]
     is_numeric = flags.payoffs or not any(line.is_prose or any(map(line.is_text, line.cells[1:])) for line in last)
-    sought = opening if is_numeric else _until(opening, lambda line: line.is_full)
+    # An unknown header is not sought below a full line, unless it is all words over a table of numbers.
+    sought = _until(opening, lambda line: line.is_full) + [line for line in opening if is_numeric and line.is_prose]
     headers = [line for line in opening if line.below and (line.is_known or (line in sought and line.heads_data))]
     if headers and flags.has_header is not False:
         start = max(headers, key=lambda line: _merit(line, headers[0]))
@@ -168,7 +168,7 @@ def note_doubts(titles: list[Line], first: Line, is_header: bool) -> None:
         return
     opening = " ".join(cell.text for cell in first.row[: 2 if first.is_spaced else 1])
     stands_out = first.is_apart or words.HINT_OF_TITLE.search(opening)
-    if is_header and (stands_out or first.is_sentence or len(first.cells) == 1):
-        note(f"line {corner.line} is read as the header. If it is a title, give --labels rows, or none without names.")
+    if is_header and (stands_out or first.is_sentence or not first.is_prose or len(first.cells) == 1):
+        note(f"line {corner.line} is read as the header. If it is not, give --labels rows, or none without names.")
     elif not is_header and stands_out and first.is_caption:
         note(f"line {corner.line} is read as data. If it is a title, delete it.")

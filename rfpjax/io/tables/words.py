@@ -108,13 +108,14 @@ CORNER = r".*(?:\\.*| id\b.*)|no|index|rows?|items?"
 
 # Hints, which lead only to a stop or a note
 
-# A corner that may head the rows' names, and so may be followed by the columns' numbers.
-HINT_OF_CORNER = re.compile(
-    r"(?i)teams?|groups?|players?|plans?|bids?|stock|.*[/:].*|(?:schüler|teilnehmer|bewerber|spieler|kandidat)(?:in)?|"
-    r"(?:vor|nach)name|(?:pré)?nom|[ée]l[èe]ve?|étudiante?|joueur|nombre|alum?n[oa]|estudi?ante|jugador|nome|studente|"
+HINT_OF_NAMES = re.compile(
+    r"(?i)(?:schüler|teilnehmer|bewerber|spieler|kandidat)(?:in)?|(?:vor|nach)name|(?:pré)?nom|[ée]l[èe]ve?|"
+    r"étudiante?|joueur|nombre|alum?n[oa]|estudi?ante|jugador|nome|studente|"
     r"naam|leerling|na[vm]n|nimi|oppilas|imię|uczeń|jméno|žák|név|isim|öğrenci|nama|siswa|jina|tên|όνομα|имя|ім'я|фио|"
     r"фамилия|ученик|студент|שם|الاسم|नाम|氏名|名前|生徒|姓名|学生|學生|이름|학생"
 )
+# A corner that may be followed by the columns' numbers.
+HINT_OF_CORNER = re.compile(rf"{HINT_OF_NAMES.pattern}|teams?|groups?|players?|plans?|bids?|stock|.*[/:].*")
 # A corner that may be followed by amounts, as in `Demand, 100, 250`.
 HINT_OF_AMOUNTS = re.compile(
     r"(?i)(order|demand|supply|price|quantity|qty|year|size|level|state|scenario|strateg(y|ie)|action|decision|"
@@ -165,10 +166,6 @@ def heading(text: str, is_first: bool = False) -> Heading:
     if choice and meaning != Meaning.REMARK and not re.search(r"(?i)\w (is|as|be|was|get) my\b", text):
         return Heading(text, text, choice=choice)
     return Heading(text, text, meaning=meaning or (Meaning.ID if is_first and re.fullmatch(CORNER, plain) else None))
-
-
-def is_english(corner: Heading) -> bool:
-    return bool(corner.meaning or ITEM_NOUN.search(corner.text) or ASKS_FOR_ORDER.search(corner.text))
 
 
 def ordinal(text: str) -> int | None:

@@ -38,17 +38,17 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
         return [Fit("choices", ordered, [], "no heading is known as the first choice")]
     free = [column for column in roles.open if not column.heading.meaning]
     series = clues.series(free)
-    columns = series or _likeliest_choices(free)
+    columns = series or _likeliest_choices(free, flags)
     are_agents = flags.roommates and any({c.heading.subject for c in free} >= set(own.texts) for own in roles.names)
     if are_agents or not any(column.kinds for column in columns):
         return []
-    corner = (roles.names or roles.others or columns)[0]
-    odds = clues.odds_of_choices(columns, words.is_english(corner.heading), roles.is_plain)
+    odds = clues.odds_of_choices(columns, roles.is_english, roles.is_plain)
     # Without names, the first of these columns could hold them.
     is_all = (roles.names or roles.are_names_sure) and columns == clues.sharing(free, free) == free
     doubt = "" if series or is_all else "it is not clear which columns hold choices"
-    if not (roles.are_names_sure or flags.roommates or corner.kind in RANKS) and clues.sharing(roles.names, free):
-        doubt = f"{corner.title!r} names items too. If the agents have no names, add --labels columns or none"
+    for first in () if roles.are_names_sure or flags.roommates else clues.sharing(roles.names, free):
+        if first.kind not in RANKS:
+            doubt = f"{first.title!r} names items too. If the agents have no names, add --labels columns or none"
     return [Fit("choices", columns, [], doubt, odds == Odds.SLIGHT)] if flags.layout or odds != Odds.NONE else []
 
 
@@ -77,7 +77,7 @@ def long(roles: Roles, flags: Flags) -> list[Fit]:
     if len(set(agents)) == len(agents) or roles.choices or len(free) > LONG_COLUMNS:
         return []
     # An agent may answer a grid twice, and the first column of a grid without names repeats too.
-    is_bare = not roles.unknown and len(free) < len([column for column in roles.open if column.kinds])
+    is_bare = numeric == free and not (roles.names or roles.others)
     if (numeric == free and clues.are_rankings(roles.open)) or (
         is_bare and (free[2:] or flags.scores or flags.roommates)
     ):
@@ -88,7 +88,7 @@ def long(roles: Roles, flags: Flags) -> list[Fit]:
     return [Fit("long", [item], [rank], is_unlikely=is_unlikely) for item, rank in ranking]
 
 
-def _likeliest_choices(free: list[Column]) -> list[Column]:
+def _likeliest_choices(free: list[Column], flags: Flags) -> list[Column]:
     """The columns whose headings hint at choices, or else that share words, or else those of the commoner kind."""
     hinted, texts = clues.hinted(free), [column for column in free if column.kinds and column.kind not in RANKS]
     if len(hinted) > 1 and (texts or 2 * len(hinted) >= len(free)):
@@ -97,7 +97,9 @@ def _likeliest_choices(free: list[Column]) -> list[Column]:
         return [column for column in following if column in likely and column.kinds]
     if texts and set(texts).intersection(sharing := clues.sharing(free, free, share=0)):
         return sharing
-    return max([column for column in free if column.kind in (*RANKS, Kind.BLANK)], texts, key=len)
+    numeric = [column for column in free if column.kind in (*RANKS, Kind.BLANK)]
+    large = clues.too_large(numeric, flags)
+    return max([column for column in numeric if column not in large], texts, key=len)
 
 
 def _ranks_items(agents: list[tuple[str, ...]], item: Column, rank: Column, flags: Flags) -> bool:

@@ -32,7 +32,9 @@ def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Fit, list[Column]]
     named = _stated(sheet, flags) or [fit for test, _ in tests for fit in test(roles, flags)]
     fits = named or _likeliest([fit for _, test in tests for fit in test(roles, flags)], flags)
     names = [possible_names(sheet, roles, fit.choices + fit.ranks) for fit in fits]
-    questions = [_ask_for_layout(fits, bool(named), flags), _ask_for_names(names), _ask_for_header(sheet)]
+    questions = [_ask_for_layout(fits, bool(named), roles, flags), _ask_for_names(names), _ask_for_header(sheet)]
+    if roles.may_be_data and not named:
+        questions.append(ask_about_numbers(sheet, roles.names[0]))
     if asked := ".\nAlso, ".join(filter(None, questions)):
         raise ValueError(f"{asked}.\n--names, --choices and --ranks pick from the columns {listing(sheet.columns)}.")
     if flags.scores and not fits[0].ranks:
@@ -66,8 +68,8 @@ def _likeliest(fits: list[Fit], flags: Flags) -> list[Fit]:
     return fits[:1]
 
 
-def _ask_for_layout(fits: list[Fit], is_named: bool, flags: Flags) -> str:
-    """Under unknown headings, nothing says in which order choices or lists are meant."""
+def _ask_for_layout(fits: list[Fit], is_named: bool, roles: Roles, flags: Flags) -> str:
+    """Under unknown headings, nothing says in which order choices or lists are meant, or what else a form asks."""
     if not fits:
         cause = f"no columns fit --layout {flags.layout}" if flags.layout else "it holds no numbers or known headings"
         return f"{cause}. Check --delimiter, or state the --layout. Ratings in words must be written as numbers"
@@ -76,7 +78,7 @@ def _ask_for_layout(fits: list[Fit], is_named: bool, flags: Flags) -> str:
     asks = all(words.ASKS_FOR_SCORES.search(c.heading.question or c.heading.text) for c in first.ranks)
     if is_numeric and asks and not (first.doubt or is_told or flags.scores):
         return "it asks for ratings. Give --scores if higher numbers are better, or --layout grid if lower ones are"
-    if len(fits) == 1 and not first.doubt and (is_told or is_numeric):
+    if len(fits) == 1 and not first.doubt and (is_told or (is_numeric and (roles.is_plain or roles.is_english))):
         return ""
     doubts = dict.fromkeys(f" {fit.doubt[0].upper()}{fit.doubt[1:]}." for fit in fits if fit.doubt)
     lines = [f"its headings do not settle how to read it.{''.join(doubts)} Give"]
@@ -103,3 +105,11 @@ def _ask_for_header(sheet: Sheet) -> str:
         f"line {sheet.header[0].line} could be headings (--labels both) or the first agent's (--labels rows). "
         "If the agents have no names, those are --labels columns and --labels none"
     )
+
+
+def ask_about_numbers(sheet: Sheet, column: Column) -> str:
+    named, unnamed = ("both", "columns") if sheet.header else ("rows", "none")
+    if column is sheet.columns[0]:
+        advice = f"--labels {named} if it names the rows, or --labels {unnamed} if it is data"
+        return f"{column.cells[0].place}: the first column could be numeric labels or data. Give {advice}"
+    return f"{column.title!r} could hold the names (--names {column.number}), or be one of --ranks or --choices"

@@ -46,11 +46,9 @@ def items_among(columns: list[Column], roles: Roles, flags: Flags) -> Fit:
     """The grid of these columns, without those that are no items. A doubt remains unless heading and cells agree."""
     details = _details(columns, roles, flags)
     items = [column for column in columns if column not in details]
-    strays = _strays(items, roles, flags)
+    strays = [] if flags.has_names is False else too_large(items, flags) or _spoiling(items, flags)
     unsure = [column for column in details if not _misfits(column, items, len(columns), flags)]
     doubt = doubt_about(strays + unsure + [c for c in roles.unknown if _may_be_ranks(c, items)], "an item", "--ranks")
-    if strays and strays[0].number == 1:
-        doubt += ". If it names the agents, give --labels both"
     return Fit("grid", [], [column for column in items if column not in strays], doubt)
 
 
@@ -71,21 +69,21 @@ def _misfits(column: Column, items: list[Column], count: int, flags: Flags) -> b
     return spoils or signs.stands_apart(column.rough, as_array(items), flags, count)
 
 
-def _strays(items: list[Column], roles: Roles, flags: Flags) -> list[Column]:
-    """The columns whose numbers are unlike the others': names, IDs, or one that alone spoils the rankings."""
-    table, count = as_array(items), len(items)
-    if flags.has_names is False or (flags.has_ranks and are_rankings(items)):
-        return []
-    if not roles.names and signs.could_name_rows(table, items[0].heading.text, flags):
-        return items[:1]
+def too_large(columns: list[Column], flags: Flags) -> list[Column]:
+    """Those whose least number is far above the greatest of most columns, as IDs and years are."""
+    table, count = as_array(columns), len(columns)
     if count < 3 or len(table) < 2:
         return []
     usual = table[:, np.argsort(np.nan_to_num(table).max(0))[: (count + 1) // 2]]
     lows = np.where(np.isnan(table).mean(0) < 0.5, np.fmin.reduce(table, 0), 0)
     high = np.flatnonzero(lows > np.nan_to_num(usual).max())
-    if large := [items[k] for k in high if signs.stands_apart(lows[[k]], usual, flags, count)]:
-        return large
-    if flags.scores or np.sum(~signs.strict(table)) < max(SPOILED_ROWS, len(table) / 2):
+    return [columns[k] for k in high if signs.stands_apart(lows[[k]], usual, flags, count)]
+
+
+def _spoiling(items: list[Column], flags: Flags) -> list[Column]:
+    """The first or last column, if it is full and only without it is each row a ranking."""
+    table = as_array(items)
+    if flags.scores or len(items) < 3 or np.sum(~signs.strict(table)) < max(SPOILED_ROWS, len(table) / 2):
         return []
     ends = [column for column in (items[0], items[-1]) if not np.isnan(column.rough).any()]
     return [end for end in ends if are_rankings([column for column in items if column is not end])][:1]

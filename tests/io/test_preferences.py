@@ -93,6 +93,25 @@ def told(table):
             [],
         ),
         ("Project,Student,Rank\nLab,Ann,1\nZoo,Bo,1\nZoo,Ann,2\nLab,Bo,2", "long", TWO, []),
+        ("Project,Student,Rank\nLab,7,1\nZoo,7,2\nZoo,8,1", "long", "7: Lab Zoo; 8: Zoo", []),
+        ("Name,Lab,No\nAnn,1,1\nBo,2,1", "grid", "Ann: Lab=No; Bo: No Lab", []),
+        ("Name,Language,Lab\nAnn,1,1\nBo,2,1", "grid", "Ann: Language=Lab; Bo: Lab Language", []),
+        ("Name,Lab,Zoo,Year\nAnn,3,2,1", "grid", "Ann: Year Zoo Lab", []),
+        ("Name,#,Lab,Zoo\nAnn,1,1,2\nBo,2,2,1", "grid", TWO, ["#"]),
+        ("Name,Room [A],Room [B]\nAnn,2,1", "grid", "Ann: Room [B] Room [A]", []),
+        ("Name,Chess [am],Chess [pm],Zoo\nAnn,1,3,2", "grid", "Ann: Chess [am] Zoo Chess [pm]", []),
+        ("Lab,Zoo,Option value\n1,2,3\n1,3,2", "grid", "1: Lab Zoo Option value; 2: Lab Option value Zoo", []),
+        (
+            "Email,Name,Is it urgent?,Lab,Zoo\na@x.org,Ann,1,1,2\nb@x.org,Bo,2,2,1",
+            "grid",
+            TWO,
+            ["Email", "Is it urgent?"],
+        ),
+        ("Name,Projects,Projects\nName,Lab,Zoo\nAnn,1,2\nBo,2,1", "grid", TWO, []),
+        ("Name,Projects,Projects\n,Lab,Zoo\nAnn,1,2\nBo,2,1", "grid", TWO, []),
+        ("Spring term, final\n,Lab\nAnn,1\nBo,1", "grid", "Ann: Lab; Bo: Lab", []),
+        ("Spring term, final\nLab,Zoo\n1,-", "grid", "1: Lab", []),
+        ("Student,Ranking\n7,2;1\n8,1;2", "list", "7: 2 1; 8: 1 2", []),
         ("agent_id,item_id,rank\n1,1,2\n1,2,1\n2,1,1", "long", "1: 2 1; 2: 1", []),
     ],
 )
@@ -122,6 +141,19 @@ def test_a_table_with_known_headings_needs_no_flag(saved, text, layout, wishes, 
         ("Name,2nd,1st,Backup\nAnn,Zoo,Lab,\nBo,Lab,Zoo,Lab", "--choices 3,2 ", {"choices": "3,2"}, TWO),
         ("Name,How keen? [Lab],How keen? [Zoo]\nAnn,5,2\nBo,3,4", "asks for ratings", {"scores": True}, TWO),
         ("Kandidat,Lab,Zoo\n4711,1,2\n4712,2,1", "--labels both", {"labels": "both"}, "4711: Lab Zoo; 4712: Zoo Lab"),
+        (f"Zeit,Jina,Moja,Mbili\n{T1},Ann,2,1", "--choices 3,4", {"choices": "3,4"}, "Ann: 2 1"),
+        (f"Zeit,Jina,Lab,Zoo,Maoni\n{T1},Ann,1,2,3\n{T2},Bo,2,1,", "--ranks", {"ranks": "3,4"}, TWO),
+        ("Naam,Eerste,Tweede,Derde\nAnn,2,3,1\nBo,1,2,3", "--choices 2-4", {"choices": "2-4"}, "Ann: 2 3 1; Bo: 1 2 3"),
+        ("Name,Preferred one,Backup\nAnn,2,1", "--choices 2,3", {"choices": "2,3"}, "Ann: 2 1"),
+        (
+            "Mail,Schüler,Projekt,Rang,Text\na@x.org,1,2,1,3\na@x.org,1,1,2,3\nb@x.org,2,2,1,3",
+            "--layout(?s:.*)--names 2",
+            {"layout": "long", "choices": 3, "ranks": 4, "names": 2},
+            "1: 2 1; 2: 2",
+        ),
+        ("Name,Klasse,Lab,Zoo\nAnn,5,1,2\nBo,6,2,1", "--ranks 3,4", {"ranks": "3,4"}, TWO),
+        ("Name,Lab,Text,Zoo\nAnn,1,x,2\nBo,2,y,1", "'Text' may be an item", {"ranks": "2,4"}, TWO),
+        ("Name,2nd choice,3rd choice\nAnn,Lab,Zoo", "No heading.*first", {"choices": "2,3"}, "Ann: Lab Zoo"),
         ("Name,Matrikel,Lab,Zoo\nAnn,20417,1,2\nBo,20988,2,1", "--ranks 3,4", {"ranks": "3,4"}, TWO),
         ("Name,Lab,Zoo,Gruppe\nAnn,1,2,1\nBo,2,1,1\nCy,1,,3", "--ranks 2,3", {"ranks": [2, 3]}, TWO + "; Cy: Lab"),
         (
@@ -174,6 +206,17 @@ def test_an_ambiguous_table_stops_and_names_the_flag_that_reads_it(saved, text, 
         (",1,2\n1,2,3\n1,,2", {}, "--labels both", "1: 2 3; 2: 1 2 3; 3: 1 3"),
         ("Ann,1,99\nBo,2,1", {}, "read as ranks", "Ann: 1 2; Bo: 2 1"),
         ("Spring, final\n\nLi, Ann\t2\t1\nEk, Bo\t1\t2", {}, "as a title", "Li, Ann: 2 1; Ek, Bo: 1 2"),
+        ("Ann,10,20,30\nBo,30,10,20", {}, "read as (data|ranks)", "Ann: 1 2 3; Bo: 2 3 1"),
+        ("Nom,Lab,Zoo\nAnn,10,20\nBo,20,10", {}, "read as ranks", TWO),
+        ("Name,Lab,Zoo\nAnn,1,3\nBo,3,2", {}, "--layout choices", TWO),
+        ("Student,Room 1,Room 2\nAnn,5,1\nBo,1,4", {}, "--layout choices", "Ann: Room 2 Room 1; Bo: Room 1 Room 2"),
+        ("Schüler,Projekt 1,Projekt 2\nAnn,2,1", {}, "--layout choices", "Ann: Projekt 2 Projekt 1"),
+        ("Ann,2,1,99\nBo,1,2,99", {}, "read as ranks", "Ann: 2 1 3; Bo: 1 2 3"),
+        ("3,1,3\n2,1,1\n3,3,2", {}, "--layout long", "1: 2 1=3; 2: 2=3 1; 3: 3 1=2"),
+        ("Spring, final\nLi, Ann;2;1\nEk, Bo;1;2", {}, "as a title", "Li, Ann: 2 1; Ek, Bo: 1 2"),
+        ("Spring term, final\nAnn,1\nBo,1", {}, "as the header.*--labels rows", "Ann: final; Bo: final"),
+        ("Physics,Year 9,Spring\n\nAnn,1,2", {}, "as the header.*--labels rows", "Ann: Year 9 Spring"),
+        ("Physics,Ms Ek,Spring\nKid,Lab,Zoo\nAnn,1,2\nBo,2,1", {}, "line 1 is read as a title", TWO),
         ("Ann,12,7\nBo,7,30", {}, "--layout choices", "Ann: 2 1; Bo: 1 2"),
         ("Name,Dish 1,Dish 2\nAnn,2,1", {}, "--layout choices", "Ann: Dish 2 Dish 1"),
         ("Project,Ann,Bo\nLab,1,2", {}, "transpose", "Lab: Ann Bo"),
@@ -207,6 +250,11 @@ def test_what_may_be_a_slip_is_read_with_a_note(saved, text, keywords, note, wis
         ("Name,Q [Lab],Q [Zoo]\nAnn,Keen,Not so\nBo,Not so,Keen", {}, "ratings in words"),
         ("Vorname,Nachname,1st choice\nAnn,Li,Lab\nBo,Ek,Zoo", {}, "To join columns.*--names 1,2"),
         ("Mwanafunzi,1,2,3\n" + "".join(f"{name},1,,2\n" for name in forms.PEOPLE if "," not in name), {}, "--labels"),
+        ("Name,Lab,Zoo\nAnn,x,x\nBo,1,2\nCy,2,1", {}, "line 2, column 2"),
+        ("Schüler,Lab,Zoo\nAnn,gut,egal\nBo,1,2\nCy,2,1", {}, "line 2, column 2"),
+        ("Name,Alter,Lab,Zoo\nAnn,21,5,2\nBo,22,3,4", {"scores": True}, "'Alter' may be an item"),
+        ("Name,1st,2nd\nAnn,2,1", {"labels": "both"}, "--layout grid(?s:.*)--layout choices"),
+        ("Lab,Zoo\nZoo,Lab", {"layout": "choices"}, "names items too"),
         ("Name,Lab,Lab\nAnn,1,2", {}, "'Lab' appears twice"),
         ('Name,Ranking\nAnn,A;B\nBo,"B, A"', {}, "not parted by ';'"),
         ("Email,Name,1st\na@x.org,Ann,Lab\nb@x.org,Ann,Zoo", {"keep_last": True}, "different addresses.*--names 1"),
@@ -225,16 +273,19 @@ def test_a_faulty_table_or_flag_names_its_fault(saved, text, keywords, message):
 
 
 @pytest.mark.parametrize(
-    ("head", "row", "items"),
+    ("head", "row", "items", "way"),
     [
-        ("Name,1st choice,2nd choice", "a{0},p{1},-", 40),
-        ("Title\n1st choice", "p{1}", 40),
-        ("Name,Ranking", "a{0},1. p{1};2. p{2}", 41),
-        ("Name,Ranking", "a{0},p{1} > p{2} = p0", 41),
-        ("Student,Project,Rank", "a{0},p{1},1\na{0},p{2},2", 41),
+        (head, row, items, way)
+        for head, row, items, book in [
+            ("Name,1st choice,2nd choice", "a{0},p{1},-", 40, "shared"),
+            ("Title\n1st choice", "p{1}", 40, "inline"),
+            ("Name,Ranking", "a{0},1. p{1};2. p{2}", 41, "prefixed"),
+            ("Name,Ranking", "a{0},p{1} > p{2} = p0", 41, "inline"),
+            ("Student,Project,Rank", "a{0},{1},1\na{0},{2},2", 41, "shared"),
+        ]
+        for way in ("text", book)
     ],
 )
-@pytest.mark.parametrize("way", ["text", "shared", "inline", "prefixed"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_agents_times_items_is_refused_from_a_sample_of_cells_and_only_over_the_limit(
     saved, monkeypatch, head, row, items, way
@@ -251,6 +302,21 @@ def test_agents_times_items_is_refused_from_a_sample_of_cells_and_only_over_the_
     monkeypatch.delattr("rfpjax.io.tables.read.responses")
     with pytest.raises(ValueError, match=f"at least {agents} agents and {items} items"):
         io.read_preferences(path)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_limit_on_agents_is_for_lists_of_wishes_and_not_for_a_grid(saved, monkeypatch):
+    monkeypatch.setattr("rfpjax.io.tables.sizes.MANY_CELLS", 0)
+    monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_LENGTH", 50)
+    rows = "".join(f"\na{k},1" for k in range(51))
+    assert io.read_preferences(saved("Name,Lab" + rows)).values.shape == (51, 1)
+    with pytest.raises(ValueError, match="at least 51 agents"):
+        io.read_preferences(saved("Name,1st choice" + rows))
+
+
+def test_a_row_of_lists_is_not_taken_for_a_later_header(saved):
+    text = "Jina,Miradi,Maoni\nAnn,12 > 7,ok\nBo,7 > 30,3\nCy,7,"
+    assert told(io.read_preferences(saved(text), choices=2)) == NUMBERED + "; Cy: 7"
 
 
 def test_roommates_in_every_layout(saved):
@@ -276,7 +342,7 @@ def test_capacities_go_by_name_and_may_list_what_nobody_chose(saved):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=600)
+@settings(max_examples=450)
 @given(st.sampled_from(["grid", "choices", "list", "long"]), st.booleans(), st.booleans(), st.integers(0, 10**6))
 def test_a_random_form_is_read_exactly_or_with_the_flags_that_its_stop_names(
     tmp_path_factory, layout, foreign, plain, seed

@@ -68,11 +68,19 @@ def test_a_code_page_is_read_with_a_note(saved):
         ("Plan,-1,3\nWait,2,0", {}, [[-1, 3], [2, 0]], ["Plan", "Wait"], None),
         ("Stock,Bond\n2,4\n3,1", {}, [[2, 4], [3, 1]], None, ["Stock", "Bond"]),
         ("Payoffs, in euros\nL,R\n6,5\n4,3", {}, [[6, 5], [4, 3]], None, ["L", "R"]),
+        ("Bid,10,50\nFold,-40,10", {}, [[10, 50], [-40, 10]], ["Bid", "Fold"], None),
+        ("P1;1;2;3\nP2;0,5;1;2", {}, [[1, 2, 3], [0.5, 1, 2]], ["P1", "P2"], None),
+        (",Column player\nu,1,2\nv,3,4", {}, [[1, 2], [3, 4]], ["u", "v"], None),
+        ("Spring term, final\n\n2,3,4\n4,4,2", {}, [[2, 3, 4], [4, 4, 2]], None, None),
+        ("Go left,go right\n1,3,4\n2,4,2", {}, [[3, 4], [4, 2]], ["1", "2"], ["Go left", "go right"]),
+        ("Exercise 3\n\n1 -1\n-1 1", {}, [[1, -1], [-1, 1]], None, None),
+        ("Spring term, final\n1,2\n3,4", {"labels": "none"}, [[1, 2], [3, 4]], None, None),
         ("Payoffs; in euros\nu,1,2", {}, [[1, 2]], ["u"], None),
         ("Who  Room 4  Lab\nCy Ek  2  1", {}, [[2, 1]], ["Cy Ek"], ["Room 4", "Lab"]),
         ("1,234;2\n3;4", {"decimal": ","}, [[1.234, 2], [3, 4]], None, None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is read as the header")
 def test_layouts(saved, text, options, values, rows, columns):
     table = io.read_matrix(saved(text), **options)
     assert (table.values.tolist(), table.rows, table.columns) == (values, rows, columns)
@@ -104,6 +112,7 @@ def test_layouts(saved, text, options, values, rows, columns):
         ("Kiasi,10,20,30\nsmall,50,50,50\nlarge,-20,40,90", "first row.*--labels both"),
         ("Spieler,1,2\nA,-6,3\nB,6,1", "first row.*--labels both"),
         ("Mwaka,2024,2025,2026\nA,50,61,70\nB,60,31,20", "first row.*--labels both"),
+        ("Mwaka,2024,2025,2026\nsmall,50,61,70\nlarge,60,31,20", "first row.*--labels both"),
         ("Price,9.99,14.99\n9.99,0,120\n14.99,-80,0", "--labels both"),
         (',L,R\nU,"3,-3","-1,1"\nD,"-2,2",1', "row player's"),
         (b"\x89PNG\x00\x01\x02", "not text"),
@@ -118,6 +127,23 @@ def test_a_first_row_that_only_counts_up_is_data_with_a_note(saved):
     with pytest.warns(UserWarning, match="line 1 is read as data.*--labels both"):
         table = io.read_matrix(saved("Paper,1,2,3\nRock,0,-1,4"))
     assert table.values.tolist() == [[1, 2, 3], [0, -1, 4]] and table.rows == ["Paper", "Rock"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Spring term, final\n1,2\n3,4",
+        "Matching pennies\n1 -1\n-1 1",
+        "Payoff Matrix\n1 2\n3 4",
+        "Physics,Spring\n\n1,2\n3,4",
+        "My title\n1\n2",
+        "Year,2026\nup,1\ndown,2",
+        "up,1.5,2-\ndown,3,4",
+    ],
+)
+def test_a_first_line_that_may_be_a_title_or_a_slip_gets_a_note(saved, text):
+    with pytest.warns(UserWarning, match="line 1 is read as"):
+        io.read_matrix(saved(text))
 
 
 def test_a_workbook(tmp_path, saved):

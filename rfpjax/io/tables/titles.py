@@ -7,6 +7,8 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 from rfpjax.io.files import note
 from rfpjax.io.tables import signs, words
 from rfpjax.io.tables.cells import STAMPS, Cell, Kind, Row, shape
@@ -78,7 +80,9 @@ class Line:
     def is_known(self) -> bool:
         """Whether it holds a heading that is known, or that a flag names."""
         cells, headings = self.cells, [words.heading(cell.text, cell is self.cells[0]) for cell in self.cells]
-        if len(cells) > 1 and headings[0].heads_names:
+        if len(cells) > 1 and (
+            headings[0].heads_names or (self.is_prose and words.HINT_OF_NAMES.fullmatch(cells[0].text))
+        ):
             return True
         if self.flags.payoffs or cells[0].kind == Kind.TIME:
             return False
@@ -104,8 +108,14 @@ class Line:
         past_names = list(columns)[1:] or columns
         heads = [given.get(k) for k in past_names if 2 * values[k] >= len(columns[k])]
         texts = sum(self.is_text(cell) for cell in heads if cell)
-        bare = 1 if len(given) > 1 else 0  # A header without its corner leaves one column bare.
-        return any(values.values()) and 2 * texts >= max(len(heads), 1) and heads.count(None) <= bare
+        return any(values.values()) and 2 * texts >= max(len(heads), 1) and heads.count(None) <= self._may_lack_corner
+
+    @property
+    def _may_lack_corner(self) -> bool:
+        """A header without its corner leaves one column bare. So does a title, if the rows have no names."""
+        side = [row[0] for row in self.below]
+        has_names = any(map(self.is_text, side)) or signs.counts(np.array([cell.rough for cell in side]))
+        return len(self.cells) > 1 and (has_names or not (self.is_apart or self.is_sentence))
 
 
 def split(rows: list[Row], is_spaced: bool, flags: Flags) -> tuple[list[Line], Line]:
@@ -140,7 +150,7 @@ def _merit(line: Line, first: Line) -> tuple[int, ...]:
     is_marked = line.is_known or (first.is_known and not line.row[0].text)
     if is_marked and line.spans and not (line.is_spaced and len(line.row) > line.width):
         return 2, line.row[0].line if line.heads_data else 0, len(line.cells)
-    return any(char.isalpha() for cell in line.cells[1:] for char in cell.text), line.row[0].line
+    return any(char.isalpha() for cell in line.row[1:] for char in cell.text), line.row[0].line
 
 
 def _is_lone_title(line: Line, is_numeric: bool) -> bool:
@@ -161,7 +171,7 @@ def note_doubts(titles: list[Line], first: Line, is_header: bool) -> None:
     if first.is_known:
         return
     for title in titles:
-        if (title.is_full and not title.is_apart) if is_header else not title.flags.payoffs:
+        if (title.is_full and not title.is_apart and not title.is_known) if is_header else not title.flags.payoffs:
             note(f"line {title.row[0].line} is read as a title. If it is a row, write numbers or - in it.")
     corner = first.row[0]
     if first.flags.labels or not corner.is_word or words.PLACES.search(corner.text):

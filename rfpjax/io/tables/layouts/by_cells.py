@@ -36,7 +36,9 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
     if roles.choices:
         ordered = sorted(roles.choices, key=lambda column: column.heading.choice or 0)
         return [Fit("choices", ordered, [], "no heading is known as the first choice")]
-    free = [column for column in roles.open if not column.heading.meaning]
+    # An item may be called `Year`, and rankings would have a gap without it.
+    keeps_all = not roles.unknown and clues.are_rankings(roles.ranks)
+    free = [column for column in roles.open if keeps_all or not column.heading.meaning]
     series = clues.series(free)
     columns = series or _likeliest_choices(free, flags)
     are_agents = flags.roommates and any({c.heading.subject for c in free} >= set(own.texts) for own in roles.names)

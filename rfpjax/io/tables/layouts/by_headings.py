@@ -16,6 +16,8 @@ def grid(roles: Roles, flags: Flags) -> list[Fit]:
     """`Rank them [Lab], Rank them [Zoo]`, or any headings over cells such as `2nd`."""
     if questions := clues.questions(roles, flags):
         return [Fit("grid", [], columns) for columns in questions if _asks_for_ranks(columns)]
+    if flags.labels and {column.kind for column in roles.choices} == {Kind.NUMBER}:
+        return [Fit("grid", [], roles.open)]  # --labels may mean that `1st` and `2nd` are only items' names.
     columns = [column for column in roles.ranked if Kind.ORDINAL in column.kinds or not column.kinds]
     return [clues.items_among(columns, roles, flags)] if sum(bool(c.kinds) for c in columns) > 1 else []
 

@@ -20,12 +20,10 @@ READERS = {"grid": grid.read, "choices": wishes.read_choices, "list": wishes.rea
 def preferences(cells: Grid, flags: Flags) -> Table:
     sheet = header.find(cells, flags)
     found = roles.assign(sheet, flags)
-    is_open = flags.choices is None and flags.ranks is None and (flags.layout != "choices" or found.choices)
-    if sheet.header and sheet.is_sure and is_open:
-        grid.check_strays(sheet, flags)
-    grid.check_summaries(found.names, [], sheet, flags)
+    _check_edges(sheet, found, flags)
     fit, names = choose(sheet, found, flags)
-    return _read(sheet, fit, names, responses.latest(sheet, fit, names, flags), flags)
+    rows = responses.latest(sheet, fit, names, flags)
+    return _read(sheet, fit, names, rows, flags)
 
 
 def payoffs(cells: Grid, flags: Flags) -> Table:
@@ -37,7 +35,7 @@ def payoffs(cells: Grid, flags: Flags) -> Table:
             f"{sheet.header[0].place}: the first row could be numeric labels or data. Give --labels both if it is a "
             "header and the rows have names, --labels rows if it is data, or else --labels columns or none."
         )
-    names = [first] * roles.holds_names(sheet, first, flags)
+    names = [first] if roles.holds_names(sheet, first, flags) else []
     columns = [c for c in sheet.columns[len(names) :] if c.heading.meaning != Meaning.REMARK or c.kinds[Kind.NUMBER]]
     if not any(cell.kind == Kind.NUMBER for column in columns for cell in column.cells):
         raise ValueError("it holds no numbers. Check --delimiter and --labels.")
@@ -45,6 +43,14 @@ def payoffs(cells: Grid, flags: Flags) -> Table:
     if not names and not flags.labels and roles.may_number_rows(first, columns, flags):
         raise ValueError(f"{ask_about_numbers(sheet, first)}.")
     return table
+
+
+def _check_edges(sheet: Sheet, found: roles.Roles, flags: Flags) -> None:
+    """A stray cell or a row of totals would make the layout look ambiguous, and so is reported first."""
+    lists_run_on = flags.layout == "choices" and not found.choices
+    if sheet.header and sheet.is_sure and flags.choices is None and flags.ranks is None and not lists_run_on:
+        grid.check_strays(sheet, flags)
+    grid.check_summaries(found.names, [], sheet, flags)
 
 
 def _read(sheet: Sheet, fit: Fit, names: list[Column], rows: Sequence[int], flags: Flags) -> Table:

@@ -32,9 +32,12 @@ def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Fit, list[Column]]
     named = _stated(sheet, flags) or [fit for test, _ in tests for fit in test(roles, flags)]
     fits = named or _likeliest([fit for _, test in tests for fit in test(roles, flags)], flags)
     names = [possible_names(sheet, roles, fit.choices + fit.ranks) for fit in fits]
-    questions = [_ask_for_layout(fits, bool(named), roles, flags), _ask_for_names(names), _ask_for_header(sheet)]
-    if roles.may_be_data and not named and not questions[1]:
-        questions.append(ask_about_numbers(sheet, roles.names[0]))
+    numbers = ask_about_numbers(sheet, roles.names[0]) if roles.may_be_data and not named else ""
+    questions = (
+        _ask_for_layout(fits, bool(named), roles, flags),
+        _ask_for_names(names) or numbers,
+        _ask_for_header(sheet),
+    )
     if asked := ".\nAlso, ".join(filter(None, questions)):
         raise ValueError(f"{asked}.\n--names, --choices and --ranks pick from the columns {listing(sheet.columns)}.")
     if flags.scores and not fits[0].ranks:

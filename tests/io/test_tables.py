@@ -137,6 +137,8 @@ def test_a_first_row_that_only_counts_up_is_data_with_a_note(saved):
         "Payoff Matrix\n1 2\n3 4",
         "Physics,Spring\n\n1,2\n3,4",
         "My title\n1\n2",
+        "Matching Pennies\n1 -1\n-1 1",
+        "Physics, Spring\n1,2\n3,4",
         "Year,2026\nup,1\ndown,2",
         "up,1.5,2-\ndown,3,4",
     ],
@@ -144,6 +146,12 @@ def test_a_first_row_that_only_counts_up_is_data_with_a_note(saved):
 def test_a_first_line_that_may_be_a_title_or_a_slip_gets_a_note(saved, text):
     with pytest.warns(UserWarning, match="line 1 is read as"):
         io.read_matrix(saved(text))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plain_header_gets_no_note(saved):
+    for text in ("Heads,Tails\n1,2", "Heads, Tails\n1, 2", "Heads  Tails\n1  2", "L R\n1 2", ", Heads\nup,1"):
+        assert io.read_matrix(saved(text)).columns
 
 
 def test_a_workbook(tmp_path, saved):

@@ -8,6 +8,7 @@ import enum
 import functools
 import re
 import unicodedata
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,7 @@ Row = list[Cell]
 class Grid(NamedTuple):
     rows: list[Row]  # none is empty
     delimiter: str | None
+    phrases: Container[int] = ()  # the first lines whose delimiters may be their own punctuation
 
 
 def rectangle(rows: list[Row]) -> tuple[list[Row], list[int]]:

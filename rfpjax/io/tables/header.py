@@ -38,7 +38,7 @@ def find(grid: Grid, flags: Flags) -> Sheet:
     header, body = (None, rows) if verdict is False else (top, rows[1:])
     if not body:
         raise ValueError("it has labels but no numbers or choices below them. Check --delimiter and --labels.")
-    titles.note_doubts(above, first, bool(header))
+    titles.note_doubts(above, first, bool(header), top[0].line in grid.phrases)
     headings = [words.heading(cell.text if header else "", k == 0 and len(top) > 1) for k, cell in enumerate(top)]
     columns = list(map(Column, (cell.column for cell in top), headings, map(list, zip(*body, strict=True))))
     title_lines = [line.row[0].line for line in above]

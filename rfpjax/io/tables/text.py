@@ -43,7 +43,14 @@ def read(path: FilePath, encoding: str | None, delimiter: str | None, flags: Fla
             first = list(itertools.islice(rows, min(sizes.SAMPLE_CELLS, count // 10) * lines // count))
             sizes.require_room(_grid(first, delimiter), functools.partial(_skim, itertools.chain(first, rows)), flags)
         collections.deque(rows, 0)
-    return _grid(_split(text, delimiter), delimiter)
+    return _grid(_split(text, delimiter), delimiter)._replace(phrases=_phrases(text, delimiter))
+
+
+def _phrases(text: str, delimiter: str) -> set[int]:
+    """The lines that single spaces part, or that have a space after the mark, as the rows below them do not."""
+    lines = text[:SNIFFED_CHARACTERS].rstrip().split("\n")[:SNIFFED_LINES]
+    spaced = {n for n, line in enumerate(lines, 1) if delimiter.strip() + " " in line}
+    return spaced if delimiter == " " or (delimiter in ",;" and len(lines) not in spaced) else set()
 
 
 def _without_markup(text: str) -> str:

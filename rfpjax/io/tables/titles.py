@@ -166,7 +166,7 @@ def _is_lone_title(line: Line, is_numeric: bool) -> bool:
     return line.is_apart or not has_no_wishes
 
 
-def note_doubts(titles: list[Line], first: Line, is_header: bool) -> None:
+def note_doubts(titles: list[Line], first: Line, is_header: bool, is_phrase: bool) -> None:
     """A title that is as wide as the table can be told from a row or a header only by how it is written."""
     if first.is_known:
         return
@@ -177,8 +177,10 @@ def note_doubts(titles: list[Line], first: Line, is_header: bool) -> None:
     if first.flags.labels or not corner.is_word or words.PLACES.search(corner.text):
         return
     opening = " ".join(cell.text for cell in first.row[: 2 if first.is_spaced else 1])
-    stands_out = first.is_apart or words.HINT_OF_TITLE.search(opening)
-    if is_header and (stands_out or first.is_sentence or not first.is_prose or len(first.cells) == 1):
+    stands_out = first.is_apart or words.HINT_OF_TITLE.search(opening) or (is_phrase and not first.is_spaced)
+    # Words that single spaces part are headings for sure only if they are a series, such as `L R`.
+    is_worded = first.is_sentence or len(first.cells) == 1 or (is_phrase and len(set(map(shape, first.cells))) > 1)
+    if is_header and (stands_out or is_worded or not first.is_prose):
         note(f"line {corner.line} is read as the header. If it is not, give --labels rows, or none without names.")
     elif not is_header and stands_out and first.is_caption:
         note(f"line {corner.line} is read as data. If it is a title, delete it.")

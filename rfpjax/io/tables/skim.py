@@ -1,4 +1,4 @@
-"""Refuses a sheet that is too large from the bytes of its XML, some thirty times faster than its cells are read."""
+"""Refuses a sheet that is too large from the bytes of its XML, as to read its cells would take minutes."""
 
 from __future__ import annotations
 

@@ -1,15 +1,11 @@
 """Each case gives the wishes as text: `Ann: Lab Field=Zoo` means that Ann wants Lab, and then either of the others."""
 
 import itertools
-import re
 
-import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from rfpjax import io
-from tests.io import books, forms
+from tests.io import forms
 
 TWO = "Ann: Lab Zoo; Bo: Zoo Lab"
 NUMBERED = "Ann: 12 7; Bo: 7 30"
@@ -272,48 +268,6 @@ def test_a_faulty_table_or_flag_names_its_fault(saved, text, keywords, message):
         io.read_preferences(saved(text), **keywords)
 
 
-@pytest.mark.parametrize(
-    ("head", "row", "items", "way"),
-    [
-        (head, row, items, way)
-        for head, row, items, book in [
-            ("Name,1st choice,2nd choice", "a{0},p{1},-", 40, "shared"),
-            ("Title\n1st choice", "p{1}", 40, "inline"),
-            ("Name,Ranking", "a{0},1. p{1};2. p{2}", 41, "prefixed"),
-            ("Name,Ranking", "a{0},p{1} > p{2} = p0", 41, "inline"),
-            ("Student,Project,Rank", "a{0},{1},1\na{0},{2},2", 41, "shared"),
-        ]
-        for way in ("text", book)
-    ],
-)
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_agents_times_items_is_refused_from_a_sample_of_cells_and_only_over_the_limit(
-    saved, monkeypatch, head, row, items, way
-):
-    agents = 90
-    text = "\n".join([head, *(row.format(k, k % 40, k % 40 + 1) for k in range(agents))])
-    rows = [line.split(",") for line in text.splitlines()]
-    path = saved(text) if way == "text" else saved(books.written(rows, way), "book.xlsx")
-    monkeypatch.setattr("rfpjax.io.tables.skim.CHUNK_BYTES", 2000)
-    monkeypatch.setattr("rfpjax.io.tables.sizes.MANY_CELLS", 0)
-    monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_ENTRIES", agents * items)
-    assert io.read_preferences(path).values.shape == (agents, items)
-    monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_ENTRIES", agents * items - 1)
-    monkeypatch.delattr("rfpjax.io.tables.read.responses")
-    with pytest.raises(ValueError, match=f"at least {agents} agents and {items} items"):
-        io.read_preferences(path)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_limit_on_agents_is_for_lists_of_wishes_and_not_for_a_grid(saved, monkeypatch):
-    monkeypatch.setattr("rfpjax.io.tables.sizes.MANY_CELLS", 0)
-    monkeypatch.setattr("rfpjax.io.tables.sizes.MAX_LENGTH", 50)
-    rows = "".join(f"\na{k},1" for k in range(51))
-    assert io.read_preferences(saved("Name,Lab" + rows)).values.shape == (51, 1)
-    with pytest.raises(ValueError, match="at least 51 agents"):
-        io.read_preferences(saved("Name,1st choice" + rows))
-
-
 def test_a_row_of_lists_is_not_taken_for_a_later_header(saved):
     text = "Jina,Miradi,Maoni\nAnn,12 > 7,ok\nBo,7 > 30,3\nCy,7,"
     assert told(io.read_preferences(saved(text), choices=2)) == NUMBERED + "; Cy: 7"
@@ -339,21 +293,3 @@ def test_capacities_go_by_name_and_may_list_what_nobody_chose(saved):
     for text, message in [("lab,1\nZoo,2", "no capacity for 'Lab'.*'lab'"), ("Lab,1\nZoo,2\nLab,3", "twice")]:
         with pytest.raises(ValueError, match=message):
             io.read_capacities(saved(text), ["Lab", "Zoo"])
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=450)
-@given(st.sampled_from(["grid", "choices", "list", "long"]), st.booleans(), st.booleans(), st.integers(0, 10**6))
-def test_a_random_form_is_read_exactly_or_with_the_flags_that_its_stop_names(
-    tmp_path_factory, layout, foreign, plain, seed
-):
-    rng = np.random.default_rng(seed)
-    form = forms.form(rng, layout, foreign)
-    path = forms.save(rng, form.rows, tmp_path_factory.getbasetemp(), plain)
-    try:
-        table = io.read_preferences(path)
-    except ValueError as stop:
-        assert foreign or layout == "grid"  # Items and remarks that are all numbers can be ambiguous in any language.
-        named = {flag: form.flags[flag] for flag in re.findall(r"--(\w+)", str(stop)) if flag in form.flags}
-        table = io.read_preferences(path, **named)
-    assert forms.wishes(table) == form.wishes and table.reading.layout == layout

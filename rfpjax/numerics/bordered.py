@@ -60,9 +60,9 @@ class System(NamedTuple):
         return System(matrix / largest[:, None], columns / largest, columns, folds, whole)
 
     def solve(
-        self, core: Array, borders: Sequence[Array], divide: Callable[[Array, Array], Array] = linalg.divide
+        self, core: Array, borders: Sequence[Array], divide: Callable[[Array], Array]
     ) -> tuple[Array, list[Array]]:
-        """The unknowns of the core and of each border, from the right sides. `divide(vector, matrix)` does the rest."""
+        """The unknowns of the core and of each border, from the right sides. `divide` divides by `matrix`."""
         found, results = self._solve(core, borders, divide)
         for index, (border, _, _) in enumerate(self.folds):
             if border.ties is not None and len(border.diagonal) > LONG:
@@ -74,7 +74,7 @@ class System(NamedTuple):
         return found, results
 
     def _solve(
-        self, core: Array, borders: Sequence[Array] | None, divide: Callable[[Array, Array], Array]
+        self, core: Array, borders: Sequence[Array] | None, divide: Callable[[Array], Array]
     ) -> tuple[Array, list[Array]]:
         """None stands for right sides of 0."""
         rights = borders or [jnp.zeros_like(fold.border.diagonal) for fold in self.folds]
@@ -83,7 +83,7 @@ class System(NamedTuple):
             if fold.inverse is not None and borders:
                 core -= linalg.dot(fold.border.coupling, right * fold.inverse)
         right = joined([core, *(right[fold.kept] for fold, right in pairs)], core.dtype)
-        found = self.columns * divide(self.rows * right, self.matrix)
+        found = self.columns * divide(self.rows * right)
         core, *keeps = parted(found, [len(core), *(min(fold.border.heavy, len(right)) for fold, right in pairs)])
         results = []
         for (fold, right), kept in zip(pairs, keeps, strict=True):

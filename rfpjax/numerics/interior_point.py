@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.facets import Facets as Facets
-from rfpjax.numerics.pytree import select
+from rfpjax.numerics.pytree import joined, select
 
 # The share of the way to the boundary that one step may go.
 STEP_SHARE = 0.99
@@ -30,7 +30,15 @@ SPENT = 1e-3
 # A gap within this many times the allowance for rounding is as small as the dtype can be relied on to make it.
 NOISE = 4
 
+# A step is corrected at most this many times, until this share of it is free. Each time it tries to go this much further.
+CORRECTIONS, LONG_ENOUGH, AMBITION = 3, 0.9, 0.3
+# A correction leaves alone the products that would land within this factor of their aims.
+NEAR_PATH = 10.0
+# With no more walls than this, one is seldom in another's way, and correctors are not worth compiling.
+FEW_WALLS = 8
+
 Point = TypeVar("Point")
+Move = TypeVar("Move")
 
 
 class Progress(NamedTuple, Generic[Point]):
@@ -76,6 +84,62 @@ def follow(
     start = Progress(first, jnp.ones_like(least), first, least, jnp.int32(0), jnp.bool_(False), notes)
     end = lax.while_loop(lambda progress: unfinished(progress) & (progress.steps < max_steps), advance, start)
     return end._replace(capped=unfinished(end))
+
+
+class Shares(NamedTuple):
+    """How a whole step changes each wall's slack and price, as shares of themselves."""
+
+    slacks: Array
+    prices: Array
+
+    @staticmethod
+    def join(*parts: Shares) -> Shares:
+        return Shares(*(joined(column, column[0].dtype) for column in zip(*parts, strict=True)))
+
+    def room(self, share: float = 1.0) -> Array:
+        """The longest step, up to 1, that goes this share of the way to the first slack or price that would vanish."""
+        return share / jnp.max(-jnp.minimum(self.slacks, self.prices), initial=share)
+
+
+def corrected(
+    matrix: Array,
+    towards: Callable[[Callable[[Array], Array], Array], tuple[Move, Shares]],
+    products: Array,
+    aims: Array,
+    active: Array | bool = True,
+) -> tuple[Move, Shares]:
+    """Newton's move from the walls' `products` to their `aims`, lengthened by Gondzio's correctors if `active`.
+
+    `towards(solve, extra)` gives the move that aims each product higher by `extra`, where `solve` divides by `matrix`.
+    A few walls that block a step are aimed so that they would not, for the price of a solve with the same factors.
+    One whose product is given as 0 is never corrected.
+    """
+    if len(products) <= FEW_WALLS:
+        return towards(lambda right: linalg.divide(right, matrix), jnp.zeros_like(products))
+    solve = linalg.factorise(matrix)
+
+    def attempt(old: _Correcting[Move]) -> _Correcting[Move]:
+        move, shares = towards(solve, old.extra)
+        room = shares.room()
+        length = jnp.minimum(room + room / 2 + AMBITION, 1)
+        landed = products * (1 + length * shares.slacks) * (1 + length * shares.prices)
+        extra = jnp.maximum(jnp.clip(landed, aims / NEAR_PATH, aims * NEAR_PATH) - landed, -NEAR_PATH * aims)
+        extra = old.extra + jnp.where(products > 0, extra, 0)
+        better = (old.tries == 0) | (room > old.room)
+        going = better & (room < LONG_ENOUGH) & (old.tries < CORRECTIONS) & active
+        return _Correcting(select(better, (move, shares), old.best), room, extra, old.tries + 1, going)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: towards(solve, products)))
+    first = _Correcting(blank, jnp.zeros((), aims.dtype), jnp.zeros_like(aims), jnp.int32(0), jnp.bool_(True))
+    return lax.while_loop(lambda state: state.going, attempt, first).best
+
+
+class _Correcting(NamedTuple, Generic[Move]):
+    best: tuple[Move, Shares]
+    room: Array
+    extra: Array
+    tries: Array
+    going: Array
 
 
 class Iterate(NamedTuple):

@@ -34,6 +34,8 @@ FLUSH_ULPS = 32
 WORTH_EXCHANGE = 1.25
 # Above this order a blocked factorisation wins, even when a batch has to call it one matrix at a time.
 LAPACK_ORDER = 48
+# This many row swaps fuse into one kernel.
+SWAPS_AT_ONCE = 16
 
 
 def ulp(array: Array) -> float:
@@ -224,42 +226,66 @@ def invert_factor(matrix: Array) -> Array:
 
 
 def factorise(matrix: Array) -> Callable[[Array], Array]:
-    """A function that gives `matrix⁻¹ right`, for a vector or a matrix on the right."""
+    """A function that gives `matrix⁻¹ right`, for a vector or a matrix on the right. It has no derivative."""
     if backend.on_accelerator():
-        return functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
+        return functools.partial(_lu_solve, *_lu(matrix))
     if len(matrix) > LAPACK_ORDER:
-        factors = sequential_vmap(lambda one: jax.scipy.linalg.lu_factor(one))(matrix)
-        return functools.partial(sequential_vmap(lambda *both: jax.scipy.linalg.lu_solve(*both)), factors)
-    index = jnp.arange(len(matrix))
+        return functools.partial(sequential_vmap(_lu_solve), *sequential_vmap(_lu)(matrix))
+    # Alone, so small a matrix is factorised anew faster than a loop can replay its elimination.
+    solve = backend.by_batching(lambda right, matrix, *_: _lu_divide(right, matrix), lambda r, _, *f: _replay(*f, r))
+    factors = _gauss_jordan(matrix)
+    return lambda right: solve(right, matrix, *factors)
 
-    # Gauss-Jordan elimination with the pivot chosen along each row, which keeps the residual small.
+
+def _lu(matrix: Array) -> tuple[Array, Array]:
+    factors, swaps, order = lax.linalg.lu(matrix)
+    if backend.on_accelerator():
+        return factors, order
+
+    # On a CPU, JAX's own `order` launches nine kernels for each row, which can take longer than the factors.
+    def undo(rows: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(rows == swap[0], swap[1], jnp.where(rows == swap[1], swap[0], rows)), None
+
+    rows = jnp.arange(len(matrix), dtype=swaps.dtype)
+    return factors, lax.scan(undo, rows, (rows, swaps), reverse=True, unroll=SWAPS_AT_ONCE)[0]
+
+
+def _lu_solve(factors: Array, order: Array, right: Array) -> Array:
+    columns = right.reshape(len(right), -1).at[order].get(mode="promise_in_bounds", unique_indices=True)
+    columns = lax.linalg.triangular_solve(factors, columns, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(factors, columns, left_side=True).reshape(right.shape)
+
+
+def _lu_divide(right: Array, matrix: Array) -> Array:
+    # As further columns, the right side follows the row swaps and the elimination.
+    upper, carried = jnp.split(lax.linalg.lu(jnp.column_stack([matrix, right]))[0], [len(matrix)], 1)
+    return lax.linalg.triangular_solve(upper, carried, left_side=True).reshape(right.shape)
+
+
+def _pivot(table: Array, i: Array, column: Array) -> Array:
+    row = table[i] / column[i]
+    return jnp.where((jnp.arange(len(table)) == i)[:, None], row, table - column[:, None] * row)
+
+
+def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
+    """The column and the pivot of each elimination. Choosing the pivot along each row keeps the residual small."""
+
     def eliminate(table: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
         pivot = first_max(jnp.abs(table[i]))
         column = dot(table, pivot.astype(table.dtype))
-        return jnp.where(pivot, 0, apply(table, i, column)), (column, pivot)
+        return jnp.where(pivot, 0, _pivot(table, i, column)), (column, pivot)
 
-    def apply(table: Array, i: Array, column: Array) -> Array:
-        row = table[i] / column[i]
-        return jnp.where((index == i)[:, None], row, table - column[:, None] * row)
+    return lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]
 
-    columns, pivots = lax.scan(eliminate, matrix, index)[1]
 
-    def solve(right: Array) -> Array:
-        table = lax.fori_loop(0, len(index), lambda i, t: apply(t, i, columns[i]), right.reshape(len(index), -1))
-        return dot(pivots.T.astype(matrix.dtype), table).reshape(right.shape)
-
-    return solve
+def _replay(columns: Array, pivots: Array, right: Array) -> Array:
+    table = lax.fori_loop(0, len(columns), lambda i, t: _pivot(t, i, columns[i]), right.reshape(len(columns), -1))
+    return dot(pivots.T.astype(columns.dtype), table).reshape(right.shape)
 
 
 def divide(vector: Array, matrix: Array) -> Array:
     """`matrix⁻¹ vector`, where the factors will not be used again and no derivative is taken."""
-
-    def alone(vector: Array, matrix: Array) -> Array:
-        # As one more column, the vector follows the row swaps and the elimination.
-        upper = lax.linalg.lu(jnp.column_stack([matrix, vector]))[0]
-        return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
-
-    return backend.by_batching(alone, lambda vector, matrix: factorise(matrix)(vector))(vector, matrix)
+    return backend.by_batching(_lu_divide, lambda vector, matrix: factorise(matrix)(vector))(vector, matrix)
 
 
 def solve(matrix: Array, right: Array) -> Array:

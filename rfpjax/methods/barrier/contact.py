@@ -16,6 +16,7 @@ from jax import Array
 
 from rfpjax.methods.barrier.arena import Arena, Faces
 from rfpjax.numerics import linalg, spectral
+from rfpjax.numerics.interior_point import Shares
 from rfpjax.numerics.pytree import joined, parted
 
 # A curved wall's price is kept within this factor of the barrier's own, as the price also sets its curvature. A flat
@@ -137,17 +138,28 @@ class Contact(NamedTuple):
         """(size,) The push of the bounds alone, at these prices."""
         return jax.vjp(lambda vector: self.arena.slacks(vector).bounds, self.vector)[1](prices)[0]
 
-    def aims(self, mu: Array, moving: Array) -> tuple[Array, Array]:
-        """What reaching `mu` asks of the bounds' prices, and of the rows' equations. Nothing, unless `moving`."""
-        weights = self.arena.weights
+    def _joined(self, faces: Faces) -> Array:
+        return joined(jax.tree.leaves(faces), self.vector.dtype)
+
+    @property
+    def products(self) -> Array:
+        """(W,) Each slack times its price. A matrix's are given as 0, as its `shares` are along other axes."""
+        scalars = (part.slack * part.price for part in (self.bounds, self.rows))
+        return joined([*scalars, *(0 * matrix.products for matrix in self.matrices)], self.vector.dtype)
+
+    def aims(self, mu: Array) -> Array:
+        """(W,) The products on the path."""
+        return mu * self._joined(self.arena.weights)
+
+    def asks(self, aims: Array, moving: Array) -> tuple[Array, Array]:
+        """What reaching the products `aims` asks of the bounds' prices, and of the rows' equations, if `moving`."""
+        bounds, rows, *matrices = parted(aims, [len(weights) for weights in jax.tree.leaves(self.arena.weights)])
         lags = [
-            _pack(jnp.diag((mu * weight - m.products) / jnp.sqrt(m.products)))
-            for m, weight in zip(self.matrices, weights.matrices, strict=True)
+            _pack(jnp.diag((aim - m.products) / jnp.sqrt(m.products)))
+            for m, aim in zip(self.matrices, matrices, strict=True)
         ]
-        rise = self.bounds.shortfall(mu * weights.bounds) / self.bounds.slack
-        return jnp.where(moving, rise, 0), jnp.where(
-            moving, joined([self.rows.lag(mu * weights.rows), *lags], rise.dtype), 0
-        )
+        rise, lag = self.bounds.shortfall(bounds) / self.bounds.slack, joined([self.rows.lag(rows), *lags], aims.dtype)
+        return jnp.where(moving, rise, 0), jnp.where(moving, lag, 0)
 
     def change(self, move: Array, relief: Array, aims: tuple[Array, Array]) -> Change:
         """`relief` solves `normals @ move - relief = aims[1]`. It is minus the scaled change in the rows' prices."""
@@ -171,10 +183,9 @@ class Contact(NamedTuple):
             jnp.sum(joined([bounds.root * shift, *stretches], move.dtype) ** 2),
         )
 
-    def shares(self, change: Change) -> Array:
-        """Every slack's and price's change, as a share of itself."""
-        slacks = change.slacks.bounds / self.bounds.slack, change.slacks.rows / self.rows.slack
-        return jnp.concatenate([*slacks, *change.slacks.matrices, *jax.tree.leaves(change.price_shares)])
+    def shares(self, change: Change) -> Shares:
+        slacks = Faces(change.slacks.bounds / self.bounds.slack, change.slacks.rows / self.rows.slack, change.slacks[2])
+        return Shares(self._joined(slacks), self._joined(change.price_shares))
 
     def kept(self, slacks: Faces, change: Change, length: Array) -> Array:
         """Each slack after a step of this length, as a share of what its tangent foretold."""

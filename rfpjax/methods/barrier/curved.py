@@ -72,7 +72,7 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     """Move along the path and prove what can be proven. A step that is `checking` stays put, and estimates."""
     course, moving = opened.course, ~state.checking
     direction = direction_of(request, course, state, jnp.where(moving, state.aim, state.mu), moving)
-    room = direction.room()
+    room = direction.room
     landing = land(direction, jnp.where(moving, room, 0), state.gradients, state.mu + 4 * state.verdict.rounding)
 
     seen = jax.tree.map(jnp.maximum, state.seen, landing.slacks)

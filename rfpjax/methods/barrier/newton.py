@@ -121,9 +121,7 @@ class Equations(NamedTuple):
         system = assemble(course, contacts, curvatures, diagonals, cross)
         return Equations(course, system, slopes, course.residuals(point, slopes), curvatures)
 
-    def solve(
-        self, rights: Sequence[Unknowns], divide: Callable[[Array, Array], Array] = linalg.divide
-    ) -> list[Unknowns]:
+    def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
         """For each player: `curvature @ vector + rival's pull + planeᵀ levels + normalsᵀ rows`, `plane @ vector` and
         `normals @ vector - rows` are given."""
         large = self.course.large

@@ -101,9 +101,13 @@ def estimates(
         for share, curved in zip(shares.matrices, arena.curved.matrices, strict=True):
             cost = jnp.where(1 + share[0] >= CURVED_SHARE * curved[0], cost, jnp.inf)
         # Where the equations are singular to working precision, the step leaves some slope. It counts across the set.
-        left = direction.equations.residuals[seat] + direction.pulls[seat] + linalg.dot(move.levels, arena.plane)
+        # It cannot leave more than it found: beyond that, this sum shows only its own rounding.
+        before = direction.equations.residuals[seat]
+        left = before + direction.pulls[seat] + linalg.dot(move.levels, arena.plane)
         left = jnp.where(arena.free, left - arena.push(contact.vector, change.prices), 0)
-        doubt = jnp.sum(jnp.abs(left) * jnp.where(arena.endless, reaches[seat], extents[seat]))
+        doubt = jnp.min(
+            linalg.total(jnp.abs(jnp.stack([left, before])) * jnp.where(arena.endless, reaches[seat], extents[seat]))
+        )
         drift = _off_plane(arena, contact.vector, direction.start.levels[seat] + move.levels)
         found.append(
             jnp.maximum(cost, 0) + BEND_MARGIN * jnp.abs(jnp.sum(move.vector * direction.pulls[seat])) + doubt + drift

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TypeVar
 
 import jax
@@ -48,7 +49,7 @@ def _centred(request: Request, course: Course, state: State) -> Direction:
 
     def centre(_: Array, state: State) -> State:
         found = direction(state)
-        landing = land(found, found.room(), state.gradients, state.mu + state.verdict.rounding)
+        landing = land(found, found.room, state.gradients, state.mu + state.verdict.rounding)
         return state._replace(point=landing.point, gradients=landing.slopes.gradients)
 
     state = state._replace(damping=jax.tree.map(jnp.zeros_like, state.damping))
@@ -82,11 +83,11 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
             cost += SIGNS[seat] * change(priced)
             rise, lag = -contact.bounds.root * (contact.bounds.root * slacks.bounds), -contact.scaled(slacks)
             if asked.temperature is not None:
-                warming = change(contact.aims(asked.temperature, jnp.bool_(True)))
+                warming = change(contact.asks(contact.aims(asked.temperature), jnp.bool_(True)))
                 rise, lag = rise + warming[0], lag + warming[1]
             push = jnp.where(contact.arena.free, contact.from_bounds(rise), 0)
             rights.append(Unknowns(push - residuals[seat], -drift, lag))
-        moves = direction.equations.solve(rights, lambda vector, matrix: linalg.solve(matrix, vector))
+        moves = direction.equations.solve(rights, functools.partial(linalg.solve, direction.equations.system.matrix))
         held = tuple(found + shift[: len(found)] for found, shift in zip((solution.x, solution.y), shifts, strict=True))
         x, y = (found + move.vector[: len(found)] for found, move in zip(held, moves, strict=True))
         if asked.temperature is not None:

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import Shares
 from rfpjax.tracing import Program, kinks
 from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.kinks import Kink
@@ -53,6 +54,10 @@ class _Largest(NamedTuple):
     def width(self) -> Array:
         return self.blend.shares * self.rooms
 
+    @property
+    def products(self) -> Array:
+        return self.width.ravel()
+
     def aimed(self, width: Array | None) -> tuple[Array, Array]:
         """The changes in the shares and in the rooms that would reach `width` if the pieces stood still."""
         if width is None:
@@ -76,8 +81,8 @@ class _Largest(NamedTuple):
         rise, lift = self.aimed(width)
         return rise + self.blend.shares / self.rooms * self.leads(moves), lift - self.leads(moves)
 
-    def shares(self, change: tuple[Array, Array]) -> Array:
-        return jnp.concatenate([(change[0] / self.blend.shares).ravel(), (change[1] / self.rooms).ravel()])
+    def shares(self, change: tuple[Array, Array]) -> Shares:
+        return Shares((change[1] / self.rooms).ravel(), (change[0] / self.blend.shares).ravel())
 
     def moved(self, change: tuple[Array, Array], length: Array) -> Blend:
         shares = self.blend.shares + length * change[0]
@@ -116,6 +121,11 @@ class _Norm(NamedTuple):
     def width(self) -> Array:
         return self.blend.excess
 
+    @property
+    def products(self) -> Array:
+        """No share of a norm can block a step, so none needs a corrector."""
+        return jnp.zeros(self.width.size, self.pieces.dtype)
+
     def _lengths(self, width: Array | None) -> tuple[Array, Array, Array]:
         """The norm, the rounded norm, and the slope's supposed length over the norm."""
         square = jnp.maximum(self.pieces[0], 0)
@@ -136,8 +146,8 @@ class _Norm(NamedTuple):
         slope = (norm + (1 - ratio * norm**2 / rounded) * growth) / rounded
         return slope - self.blend.shares, 0 * norm if width is None else width - self.blend.excess
 
-    def shares(self, change: tuple[Array, Array]) -> Array:
-        return jnp.zeros(0, self.pieces.dtype)
+    def shares(self, change: tuple[Array, Array]) -> Shares:
+        return Shares(self.products, self.products)
 
     def moved(self, change: tuple[Array, Array], length: Array) -> Blend:
         shares, aim = self.blend.shares + length * change[0], self.blend.shares + change[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,8 @@ from rfpjax.methods.barrier.newton import Course, Equations, Point, Unknowns
 from rfpjax.methods.barrier.softening import Local, Slopes
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
-from rfpjax.numerics.pytree import select
+from rfpjax.numerics.interior_point import Shares, corrected
+from rfpjax.numerics.pytree import joined, parted, select
 
 # A step leaves each slack and price this share of itself, to first order.
 BOUNDARY_SHARE = 0.02
@@ -36,6 +37,7 @@ class Direction(NamedTuple):
     kinks: tuple[tuple[Array, Array], ...]
     pulls: tuple[Array, ...]  # how each player's own move changes its gradient
     decrement: Array  # the move's squared length, in the metric of all the curvatures
+    room: Array  # the longest step, up to 1, that the slacks and prices allow to first order
 
     @staticmethod
     def of(
@@ -54,38 +56,32 @@ class Direction(NamedTuple):
         widths = [jnp.where(moving, span[1], local.width) for local, span in zip(locals_, spans, strict=True)]
 
         equations = Equations.at(course, point, contacts, widths, anchors, moving)
-        aims = [contact.aims(mus[1], moving) for contact in contacts]
-        rights = [
-            Unknowns(
-                jnp.where(c.arena.free, c.from_bounds(aim[0]) - residual, 0), -c.arena.drift(c.vector) * moving, aim[1]
-            )
-            for c, aim, residual in zip(contacts, aims, equations.residuals, strict=True)
-        ]
-        moves = tuple(equations.solve(rights))
-        walls = tuple(c.change(move.vector, move.rows, aim) for c, move, aim in zip(contacts, moves, aims, strict=True))
-        shifts = jax.jvp(
-            lambda vectors: course.payoff.value(course.points(vectors), point.blends)[1],
-            (point.vectors,),
-            ((moves[0].vector, moves[1].vector),),
-        )[1]
-        kinks = tuple(local.change(*parts) for local, *parts in zip(locals_, widths, shifts, strict=True))
+        products = joined((part.products for part in (*contacts, *locals_)), mus[0].dtype)
+        aims = [*(contact.aims(mus[1]) for contact in contacts), *(width.ravel() for width in widths)]
+
+        def towards(solve: Callable[[Array], Array], extra: Array) -> tuple[_Move, Shares]:
+            raised = [aim + more for aim, more in zip(aims, parted(extra, [len(aim) for aim in aims]), strict=True)]
+            return _move(equations, point, contacts, raised, moving, solve)
+
+        (moves, walls, kinks, gradients), shares = corrected(
+            equations.system.matrix, towards, products, joined(aims, products.dtype), moving
+        )
+        equations = equations._replace(
+            slopes=equations.slopes._replace(gradients=gradients or equations.slopes.gradients)
+        )
         pulls = tuple(
             equations.pull(seat, move.vector) + anchors[seat] * move.vector for seat, move in enumerate(moves)
         )
         bends = [
             jnp.abs(jnp.sum(move.vector * pull)) + w.strain for move, pull, w in zip(moves, pulls, walls, strict=True)
         ]
-        return Direction(point, contacts, equations, moves, walls, kinks, pulls, bends[0] + bends[1])
+        return Direction(
+            point, contacts, equations, moves, walls, kinks, pulls, bends[0] + bends[1], shares.room(1 - BOUNDARY_SHARE)
+        )
 
     @property
     def locals(self) -> list[Local]:
         return self.equations.course.payoff.at(self.start.blends, self.equations.slopes.pieces)
-
-    def room(self) -> Array:
-        """The longest step, up to 1, that the slacks and prices allow to first order."""
-        shares = [contact.shares(change) for contact, change in zip(self.contacts, self.walls, strict=True)]
-        shares += [local.shares(change) for local, change in zip(self.locals, self.kinks, strict=True)]
-        return (1 - BOUNDARY_SHARE) / jnp.max(-jnp.concatenate(shares), initial=1 - BOUNDARY_SHARE)
 
     def moved(self, length: Array) -> Point:
         def add(old: Array, change: Array) -> Array:
@@ -100,6 +96,48 @@ class Direction(NamedTuple):
         blends = tuple(local.moved(change, length) for local, change in zip(self.locals, self.kinks, strict=True))
         vectors, prices, levels = jax.tree.map(add, start[:3], changes)
         return Point(vectors, prices, levels, select(length > 0, blends, start.blends))
+
+
+class _Move(NamedTuple):
+    moves: tuple[Unknowns, ...]
+    walls: tuple[Change, ...]
+    kinks: tuple[tuple[Array, Array], ...]
+    gradients: Pair | None  # at the aimed widths, if there are kinks
+
+
+def _move(
+    equations: Equations,
+    point: Point,
+    contacts: Sequence[Contact],
+    aims: Sequence[Array],
+    moving: Array,
+    solve: Callable[[Array], Array],
+) -> tuple[_Move, Shares]:
+    """Solve the equations for `aims`: the products of each player's walls, and then of each kink."""
+    course, slopes, residuals = equations.course, equations.slopes, equations.residuals
+    locals_ = course.payoff.at(point.blends, slopes.pieces)
+    widths = [aim.reshape(local.width.shape) for aim, local in zip(aims[2:], locals_, strict=True)]
+    if widths:
+        slopes = course.slopes(point, widths)
+        residuals = course.residuals(point, slopes)
+    asks = [contact.asks(aim, moving) for contact, aim in zip(contacts, aims, strict=False)]
+    rights = [
+        Unknowns(
+            jnp.where(c.arena.free, c.from_bounds(ask[0]) - residual, 0), -c.arena.drift(c.vector) * moving, ask[1]
+        )
+        for c, ask, residual in zip(contacts, asks, residuals, strict=True)
+    ]
+    moves = tuple(equations.solve(rights, solve))
+    walls = tuple(c.change(move.vector, move.rows, ask) for c, move, ask in zip(contacts, moves, asks, strict=True))
+    shifts = jax.jvp(
+        lambda vectors: course.payoff.value(course.points(vectors), point.blends)[1],
+        (point.vectors,),
+        ((moves[0].vector, moves[1].vector),),
+    )[1]
+    kinks = tuple(local.change(*parts) for local, *parts in zip(locals_, widths, shifts, strict=True))
+    shares = [contact.shares(change) for contact, change in zip(contacts, walls, strict=True)]
+    shares += [local.shares(change) for local, change in zip(locals_, kinks, strict=True)]
+    return _Move(moves, walls, kinks, slopes.gradients if widths else None), Shares.join(*shares)
 
 
 class Landing(NamedTuple):

@@ -161,9 +161,14 @@ class ConvexSet(Node):
         return None if self.lists_facets else f"a {type(self).__name__}"
 
     @property
+    def hosts(self) -> np.ndarray:
+        """(lifts,) The one coordinate that each lift's kink depends on, or -1: see `tracing.walls`."""
+        return np.zeros(0, int)
+
+    @property
     def lifts(self) -> int:
-        """How many more coordinates `walls` takes: see `tracing.walls`."""
-        return 0
+        """How many more coordinates `walls` takes."""
+        return len(self.hosts)
 
     def lift(self, point: Array, excess: Array) -> Array:
         """(lifts,) Values for them, which leave `excess` to their own walls."""
@@ -183,7 +188,7 @@ class ConvexSet(Node):
 
     @property
     def separable(self) -> bool:
-        """Whether the second derivatives of every slack form a diagonal matrix."""
+        """Whether the second derivatives of every slack form a diagonal matrix, which is 0 for the lifts."""
         return self.lists_facets
 
     def slacks(self, point: Array) -> Array:

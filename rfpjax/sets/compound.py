@@ -77,8 +77,9 @@ class _Compound(ConvexSet):
         return all(part.separable for part in self.sets)
 
     @property
-    def lifts(self) -> int:
-        return sum(part.lifts for part in self.sets)
+    def hosts(self) -> np.ndarray:
+        pairs = zip(self.sets, self._split(np.arange(self.layout.size)), strict=True)
+        return np.concatenate([np.append(coordinates, -1)[part.hosts] for part, coordinates in pairs])
 
     def lift(self, point: Array, excess: Array) -> Array:
         pairs = zip(self.sets, self._split(point), strict=True)
@@ -131,7 +132,7 @@ class Product(_Compound):
         return sum(part.span for part in self.sets)
 
     def _split(self, vector: Array) -> list[Array]:
-        return jnp.split(vector, np.cumsum([part.layout.size for part in self.sets[:-1]], dtype=int).tolist())
+        return parted(vector, [part.layout.size for part in self.sets])
 
     def _joined(self, ability: str) -> tuple[Array, Array]:
         matrices, targets = zip(*self._each(ability), strict=True)
@@ -172,8 +173,7 @@ class Product(_Compound):
         return Facets.product(*self._each("facets"))
 
     def vertex(self, weights: np.ndarray) -> np.ndarray:
-        shares = np.split(weights, np.cumsum([part.layout.size for part in self.sets[:-1]], dtype=int))
-        return np.concatenate([part.vertex(share) for part, share in zip(self.sets, shares, strict=True)])
+        return np.concatenate(self._each("vertex", weights))
 
     def fault(self) -> Array:
         return earliest(*self._each("fault"))

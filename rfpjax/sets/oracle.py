@@ -96,8 +96,8 @@ class _Membership(ConvexSet):
         return walls_of(self.test.code).unread
 
     @property
-    def lifts(self) -> int:
-        return walls_of(self.test.code).lifts
+    def hosts(self) -> np.ndarray:
+        return walls_of(self.test.code).hosts
 
     @property
     def separable(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,23 +28,23 @@ class Reach(enum.IntEnum):
     ANY = 3
 
 
-class _Dependence(NamedTuple):
+class Dependence(NamedTuple):
     reach: Reach
     coordinates: np.ndarray | None = None  # of a local value: each entry's coordinate, or -1
 
 
-def reaches(jaxpr: Any, index: int) -> list[Reach]:
-    """The reach of each result into the input at `index`, which is a vector."""
-    inputs = [_Dependence(Reach.NONE)] * len(jaxpr.invars)
-    inputs[index] = _Dependence(Reach.LOCAL, np.arange(jaxpr.invars[index].aval.size, dtype=np.int32))
-    return [result.reach for result in _follow(jaxpr, inputs)]
+def dependences(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> list[Dependence]:
+    """How each result depends on some vectors among the inputs. `inputs` gives the coordinate of each of their entries."""
+    count = len(jaxpr.invars)
+    given = {index % count: Dependence(Reach.LOCAL, entries.astype(np.int32)) for index, entries in inputs.items()}
+    return _follow(jaxpr, [given.get(index, Dependence(Reach.NONE)) for index in range(count)])
 
 
-def _follow(jaxpr: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
+def _follow(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> _Dependence:
-        return _Dependence(Reach.NONE) if isinstance(atom, Literal) else known.get(atom, _Dependence(Reach.NONE))
+    def read(atom: Any) -> Dependence:
+        return Dependence(Reach.NONE) if isinstance(atom, Literal) else known.get(atom, Dependence(Reach.NONE))
 
     for equation in jaxpr.eqns:
         operands, inner = [read(atom) for atom in equation.invars], body(equation)
@@ -55,7 +55,7 @@ def _follow(jaxpr: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(equation: Any, operands: list[_Dependence]) -> list[_Dependence]:
+def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     operation, reach = equation.primitive.name, max(operand.reach for operand in operands)
     if reach == Reach.LOCAL:
         maps = [
@@ -63,13 +63,13 @@ def _apply(equation: Any, operands: list[_Dependence]) -> list[_Dependence]:
             for atom, operand in zip(equation.invars, operands, strict=True)
         ]
         if (moved := _coordinates(equation, maps)) is not None:
-            return [_Dependence(Reach.LOCAL, part) for part in moved]
+            return [Dependence(Reach.LOCAL, part) for part in moved]
         if operation == "dot_general" and _pairs_like_with_like(equation, *maps):
-            return [_Dependence(Reach.SEPARABLE)]
+            return [Dependence(Reach.SEPARABLE)]
     degrees = [jaxprs.AFFINE if operand.reach else jaxprs.CONSTANT for operand in operands]
     linear = sum(degrees) == 1 if operation in jaxprs.PRODUCTS else jaxprs.is_linear(equation, degrees)
     chooses = any(o.reach and atom.aval.dtype.kind != "f" for o, atom in zip(operands, equation.invars, strict=True))
-    return [_Dependence(max(reach, Reach.SEPARABLE) if linear and not chooses else Reach.ANY)] * len(equation.outvars)
+    return [Dependence(max(reach, Reach.SEPARABLE) if linear and not chooses else Reach.ANY)] * len(equation.outvars)
 
 
 def _coordinates(equation: Any, maps: list[np.ndarray]) -> list[np.ndarray] | None:

@@ -1,7 +1,8 @@
 """The walls of a set: smooth functions of the point that are positive inside.
 
 A kink inside a wall, as in `abs(x).sum() <= 1`, becomes one more coordinate, a *lift*, with walls that keep it above
-each piece of the kink. The set is then the shadow of a smooth one.
+each piece of the kink. The set is then the shadow of a smooth one. If those pieces all depend on one coordinate, it is
+the lift's *host*.
 """
 
 from __future__ import annotations
@@ -11,12 +12,14 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from rfpjax.numerics.pytree import joined
+from rfpjax.numerics.pytree import joined, parted
 from rfpjax.tracing import jaxprs, kinks, separable
 from rfpjax.tracing.comparisons import Reader, Slack
 from rfpjax.tracing.graph import Graph, graph_of
+from rfpjax.tracing.separable import Reach
 
 # A lift keeps the walls concave if nothing but these, and linear operations, lie between it and the slack.
 RISING = {"exp", "exp2", "expm1", "pow", "integer_pow", "square", "sqrt", "cbrt"}
@@ -27,7 +30,7 @@ class Wall(NamedTuple):
     """One comparison. An entry of +inf stands for no constraint."""
 
     slack: Array  # (m,), or (k, k) for a matrix that must be positive definite
-    kind: Kind  # each entry of "bounds" depends on one coordinate
+    kind: Kind  # each entry of "bounds" depends on one coordinate, or on one lift and its host
     flat: bool  # it is affine in the point
 
 
@@ -38,22 +41,45 @@ class Walls:
         self._graph, self._slacks, self.unread = graph, slacks, unread
         self._atoms = [atom for slack in self._slacks for atom in slack.atoms]
         self._kinks = _liftable(graph, self._atoms)
-        self.lifts = sum(kink.result.aval.size for kink in self._kinks)
         *data, point = graph.types
-        lifted = jax.ShapeDtypeStruct((point.shape[0] + self.lifts,), point.dtype)
-        closed = jax.make_jaxpr(lambda *inputs: [s for s, _ in self._evaluate(inputs[:-1], inputs[-1])])(*data, lifted)
-        degrees = jaxprs.degrees(closed.jaxpr, [jaxprs.CONSTANT] * len(data) + [jaxprs.AFFINE])
-        self._flat = [jaxprs.degree_of(atom, degrees) <= jaxprs.AFFINE for atom in closed.jaxpr.outvars]
-        self._reaches = separable.reaches(closed.jaxpr, len(data))
-        self.separable = max(self._reaches, default=0) <= separable.Reach.SEPARABLE
+        size, lifts = point.shape[0], sum(kink.result.aval.size for kink in self._kinks)
+        jaxpr = jax.make_jaxpr(lambda *inputs: [slack for slack, _ in self._evaluate(inputs[:-2], *inputs[-2:])])(
+            *data, point, jax.ShapeDtypeStruct((lifts,), point.dtype)
+        ).jaxpr
+
+        def affine(point_degree: int) -> list[bool]:
+            degrees = jaxprs.degrees(jaxpr, [jaxprs.CONSTANT] * len(data) + [point_degree, jaxprs.AFFINE])
+            return [jaxprs.degree_of(atom, degrees) <= jaxprs.AFFINE for atom in jaxpr.outvars]
+
+        def reaches(inputs: dict[int, np.ndarray]) -> list[Reach]:
+            return [found.reach for found in separable.dependences(jaxpr, inputs)]
+
+        own, apart = np.arange(size), size + np.arange(lifts)
+        self.hosts = self._hosts(separable.dependences(jaxpr, {-2: own})) if lifts else np.zeros(0, int)
+        paired = reaches({-2: own, -1: np.where(self.hosts < 0, apart, self.hosts)})
+        self._local = [max(both) <= Reach.LOCAL for both in zip(paired, reaches({-1: apart}), strict=True)]
+        self._flat = affine(jaxprs.AFFINE)
+        reach = max(reaches({-2: own, -1: apart}), default=Reach.NONE)
+        self.separable = reach <= Reach.SEPARABLE and all(affine(jaxprs.CONSTANT))
+
+    def _hosts(self, dependences: list[separable.Dependence]) -> np.ndarray:
+        """(lifts,) From the last walls, which hold the lifts. -1 stands for no host."""
+        hosts = []
+        for kink in reversed(self._kinks):
+            found, count = dependences.pop(), kink.result.aval.size
+            if kink.is_norm:
+                dependences.pop()
+            local = found.coordinates is not None and not kink.is_norm
+            pieces = found.coordinates.reshape(-1, count) if local else np.full((1, count), -1)
+            hosts.append(np.where(np.all((pieces < 0) | (pieces == pieces.max(0)), 0), pieces.max(0), -1))
+        return np.concatenate(hosts[::-1])
 
     def __call__(self, data: Sequence[Any], lifted: Array) -> list[Wall]:
         """The walls at a point that is followed by its lifts."""
+        slacks = self._evaluate(data, *parted(lifted, [len(lifted) - len(self.hosts), len(self.hosts)]))
         return [
-            Wall(slack, "matrix" if matrix else "bounds" if reach <= separable.Reach.LOCAL else "rows", flat)
-            for (slack, matrix), reach, flat in zip(
-                self._evaluate(data, lifted), self._reaches, self._flat, strict=True
-            )
+            Wall(slack, "matrix" if matrix else "bounds" if local else "rows", flat)
+            for (slack, matrix), local, flat in zip(slacks, self._local, self._flat, strict=True)
         ]
 
     def lift(self, data: Sequence[Any], point: Array, excess: Array) -> Array:
@@ -70,21 +96,21 @@ class Walls:
         """The slacks that are not matrices, as functions of the point alone, with their kinks."""
         return [slack for slack, matrix in self._state([*data, point], {}) if not matrix]
 
-    def _evaluate(self, data: Sequence[Any], lifted: Array) -> list[tuple[Array, bool]]:
-        size, holding = len(lifted) - self.lifts, []
+    def _evaluate(self, data: Sequence[Any], point: Array, lifts: Array) -> list[tuple[Array, bool]]:
+        holding = []
 
         def rule(kink: kinks.Kink, start: int, *operands: Array) -> Array:
             pieces = kink.pieces(*operands)
-            lift = lifted[start : start + kink.result.aval.size].reshape(kink.shape).astype(pieces.dtype)
+            lift = lifts[start : start + kink.result.aval.size].reshape(kink.shape).astype(pieces.dtype)
             holding.extend([lift, lift - pieces / lift] if kink.is_norm else [kink.sign * lift - pieces])
             return lift
 
-        rules, start = {}, size
+        rules, start = {}, 0
         for kink in self._kinks:
             rules[kink.result] = functools.partial(rule, kink, start)
             start += kink.result.aval.size
-        stated = self._state([*data, lifted[:size]], rules)
-        return stated + [(slack.ravel().astype(lifted.dtype), False) for slack in holding]
+        stated = self._state([*data, point], rules)
+        return stated + [(slack.ravel().astype(point.dtype), False) for slack in holding]
 
     def _state(self, inputs: list[Any], rules: dict[Any, Any]) -> list[tuple[Array, bool]]:
         values, found = iter(self._graph.run(inputs, self._atoms, rules)), []

@@ -34,6 +34,13 @@ class Faces(NamedTuple):
         return joined(((a * b).ravel() for a, b in pairs), self.bounds.dtype).sum()
 
 
+class Shear(NamedTuple):
+    """Coordinates in which each lift is carried along by its host."""
+
+    origin: Array  # (size,) where they agree with the plain ones
+    slopes: Array  # (lifts,)
+
+
 class Arena(NamedTuple):
     """Its vectors hold a point of the set, followed by the set's lifts."""
 
@@ -44,9 +51,10 @@ class Arena(NamedTuple):
     targets: Array  # (p,)
     weights: Faces  # each wall's share of the barrier, 0 for an absent one. A matrix has one for each eigenvalue
     curved: Faces  # 1 where a wall is not flat
+    shear: Shear | None = None  # of its vectors
 
     @staticmethod
-    def of(region: ConvexSet, weights: Faces) -> Arena:
+    def of(region: ConvexSet, weights: Faces, shear: Shear | None = None) -> Arena:
         size = region.layout.size + region.lifts
         vector = linalg.pad(region.start, size)
         curved = Faces.gather(region.walls(vector), vector, lambda w: np.full(len(w.slack), not w.flat, vector.dtype))
@@ -54,7 +62,7 @@ class Arena(NamedTuple):
         matrix, targets = region.plane()
         plane = linalg.pad(jnp.where(used[:, None], matrix, 0), len(matrix), size)
         endless = linalg.pad(region.endless(), size) & free
-        return Arena(region, free, endless, plane, jnp.where(used, targets, 0), weights, curved)
+        return Arena(region, free, endless, plane, jnp.where(used, targets, 0), weights, curved, shear)
 
     @property
     def size(self) -> int:
@@ -63,12 +71,48 @@ class Arena(NamedTuple):
     def point(self, vector: Array) -> Array:
         return vector[: self.region.layout.size]
 
+    def plain(self, vector: Array) -> Array:
+        """The vector with no shear."""
+        if self.shear is None:
+            return vector
+        carried = self.shear.slopes * (vector - self.shear.origin)[self.region.hosts]
+        return vector + jnp.pad(carried, (self.region.layout.size, 0))
+
+    @property
+    def colours(self) -> list[np.ndarray]:
+        """Masks that share out the coordinates, so that no bound depends on two in one mask."""
+        point = np.arange(self.size) < self.region.layout.size
+        return [point, ~point] if np.any(self.region.hosts >= 0) else [np.ones(self.size, bool)]
+
     def slacks(self, vector: Array) -> Faces:
         """An absent wall has a slack of 1."""
-        found, weights = Faces.gather(self.region.walls(vector), vector), self.weights
+        found, weights = Faces.gather(self.region.walls(self.plain(vector)), vector), self.weights
         return found._replace(
             bounds=jnp.where(weights.bounds > 0, found.bounds, 1), rows=jnp.where(weights.rows > 0, found.rows, 1)
         )
+
+    def rates(self, vector: Array, move: Array) -> Array:
+        """How fast a move changes each bound's slack."""
+        return jax.jvp(lambda at: self.slacks(at).bounds, (vector,), (move,))[1]
+
+    def from_bounds(self, vector: Array, prices: Array) -> Array:
+        """(size,) The push of the bounds alone, at these prices."""
+        return jax.vjp(lambda at: self.slacks(at).bounds, vector)[1](prices)[0]
+
+    def sheared(self, vector: Array, stiffness: Array) -> Arena:
+        """With the shear under which bounds of this stiffness no longer tie a lift to its host.
+
+        A tight bound on the two then weighs on the lift alone. Otherwise it would round away all that is known of them.
+        """
+        if len(self.colours) == 1:
+            return self
+        cross, own = (
+            self.from_bounds(vector, stiffness * self.rates(vector, mask.astype(vector.dtype)))[
+                self.region.layout.size :
+            ]
+            for mask in self.colours
+        )
+        return self._replace(shear=Shear(vector, jnp.where(own > 0, -cross / own, 0)))
 
     def push(self, vector: Array, prices: Faces) -> Array:
         """The gradient of the priced slacks."""

@@ -6,6 +6,7 @@ Nesterov and Todd). Each entry of its lower triangle then acts as one more row.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -108,10 +109,10 @@ class Contact(NamedTuple):
 
     @staticmethod
     def at(arena: Arena, vector: Array, prices: Faces, mu: Array) -> Contact:
-        weights, ones = arena.weights, jnp.ones_like(vector)
-        slacks, slopes = jax.jvp(arena.slacks, (vector,), (ones,))
-        terms = jnp.abs(jax.jvp(arena.slacks, (vector,), (vector,))[1].bounds)
+        weights, slacks = arena.weights, arena.slacks(vector)
+        terms = functools.reduce(jnp.add, (jnp.abs(arena.rates(vector, mask * vector)) for mask in arena.colours))
         bounds = _Scalars.of(slacks.bounds, prices.bounds, terms, mu * weights.bounds, arena.curved.bounds)
+        arena = arena.sheared(vector, bounds.root**2)
         few = len(slacks.rows) + sum(matrix.size for matrix in slacks.matrices) < len(vector)
         jacobian, bends = (jax.jacrev if few else jax.jacfwd)(lambda v: arena.slacks(v)[1:])(vector)
         rows = _Scalars.of(
@@ -119,11 +120,14 @@ class Contact(NamedTuple):
         )
         triples = zip(slacks.matrices, prices.matrices, weights.matrices, strict=True)
         matrices = tuple(_Matrix.of(slack, price, mu * weight) for slack, price, weight in triples)
-        contact = Contact(arena, vector, bounds, rows, matrices, ones, jacobian)
+        # A bound has one coordinate of each colour, so its rate along all of those at once is its entry there.
+        pushes = (bounds.root**2 * arena.rates(vector, mask.astype(vector.dtype)) for mask in arena.colours)
+        stiffness = sum(
+            jnp.where(mask, arena.from_bounds(vector, p), 0) for mask, p in zip(arena.colours, pushes, strict=True)
+        )
+        contact = Contact(arena, vector, bounds, rows, matrices, stiffness, jacobian)
         normals = jax.vmap(contact.scaled, -1, -1)(Faces(jnp.zeros((0, len(vector)), vector.dtype), jacobian, bends))
-        # Each bound has one coordinate, so its slope along all of them at once is its whole row.
-        stiffness = contact.from_bounds(bounds.root**2 * slopes.bounds)
-        return contact._replace(stiffness=stiffness, normals=jnp.where(arena.free, normals, 0))
+        return contact._replace(normals=jnp.where(arena.free, normals, 0))
 
     @property
     def prices(self) -> Faces:
@@ -133,10 +137,6 @@ class Contact(NamedTuple):
         """(m,) A change in the slacks of the rows and matrices, in the units of `normals`."""
         turned = [_pack(m.root * _between(m.axes, c)) for m, c in zip(self.matrices, change.matrices, strict=True)]
         return joined([self.rows.root * change.rows, *turned], self.vector.dtype)
-
-    def from_bounds(self, prices: Array) -> Array:
-        """(size,) The push of the bounds alone, at these prices."""
-        return jax.vjp(lambda vector: self.arena.slacks(vector).bounds, self.vector)[1](prices)[0]
 
     def _joined(self, faces: Faces) -> Array:
         return joined(jax.tree.leaves(faces), self.vector.dtype)
@@ -164,7 +164,7 @@ class Contact(NamedTuple):
     def change(self, move: Array, relief: Array, aims: tuple[Array, Array]) -> Change:
         """`relief` solves `normals @ move - relief = aims[1]`. It is minus the scaled change in the rows' prices."""
         bounds, rows, count = self.bounds, self.rows, len(self.rows.slack)
-        shift = jax.jvp(lambda vector: self.arena.slacks(vector).bounds, (self.vector,), (move,))[1]
+        shift = self.arena.rates(self.vector, move)
         rise = aims[0] - bounds.root * (bounds.root * shift)
         # A nearly tight row's slack is known better from its price than from a difference of large terms.
         sizes = [count, *(math.comb(len(matrix.products) + 1, 2) for matrix in self.matrices)]

@@ -92,7 +92,7 @@ def estimates(
         arena, shares = contact.arena, change.price_shares
         cost = contact.prices.inner(landing.slacks[seat]) + change.prices.inner(landing.slacks[seat])
         # A price that falls too far is raised again, at the cost of the largest slack that its wall may have.
-        beyond = jax.jvp(arena.slacks, (contact.vector,), (reaches[seat],))[1].bounds
+        beyond = arena.rates(contact.vector, reaches[seat])
         bounds, rows = (max(UNSEEN_SLACK, len(largest)) * largest for largest in seen[seat][:2])
         largest = jnp.where(beyond != 0, jnp.abs(beyond), bounds), rows
         for own, share, curved, most in zip(contact.prices[:2], shares[:2], arena.curved[:2], largest, strict=True):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from rfpjax.game import Game
 from rfpjax.sets import ConvexSet
@@ -62,7 +63,8 @@ def _ties(region: ConvexSet) -> tuple[int, int]:
 
 def _is_separable(code: Any, seat: int) -> bool:
     jaxpr = graph_of(code).jaxpr
-    return not jaxpr.effects and separable.reaches(jaxpr, len(jaxpr.invars) - 2 + seat)[0] <= separable.Reach.SEPARABLE
+    own = {seat - 2: np.arange(jaxpr.invars[seat - 2].aval.size)}
+    return not jaxpr.effects and separable.dependences(jaxpr, own)[0].reach <= separable.Reach.SEPARABLE
 
 
 def _obstacle(game: Game, seat: int) -> str | None:
@@ -70,10 +72,8 @@ def _obstacle(game: Game, seat: int) -> str | None:
     region, name = game.players[seat].region, "xy"[seat]
     if not _is_separable(game.payoff.code, seat):
         return f"the payoff is not a sum of terms that each have one coordinate of {name}"
-    if region.lifts:
-        return f"a wall of {name}'s set has kinks inside a sum, which doubles its coordinates"
     if not region.separable or any(kind == "matrix" for kind, _ in region.wall_shapes()):
-        return f"a wall of {name}'s set is not a sum of terms that each have one coordinate"
+        return f"a wall of {name}'s set is not a sum of terms that each have one coordinate, and are linear in kinks"
     if LARGE_RATIO * sum(_ties(region)) > _size(region):
         return f"{name}'s set has too many walls and equalities that join several coordinates"
     return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import curved, routes
-from rfpjax.methods.barrier.arena import Arena, Faces
+from rfpjax.methods.barrier.arena import Arena, Faces, Shear
 from rfpjax.methods.barrier.newton import SIGNS, Course, Unknowns
 from rfpjax.methods.barrier.softening import Softened
 from rfpjax.methods.barrier.state import State
@@ -27,8 +28,8 @@ T = TypeVar("T")
 CENTRING_STEPS = 4
 
 
-def _course(game: Game, weights: tuple[Faces, ...], large: int | None) -> Course:
-    x, y = (Arena.of(region, own) for region, own in zip((game.X, game.Y), weights, strict=True))
+def _course(game: Game, weights: tuple[Faces, ...], large: int | None, shears: Sequence[Shear | None]) -> Course:
+    x, y = (Arena.of(*parts) for parts in zip((game.X, game.Y), weights, shears, strict=True))
     return Course(Softened(game.payoff), (x, y), large)
 
 
@@ -62,14 +63,16 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
     state, weights = lax.stop_gradient(memory)
     large, point = routes.large_seat(game), state.point
     once = first_order_only(game, request.temperature, dtype=game.dtype)
-    course = _course(lax.stop_gradient(game), weights, large)
+    course = _course(lax.stop_gradient(game), weights, large, (None, None))
     direction = _centred(request._replace(temperature=lax.stop_gradient(request.temperature)), course, state)
+
+    shears = [contact.arena.shear for contact in direction.contacts]
 
     def change(tree: T) -> T:
         return jax.tree.map(lambda leaf: _tangent(leaf, once), tree)
 
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
-        moved, rights, shifts, cost = _course(game, weights, large), [], [], jnp.zeros((), game.dtype)
+        moved, rights, shifts, cost = _course(game, weights, large, shears), [], [], jnp.zeros((), game.dtype)
         for player, vector in zip(game.players, point.vectors, strict=True):
             pinned, values = player.region.pinned()
             shifts.append(linalg.pad(change(jnp.where(pinned, values, 0)), len(vector)))
@@ -79,13 +82,14 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
             slacks, drift = change((arena.slacks(carried.vectors[seat]), arena.drift(carried.vectors[seat])))
             # The value's derivative is taken at the answer as it is, so that it needs no Newton step.
             vector = point.vectors[seat] + shifts[seat]
-            priced = jnp.sum(point.levels[seat] * arena.drift(vector)) - point.prices[seat].inner(arena.slacks(vector))
+            priced = jnp.sum(point.levels[seat] * arena.drift(vector))
+            priced -= point.prices[seat].inner(arena._replace(shear=None).slacks(vector))
             cost += SIGNS[seat] * change(priced)
             rise, lag = -contact.bounds.root * (contact.bounds.root * slacks.bounds), -contact.scaled(slacks)
             if asked.temperature is not None:
                 warming = change(contact.asks(contact.aims(asked.temperature), jnp.bool_(True)))
                 rise, lag = rise + warming[0], lag + warming[1]
-            push = jnp.where(contact.arena.free, contact.from_bounds(rise), 0)
+            push = jnp.where(contact.arena.free, contact.arena.from_bounds(contact.vector, rise), 0)
             rights.append(Unknowns(push - residuals[seat], -drift, lag))
         moves = direction.equations.solve(rights, functools.partial(linalg.solve, direction.equations.system.matrix))
         held = tuple(found + shift[: len(found)] for found, shift in zip((solution.x, solution.y), shifts, strict=True))

@@ -48,6 +48,7 @@ class Direction(NamedTuple):
         Unless `moving`, it is instead each player's step towards its own best response, at the present products.
         """
         contacts = tuple(Contact.at(*parts, mus[0]) for parts in zip(course.arenas, *point[:2], strict=True))
+        course = course._replace(arenas=(contacts[0].arena, contacts[1].arena))
         point = point._replace(prices=(contacts[0].prices, contacts[1].prices))
         pieces = course.payoff.value(course.points(point.vectors), point.blends)[1]
         locals_ = course.payoff.at(point.blends, pieces)
@@ -123,7 +124,9 @@ def _move(
     asks = [contact.asks(aim, moving) for contact, aim in zip(contacts, aims, strict=False)]
     rights = [
         Unknowns(
-            jnp.where(c.arena.free, c.from_bounds(ask[0]) - residual, 0), -c.arena.drift(c.vector) * moving, ask[1]
+            jnp.where(c.arena.free, c.arena.from_bounds(c.vector, ask[0]) - residual, 0),
+            -c.arena.drift(c.vector) * moving,
+            ask[1],
         )
         for c, ask, residual in zip(contacts, asks, residuals, strict=True)
     ]
@@ -168,6 +171,9 @@ def land(direction: Direction, longest: Array, before: Pair, allowance: Array) -
         turn = jnp.zeros_like(length)
         for move, new, old, aim in zip(direction.moves, slopes.gradients, before, aimed.gradients, strict=True):
             turn += jnp.sum(move.vector * (new - (old + length * (aim - old) if point.blends else aim)))
+        point = point._replace(
+            vectors=(course.arenas[0].plain(point.vectors[0]), course.arenas[1].plain(point.vectors[1]))
+        )
         return Landing(length, point, slacks, slopes), inside & (turn <= OVERSHOOT * direction.decrement + allowance)
 
     def retry(state: tuple[Landing, Array, Array, Array]) -> tuple[Landing, Array, Array, Array]:

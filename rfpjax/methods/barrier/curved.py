@@ -11,7 +11,7 @@ from jax import Array
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import cooling, opening, regrets, routes, ruling
 from rfpjax.methods.barrier.arena import Faces
-from rfpjax.methods.barrier.newton import Course
+from rfpjax.methods.barrier.course import Course
 from rfpjax.methods.barrier.opening import Opening
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
 from rfpjax.methods.barrier.stepping import Direction, land

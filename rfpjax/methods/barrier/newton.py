@@ -16,23 +16,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from rfpjax.methods.barrier.arena import Arena, Faces
+from rfpjax.methods.barrier.arena import Arena
 from rfpjax.methods.barrier.contact import Contact
-from rfpjax.methods.barrier.softening import Blend, Slopes, Softened
+from rfpjax.methods.barrier.course import SIGNS, Course, Point, seated
+from rfpjax.methods.barrier.creases import Creases
+from rfpjax.methods.barrier.softening import Slopes
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.bordered import Border, System
 from rfpjax.numerics.pytree import joined, parted
-
-# x's loss is the payoff, and y's is minus the payoff.
-SIGNS = (1, -1)
-
-
-class Point(NamedTuple):
-    vectors: Pair
-    prices: tuple[Faces, Faces]
-    levels: Pair  # the prices of the equalities
-    blends: tuple[Blend, ...]
 
 
 class Unknowns(NamedTuple):
@@ -40,38 +32,7 @@ class Unknowns(NamedTuple):
 
     vector: Array  # (size,)
     levels: Array  # (p,)
-    rows: Array  # (m,)
-
-
-class Course(NamedTuple):
-    """A game, as Newton's method sees it."""
-
-    payoff: Softened
-    arenas: tuple[Arena, Arena]
-    large: int | None  # the seat of the player who is eliminated
-
-    def points(self, vectors: Sequence[Array]) -> Pair:
-        return self.arenas[0].point(vectors[0]), self.arenas[1].point(vectors[1])
-
-    def slopes(self, point: Point, widths: Sequence[Array] | None = None) -> Slopes:
-        """With each gradient that of the player's own loss, in its whole vector."""
-        found = self.payoff.slopes(self.points(point.vectors), point.blends, widths)
-        x, y = (
-            linalg.pad(sign * g, arena.size) for sign, g, arena in zip(SIGNS, found.gradients, self.arenas, strict=True)
-        )
-        return found._replace(gradients=(x, y))
-
-    def leftovers(self, point: Point, slopes: Slopes) -> list[Array]:
-        """What the prices leave of each player's gradient."""
-        return [
-            gradient - arena.push(vector, prices) + linalg.dot(levels, arena.plane)
-            for arena, gradient, vector, prices, levels in zip(self.arenas, slopes.gradients, *point[:3], strict=True)
-        ]
-
-    def residuals(self, point: Point, slopes: Slopes) -> Pair:
-        """The same, in the coordinates that can move."""
-        x, y = self.leftovers(point, slopes)
-        return jnp.where(self.arenas[0].free, x, 0), jnp.where(self.arenas[1].free, y, 0)
+    rows: Array  # (m,) of the walls, and then of the creases. A right side may leave out the creases' zeros
 
 
 class Equations(NamedTuple):
@@ -80,6 +41,7 @@ class Equations(NamedTuple):
     slopes: Slopes
     residuals: Pair
     curvatures: Pair  # each player's own second derivatives: a matrix, or the large player's diagonal
+    creases: tuple[Creases, ...]  # the rest of them
 
     @staticmethod
     def at(
@@ -91,35 +53,37 @@ class Equations(NamedTuple):
         coupled: Array | bool = True,
     ) -> Equations:
         """`anchors` add to each coordinate's curvature. Unless `coupled`, each player's rival stands still."""
+        slopes = course.slopes(point, widths)
+        creases = tuple(Creases.at(course, point, slopes, seat) for seat in (0, 1))
 
         def residuals(vectors: Pair) -> Pair:
             moved = point._replace(vectors=vectors)
-            return course.residuals(moved, course.slopes(moved, widths))
+            return course.residuals(moved, course.slopes(moved, widths, creases[0].taken | creases[1].taken))
 
         def along(seat: int, direction: Array) -> Pair:
             return jax.jvp(
-                lambda own: residuals(_seated(seat, own, point.vectors[1 - seat])), (point.vectors[seat],), (direction,)
+                lambda own: residuals(seated(seat, own, point.vectors[1 - seat])), (point.vectors[seat],), (direction,)
             )[1]
 
         arenas, large, dtype = course.arenas, course.large, point.vectors[0].dtype
         first = 1 if large == 0 else 0
         second = 1 - first
-        own, cross = _seated(first, *jax.vmap(lambda d: along(first, d))(jnp.diag(arenas[first].free.astype(dtype))))
+        own, cross = seated(first, *jax.vmap(lambda d: along(first, d))(jnp.diag(arenas[first].free.astype(dtype))))
         free = arenas[second].free.astype(dtype)
         other = (
             along(second, free)[second]
             if second == large
             else jax.vmap(lambda d: along(second, d)[second])(jnp.diag(free))
         )
-        curvatures = _seated(first, own, other)
+        curvatures = seated(first, own, other)
         diagonals = [
             jnp.where(a.free, c.stiffness + anchor, 1) for a, c, anchor in zip(arenas, contacts, anchors, strict=True)
         ]
         cross = jnp.where(coupled, SIGNS[second] * cross, 0)
         assemble = _dense if large is None else _eliminated
-        slopes = course.slopes(point, widths)
-        system = assemble(course, contacts, curvatures, diagonals, cross)
-        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures)
+        normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(contacts, creases, strict=True)]
+        system = assemble(course, normals, curvatures, diagonals, cross)
+        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures, creases)
 
     def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
         """For each player: `curvature @ vector + rival's pull + planeᵀ levels + normalsᵀ rows`, `plane @ vector` and
@@ -127,6 +91,10 @@ class Equations(NamedTuple):
         large = self.course.large
         rights = [
             jax.tree.map(lambda part, sign=sign: sign * part, right) for sign, right in zip(SIGNS, rights, strict=True)
+        ]
+        rights = [
+            right._replace(rows=linalg.pad(right.rows, len(right.rows) + len(own.normals)))
+            for right, own in zip(rights, self.creases, strict=True)
         ]
         # In the large player, the rows are in the core and the coordinates are the border.
         cores = [(r.rows if seat == large else r.vector, r.levels) for seat, r in enumerate(rights)]
@@ -139,14 +107,16 @@ class Equations(NamedTuple):
             for seat, (own, levels, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))
         ]
 
-    def pull(self, seat: int, move: Array) -> Array:
-        """The player's own curvature times a move."""
-        curvature = self.curvatures[seat]
-        return curvature * move if curvature.ndim == 1 else linalg.dot(move, curvature)
+    def split(self, seat: int, rows: Array) -> list[Array]:
+        """The rows of the walls, and of the creases."""
+        count = len(self.creases[seat].normals)
+        return parted(rows, [len(rows) - count, count])
 
-
-def _seated(seat: int, own: Array, other: Array) -> Pair:
-    return (other, own) if seat else (own, other)
+    def pull(self, seat: int, move: Unknowns) -> Array:
+        """The player's own curvature times a solved move."""
+        curvature, normals = self.curvatures[seat], self.creases[seat].normals
+        smooth = curvature * move.vector if curvature.ndim == 1 else linalg.dot(move.vector, curvature)
+        return smooth + linalg.dot(self.split(seat, move.rows)[1], normals) if len(normals) else smooth
 
 
 def _unused(arena: Arena) -> Array:
@@ -162,38 +132,41 @@ def _signs(seat: int, own: int, ties: int, dtype: np.dtype) -> np.ndarray:
     return SIGNS[seat] * np.repeat([1, -1], [own, ties]).astype(dtype)
 
 
-def _rows(seat: int, contact: Contact, before: int, after: int) -> Border:
-    """At a vertex, as many rows are heavy as there are coordinates."""
-    normals, arena = contact.normals, contact.arena
+def _rows(seat: int, arena: Arena, normals: Array, before: int, after: int) -> Border:
+    """At a vertex, as many rows are heavy as there are coordinates, and one more for each kink with many pieces."""
     coupling = jnp.pad(SIGNS[seat] * normals.T, [(before, len(arena.plane) + after), (0, 0)])
-    return Border(coupling, jnp.full(len(normals), -SIGNS[seat], normals.dtype), arena.size + arena.region.lifts)
+    return Border(
+        coupling,
+        jnp.full(len(normals), -SIGNS[seat], normals.dtype),
+        arena.size + int(np.sum(arena.region.hosts < 0)) + 1,
+    )
 
 
 def _dense(
-    course: Course, contacts: Sequence[Contact], curvatures: Pair, diagonals: Sequence[Array], cross: Array
+    course: Course, normals: Sequence[Array], curvatures: Pair, diagonals: Sequence[Array], cross: Array
 ) -> System:
     x, y = (SIGNS[seat] * _block(course.arenas[seat], curvatures[seat], diagonals[seat]) for seat in (0, 1))
     cross = linalg.pad(cross, len(x), len(y))
     signs = [_signs(seat, arena.size, len(arena.plane), x.dtype) for seat, arena in enumerate(course.arenas)]
-    borders = _rows(0, contacts[0], 0, len(y)), _rows(1, contacts[1], len(x), 0)
+    borders = _rows(0, course.arenas[0], normals[0], 0, len(y)), _rows(1, course.arenas[1], normals[1], len(x), 0)
     return System.of(jnp.block([[x, cross], [cross.T, y]]), jnp.asarray(np.concatenate(signs)), borders)
 
 
 def _eliminated(
-    course: Course, contacts: Sequence[Contact], curvatures: Pair, diagonals: Sequence[Array], cross: Array
+    course: Course, normals: Sequence[Array], curvatures: Pair, diagonals: Sequence[Array], cross: Array
 ) -> System:
     assert course.large is not None
     large, small = course.large, 1 - course.large
-    arena, normals, sign = course.arenas[large], contacts[large].normals, SIGNS[large]
+    arena, sign = course.arenas[large], SIGNS[large]
     own = SIGNS[small] * _block(course.arenas[small], curvatures[small], diagonals[small])
-    ties = -sign * jnp.diag(jnp.concatenate([jnp.ones(len(normals), own.dtype), _unused(arena)]))
-    reach = sign * jnp.concatenate([normals, jnp.where(arena.free, arena.plane, 0)])
-    coupling = jnp.concatenate(_seated(large, reach, linalg.pad(cross, len(own))))
+    ties = -sign * jnp.diag(jnp.concatenate([jnp.ones(len(normals[large]), own.dtype), _unused(arena)]))
+    reach = sign * jnp.concatenate([normals[large], jnp.where(arena.free, arena.plane, 0)])
+    coupling = jnp.concatenate(seated(large, reach, linalg.pad(cross, len(own))))
     diagonal = sign * jnp.maximum(curvatures[large] + diagonals[large], linalg.tiny(own))
-    rows = _rows(small, contacts[small], len(ties) * small, len(ties) * large)
+    rows = _rows(small, course.arenas[small], normals[small], len(ties) * small, len(ties) * large)
     signs = _signs(large, 0, len(ties), own.dtype), _signs(small, len(cross), len(own) - len(cross), own.dtype)
     tied = slice(len(own) * large, len(own) * large + len(ties)) if len(ties) else None
     borders = (Border(coupling, diagonal, len(coupling), tied), rows)[:: SIGNS[large]]
     return System.of(
-        block_diag(*_seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), borders
+        block_diag(*seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), borders
     )

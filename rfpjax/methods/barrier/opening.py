@@ -12,7 +12,7 @@ from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import scouting
 from rfpjax.methods.barrier.arena import Arena, Faces, weigh
 from rfpjax.methods.barrier.contact import centred_prices
-from rfpjax.methods.barrier.newton import SIGNS, Course, Point
+from rfpjax.methods.barrier.course import SIGNS, Course, Point
 from rfpjax.methods.barrier.scouting import Camp
 from rfpjax.methods.barrier.softening import Softened
 from rfpjax.methods.base import Pair

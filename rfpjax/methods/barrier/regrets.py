@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.methods.barrier.arena import Arena, Faces
-from rfpjax.methods.barrier.newton import SIGNS, Course
+from rfpjax.methods.barrier.course import SIGNS, Course
 from rfpjax.methods.barrier.stepping import Direction, Landing
 from rfpjax.numerics import linalg
 

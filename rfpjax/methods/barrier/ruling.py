@@ -9,7 +9,7 @@ from jax import Array
 from rfpjax.game import Game, Request
 from rfpjax.methods import tolerance
 from rfpjax.methods.barrier import scouting
-from rfpjax.methods.barrier.newton import Point
+from rfpjax.methods.barrier.course import Point
 from rfpjax.methods.barrier.opening import Opening
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
 from rfpjax.methods.base import Answer, Pair, conclude

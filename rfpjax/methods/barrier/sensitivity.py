@@ -14,7 +14,8 @@ from jax import Array, lax
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import curved, routes
 from rfpjax.methods.barrier.arena import Arena, Faces, Shear
-from rfpjax.methods.barrier.newton import SIGNS, Course, Unknowns
+from rfpjax.methods.barrier.course import SIGNS, Course
+from rfpjax.methods.barrier.newton import Unknowns
 from rfpjax.methods.barrier.softening import Softened
 from rfpjax.methods.barrier.state import State
 from rfpjax.methods.barrier.stepping import Direction, land

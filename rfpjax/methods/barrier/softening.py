@@ -8,7 +8,7 @@ of a function that lies below the kink, so the bounds are those of the true payo
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -40,7 +40,7 @@ class Slopes(NamedTuple):
     loads: tuple[Array, ...]  # the payoff's derivative in each kink's result
 
 
-class _Largest(NamedTuple):
+class Largest(NamedTuple):
     """A blend at its pieces' present values."""
 
     blend: Blend
@@ -72,9 +72,20 @@ class _Largest(NamedTuple):
         moves = moves - jnp.where(top, moves, 0).sum(0) / top.sum(0).astype(moves.dtype)
         return moves - (stiffness / stiffness.sum(0) * moves).sum(0)
 
-    def model(self, width: Array | None, moves: Array) -> Array:
-        slope = self.blend.shares + self.aimed(width)[0]
-        return (slope * moves + self.blend.shares / self.rooms * self.leads(moves) ** 2 / 2).sum(0)
+    def spreads(self, moves: Array) -> Array:
+        """The moves' differences, in which the curvature is diagonal. Two pieces have only one."""
+        return moves[:1] - moves[1:] if len(moves) == 2 else self.leads(moves)
+
+    @property
+    def roots(self) -> Array:
+        """Of each spread's stiffness."""
+        compliance = self.rooms / self.blend.shares
+        return lax.rsqrt(compliance.sum(0, keepdims=True) if len(compliance) == 2 else compliance)
+
+    def model(self, width: Array | None, moves: Array, taken: Array | bool = False) -> Array:
+        """The kink's change, to second order but for the entries that are `taken`."""
+        bend = (jnp.where(taken, 0, self.roots) * self.spreads(moves)) ** 2
+        return ((self.blend.shares + self.aimed(width)[0]) * moves).sum(0) + bend.sum(0) / 2
 
     def change(self, width: Array | None, moves: Array) -> tuple[Array, Array]:
         """In the shares and in the rooms."""
@@ -136,7 +147,7 @@ class _Norm(NamedTuple):
             jnp.minimum(self.blend.shares[0] / (jnp.sqrt(square) + linalg.tiny(square)), 1 / rounded),
         )
 
-    def model(self, width: Array | None, moves: Array) -> Array:
+    def model(self, width: Array | None, moves: Array, taken: Array | bool = False) -> Array:
         _, rounded, ratio = self._lengths(width)
         return moves[0] / (2 * rounded) - ratio / 2 * (moves[0] / (2 * rounded)) ** 2
 
@@ -173,7 +184,7 @@ class _Norm(NamedTuple):
         )
 
 
-Local = _Largest | _Norm
+Local = Largest | _Norm
 
 
 class Softened(NamedTuple):
@@ -190,9 +201,14 @@ class Softened(NamedTuple):
         """The players on whom each kink depends."""
         return [graph_of(self.payoff.code).seats(kink.result) for kink in self.kinks]
 
+    def creased(self, seat: int) -> list[int]:
+        """The places of the kinks that have pieces, and depend on this player alone."""
+        pairs = zip(self.kinks, self.seats, strict=True)
+        return [place for place, (kink, seats) in enumerate(pairs) if seats == {seat} and not kink.is_norm]
+
     def at(self, blends: Sequence[Blend], pieces: Sequence[Array]) -> list[Local]:
         triples = zip(self.kinks, blends, pieces, strict=True)
-        return [(_Norm if kink.is_norm else _Largest)(blend, piece) for kink, blend, piece in triples]
+        return [(_Norm if kink.is_norm else Largest)(blend, piece) for kink, blend, piece in triples]
 
     def centred(self, pieces: Sequence[Array], widths: Sequence[Array]) -> tuple[Blend, ...]:
         blank = self.at([Blend(piece, piece[0]) for piece in pieces], pieces)
@@ -203,11 +219,13 @@ class Softened(NamedTuple):
         points: Pair,
         blends: Sequence[Blend] | None,
         widths: Sequence[Array] | None = None,
+        taken: Mapping[int, Array] | None = None,
         bumps: Sequence[Array] = (),
     ) -> tuple[Array, tuple[Array, ...]]:
         """The payoff, and its kinks' pieces. With no blends, each is centred at a tiny width.
 
         With `widths`, the slopes are those that a Newton step towards them would give if the points stood still.
+        The entries that are `taken` add no curvature: see `creases`.
         """
         if not self.kinks:
             return self.payoff(*points), ()
@@ -217,7 +235,7 @@ class Softened(NamedTuple):
             pieces = kink.pieces(*operands).astype(points[0].dtype)
             pieces = jnp.where(pieces == -jnp.inf, -1 / linalg.tiny(pieces), pieces)  # A limit that is switched off.
             still, tiny = lax.stop_gradient(pieces), jnp.asarray(linalg.tiny(pieces), pieces.dtype)
-            local = (_Norm if kink.is_norm else _Largest)(
+            local = (_Norm if kink.is_norm else Largest)(
                 Blend(still, still[0]) if blends is None else blends[index], still
             )
             if blends is None:
@@ -225,17 +243,24 @@ class Softened(NamedTuple):
             seen.append(pieces)
             # At exactly 0, a power of the result could have no derivative.
             value = jnp.where(kink.value(still) == 0, tiny, kink.value(still))
-            value += kink.sign * local.model(None if widths is None else widths[index], pieces - still)
+            width = None if widths is None else widths[index]
+            value += kink.sign * local.model(width, pieces - still, (taken or {}).get(index, False))
             return (value + (bumps[index] if bumps else 0)).astype(kink.result.aval.dtype)
 
         rules = {kink.result: functools.partial(rule, index, kink) for index, kink in enumerate(self.kinks)}
         return graph.run([*self.payoff.data, *points], [graph.result], rules)[0], tuple(seen)
 
-    def slopes(self, points: Pair, blends: Sequence[Blend] | None, widths: Sequence[Array] | None = None) -> Slopes:
+    def slopes(
+        self,
+        points: Pair,
+        blends: Sequence[Blend] | None,
+        widths: Sequence[Array] | None = None,
+        taken: Mapping[int, Array] | None = None,
+    ) -> Slopes:
         bumps = tuple(jnp.zeros(kink.shape, points[0].dtype) for kink in self.kinks)
         differentiate = jax.grad if self.payoff.code.reversible else jax.jacfwd
         (gradients, loads), pieces = differentiate(
-            lambda points, bumps: self.value(points, blends, widths, bumps), (0, 1), has_aux=True
+            lambda points, bumps: self.value(points, blends, widths, taken, bumps), (0, 1), has_aux=True
         )(points, bumps)
         return Slopes(gradients, pieces, loads)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jax import Array
 
 from rfpjax.methods.barrier.arena import Faces
-from rfpjax.methods.barrier.newton import Point
+from rfpjax.methods.barrier.course import Point
 from rfpjax.methods.base import Answer, Pair
 
 # Play ends after this many steps that rounding has made useless.

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from rfpjax.methods.barrier.arena import Faces
 from rfpjax.methods.barrier.contact import Change, Contact
-from rfpjax.methods.barrier.newton import Course, Equations, Point, Unknowns
+from rfpjax.methods.barrier.course import Course, Point
+from rfpjax.methods.barrier.newton import Equations, Unknowns
 from rfpjax.methods.barrier.softening import Local, Slopes
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
@@ -70,9 +71,7 @@ class Direction(NamedTuple):
         equations = equations._replace(
             slopes=equations.slopes._replace(gradients=gradients or equations.slopes.gradients)
         )
-        pulls = tuple(
-            equations.pull(seat, move.vector) + anchors[seat] * move.vector for seat, move in enumerate(moves)
-        )
+        pulls = tuple(equations.pull(seat, move) + anchors[seat] * move.vector for seat, move in enumerate(moves))
         bends = [
             jnp.abs(jnp.sum(move.vector * pull)) + w.strain for move, pull, w in zip(moves, pulls, walls, strict=True)
         ]
@@ -131,12 +130,11 @@ def _move(
         for c, ask, residual in zip(contacts, asks, residuals, strict=True)
     ]
     moves = tuple(equations.solve(rights, solve))
-    walls = tuple(c.change(move.vector, move.rows, ask) for c, move, ask in zip(contacts, moves, asks, strict=True))
-    shifts = jax.jvp(
-        lambda vectors: course.payoff.value(course.points(vectors), point.blends)[1],
-        (point.vectors,),
-        ((moves[0].vector, moves[1].vector),),
-    )[1]
+    rows, creased = zip(*(equations.split(seat, move.rows) for seat, move in enumerate(moves)), strict=True)
+    walls = tuple(c.change(move.vector, *rest) for c, move, *rest in zip(contacts, moves, rows, asks, strict=True))
+    shifts = course.shifts(point, (moves[0].vector, moves[1].vector))
+    for creases, own in zip(equations.creases, creased, strict=True):
+        shifts = creases.sharpened(shifts, own)
     kinks = tuple(local.change(*parts) for local, *parts in zip(locals_, widths, shifts, strict=True))
     shares = [contact.shares(change) for contact, change in zip(contacts, walls, strict=True)]
     shares += [local.shares(change) for local, change in zip(locals_, kinks, strict=True)]

@@ -30,7 +30,7 @@ SPENT = 1e-3
 # A gap within this many times the allowance for rounding is as small as the dtype can be relied on to make it.
 NOISE = 4
 
-# A step is corrected at most this many times, until this share of it is free. Each time it tries to go this much further.
+# A step is corrected up to this many times, until this share of it is free. Each try looks this much further.
 CORRECTIONS, LONG_ENOUGH, AMBITION = 3, 0.9, 0.3
 # A correction leaves alone the products that would land within this factor of their aims.
 NEAR_PATH = 10.0

@@ -34,7 +34,7 @@ class Dependence(NamedTuple):
 
 
 def dependences(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> list[Dependence]:
-    """How each result depends on some vectors among the inputs. `inputs` gives the coordinate of each of their entries."""
+    """How each result depends on the vectors at some places in the inputs, given the coordinate of each entry."""
     count = len(jaxpr.invars)
     given = {index % count: Dependence(Reach.LOCAL, entries.astype(np.int32)) for index, entries in inputs.items()}
     return _follow(jaxpr, [given.get(index, Dependence(Reach.NONE)) for index in range(count)])

@@ -35,8 +35,8 @@ CHECK_EVERY = 32
 
 def least_mu(request: Request, opened: Opening) -> Array:
     if request.temperature is None:
-        return jnp.full_like(opened.mu, linalg.tiny(opened.mu) ** 1.5)
-    return request.temperature * (KINK_SHARE if opened.units else 1)
+        return jnp.full_like(opened.middle.mu, linalg.tiny(opened.middle.mu) ** 1.5)
+    return request.temperature * (KINK_SHARE if opened.middle.units else 1)
 
 
 def cool(

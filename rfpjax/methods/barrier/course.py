@@ -34,10 +34,14 @@ class Course(NamedTuple):
         return self.arenas[0].point(vectors[0]), self.arenas[1].point(vectors[1])
 
     def slopes(
-        self, point: Point, widths: Sequence[Array] | None = None, taken: Mapping[int, Array] | None = None
+        self,
+        vectors: Pair,
+        blends: Sequence[Blend] | None = None,
+        widths: Sequence[Array] | None = None,
+        taken: Mapping[int, Array] | None = None,
     ) -> Slopes:
         """With each gradient that of the player's own loss, in its whole vector."""
-        found = self.payoff.slopes(self.points(point.vectors), point.blends, widths, taken)
+        found = self.payoff.slopes(self.points(vectors), blends, widths, taken)
         x, y = (
             linalg.pad(sign * g, arena.size) for sign, g, arena in zip(SIGNS, found.gradients, self.arenas, strict=True)
         )

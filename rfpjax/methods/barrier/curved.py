@@ -12,7 +12,7 @@ from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import cooling, opening, regrets, routes, ruling
 from rfpjax.methods.barrier.arena import Faces
 from rfpjax.methods.barrier.course import Course
-from rfpjax.methods.barrier.opening import Opening
+from rfpjax.methods.barrier.opening import Opening, Placement
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
 from rfpjax.methods.barrier.stepping import Direction, land
 from rfpjax.methods.base import Answer
@@ -28,6 +28,8 @@ MAX_STEPS = 150
 TETHER, NEIGHBOURHOOD = 1e-3, 4.0
 # A given start is dropped if this many steps have left over this share of the way to the path.
 TRIAL_STEPS, HOPELESS = 4, 0.6
+# It is dropped too after this many, which is more than most games take from the middle.
+LONGEST_LOAN = 40
 
 # The best state, and the walls' weights.
 Memory = tuple[State, tuple[Faces, ...]]
@@ -41,17 +43,16 @@ def run(game: Game, request: Request) -> tuple[Solution, Memory]:
 
 
 def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
-    opened, near = opening.open_play(game, request, routes.large_seat(game))
-    first = cold = _first(request, opened)
-    if near is not None:
-        first = select((opened.status == RUNNING) & (near.status == RUNNING), _first(request, near), cold)
+    opened = opening.open_play(game, request, routes.large_seat(game))
+    first = cold = _first(request, opened, opened.middle)
+    if request.start is not None:
+        placed, useful = opening.place_near(game, request, opened, request.start)
+        first = select(useful, _first(request, opened, placed)._replace(borrowed=useful), cold)
 
     def step(old: State, _: Array) -> tuple[State, Array]:
         new, length = _step(game, request, opened, old)
-        if near is not None:
-            # Far from the path, a small mu makes every step short. The middle of the sets is then the nearer start.
-            hopeless = (new.steps == TRIAL_STEPS) & ~old.checking & (new.lag > HOPELESS) & (near.mu < opened.mu)
-            new = select(hopeless, cold._replace(steps=new.steps), new)
+        if request.start is not None:
+            new = select(_is_astray(opened, old, new, length), cold._replace(steps=new.steps), new)
         return new, length
 
     end = follow(
@@ -66,6 +67,13 @@ def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
     )
     weights = tuple(arena.weights for arena in opened.course.arenas)
     return ruling.finish(game, request, opened, end), (end.best, weights)
+
+
+def _is_astray(opened: Opening, old: State, new: State, length: Array) -> Array:
+    """Whether to give up a given start. Far from the path a small mu makes every step short, so the middle is best."""
+    unfinished = new.mu * opened.weight > new.verdict.goal + 4 * new.verdict.rounding
+    slow = (new.steps >= TRIAL_STEPS) & ((new.lag > HOPELESS) | (unfinished & (length < cooling.SHORT_STEP)))
+    return new.borrowed & ~old.checking & (slow | (new.steps == LONGEST_LOAN) | (new.status != RUNNING))
 
 
 def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[State, Array]:
@@ -121,16 +129,16 @@ def _sizes(course: Course, state: State) -> list[Array]:
     return sizes
 
 
-def _first(request: Request, opened: Opening) -> State:
-    point, mu, zero, no = opened.point, opened.mu, jnp.int32(0), jnp.bool_(False)
-    answer = Answer(opened.course.points(point.vectors), opened.value, jnp.full(2, jnp.inf, mu.dtype), no)
+def _first(request: Request, opened: Opening, placed: Placement) -> State:
+    point, mu, zero, no = placed.point, placed.mu, jnp.int32(0), jnp.bool_(False)
+    answer = Answer(opened.course.points(point.vectors), placed.value, jnp.full(2, jnp.inf, mu.dtype), no)
     return State(
         point=point,
         verdict=Verdict(answer, *[jnp.zeros_like(mu)] * 4),
         mu=mu,
         aim=jnp.maximum(cooling.MILD_CUT * mu, cooling.least_mu(request, opened)),
-        units=opened.units,
-        gradients=opened.gradients,
+        units=placed.units,
+        gradients=placed.gradients,
         strides=jax.tree.map(jnp.zeros_like, point.vectors),
         damping=jax.tree.map(jnp.zeros_like, point.vectors),
         seen=opened.slacks,
@@ -138,6 +146,7 @@ def _first(request: Request, opened: Opening) -> State:
         checking=no,
         arrived=no,
         distance=jnp.zeros_like(mu),
+        borrowed=no,
         lag=jnp.ones_like(mu),
         steps=zero,
         idle=zero,

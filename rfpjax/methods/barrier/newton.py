@@ -53,12 +53,14 @@ class Equations(NamedTuple):
         coupled: Array | bool = True,
     ) -> Equations:
         """`anchors` add to each coordinate's curvature. Unless `coupled`, each player's rival stands still."""
-        slopes = course.slopes(point, widths)
+        slopes = course.slopes(point.vectors, point.blends, widths)
         creases = tuple(Creases.at(course, point, slopes, seat) for seat in (0, 1))
 
         def residuals(vectors: Pair) -> Pair:
             moved = point._replace(vectors=vectors)
-            return course.residuals(moved, course.slopes(moved, widths, creases[0].taken | creases[1].taken))
+            return course.residuals(
+                moved, course.slopes(vectors, point.blends, widths, creases[0].taken | creases[1].taken)
+            )
 
         def along(seat: int, direction: Array) -> Pair:
             return jax.jvp(

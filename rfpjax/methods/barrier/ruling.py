@@ -66,7 +66,7 @@ def error(request: Request, state: State) -> Array:
 
 def distance(opened: Opening, point: Point) -> Array:
     """How many times further out than its scouts a player has gone, in a set that is not known to be bounded."""
-    most = jnp.zeros_like(opened.mu)
+    most = jnp.zeros_like(opened.middle.mu)
     for vector, camp, arena in zip(point.vectors, opened.camps, opened.course.arenas, strict=True):
         share = jnp.abs(arena.point(vector)).max() / (1 + jnp.abs(camp.scouts).max())
         most = jnp.maximum(most, jnp.where(arena.endless.any(), share, 0) if arena.region.supports else share)

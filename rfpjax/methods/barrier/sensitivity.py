@@ -78,7 +78,7 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
             pinned, values = player.region.pinned()
             shifts.append(linalg.pad(change(jnp.where(pinned, values, 0)), len(vector)))
         carried = direction.start._replace(vectors=jax.tree.map(jnp.add, direction.start.vectors, tuple(shifts)))
-        residuals = change(moved.residuals(carried, moved.slopes(carried)))
+        residuals = change(moved.residuals(carried, moved.slopes(carried.vectors, carried.blends)))
         for seat, (arena, contact) in enumerate(zip(moved.arenas, direction.contacts, strict=True)):
             slacks, drift = change((arena.slacks(carried.vectors[seat]), arena.drift(carried.vectors[seat])))
             # The value's derivative is taken at the answer as it is, so that it needs no Newton step.

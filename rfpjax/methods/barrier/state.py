@@ -36,6 +36,7 @@ class State(NamedTuple):
     checking: Array  # the next step only estimates the regrets
     arrived: Array  # whole steps no longer move the point: it is at the set temperature, or as near as rounding allows
     distance: Array  # how many times further out than its scouts a player is
+    borrowed: Array  # play began from a given start, and can still begin again from the middle
     lag: Array  # the share of the first residual that the steps have left
     steps: Array  # that moved
     idle: Array  # steps that gained nothing

@@ -118,7 +118,7 @@ def _move(
     locals_ = course.payoff.at(point.blends, slopes.pieces)
     widths = [aim.reshape(local.width.shape) for aim, local in zip(aims[2:], locals_, strict=True)]
     if widths:
-        slopes = course.slopes(point, widths)
+        slopes = course.slopes(point.vectors, point.blends, widths)
         residuals = course.residuals(point, slopes)
     asks = [contact.asks(aim, moving) for contact, aim in zip(contacts, aims, strict=False)]
     rights = [
@@ -165,7 +165,7 @@ def land(direction: Direction, longest: Array, before: Pair, allowance: Array) -
                 arena.point(linalg.after(vector, inside) if arena.region.calls_lapack else vector)
             )
         # The payoff never sees a point outside the sets, where it may be NaN or may not end.
-        slopes = course.slopes(point._replace(vectors=select(inside, point.vectors, direction.start.vectors)))
+        slopes = course.slopes(select(inside, point.vectors, direction.start.vectors), point.blends)
         turn = jnp.zeros_like(length)
         for move, new, old, aim in zip(direction.moves, slopes.gradients, before, aimed.gradients, strict=True):
             turn += jnp.sum(move.vector * (new - (old + length * (aim - old) if point.blends else aim)))

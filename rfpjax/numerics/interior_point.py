@@ -33,7 +33,7 @@ NOISE = 4
 # A step is corrected up to this many times, until this share of it is free. Each try looks this much further.
 CORRECTIONS, LONG_ENOUGH, AMBITION = 3, 0.9, 0.3
 # A correction leaves alone the products that would land within this factor of their aims.
-NEAR_PATH = 10.0
+NEAR_PATH = 2.0
 # With no more walls than this, one is seldom in another's way, and correctors are not worth compiling.
 FEW_WALLS = 8
 

@@ -40,6 +40,11 @@ class Slopes(NamedTuple):
     loads: tuple[Array, ...]  # the payoff's derivative in each kink's result
 
 
+def _total(values: Array) -> Array:
+    """Over the pieces. Written out, a sum of two fuses with its neighbours, and is many times faster."""
+    return functools.reduce(jnp.add, list(values)) if len(values) <= 2 else values.sum(0)
+
+
 class Largest(NamedTuple):
     """A blend at its pieces' present values."""
 
@@ -63,14 +68,14 @@ class Largest(NamedTuple):
         if width is None:
             return 0 * self.blend.shares, 0 * self.blend.excess
         stiffness, rise = self.blend.shares / self.rooms, width / self.rooms - self.blend.shares
-        lift = rise.sum(0) / stiffness.sum(0)
+        lift = _total(rise) / _total(stiffness)
         return rise - stiffness * lift, lift
 
     def leads(self, moves: Array) -> Array:
         """How far each piece moves ahead of the kink. Counting from the largest piece avoids a cancellation."""
         stiffness, top = self.blend.shares / self.rooms, self.pieces == self.pieces.max(0)
-        moves = moves - jnp.where(top, moves, 0).sum(0) / top.sum(0).astype(moves.dtype)
-        return moves - (stiffness / stiffness.sum(0) * moves).sum(0)
+        moves = moves - _total(jnp.where(top, moves, 0)) / _total(top.astype(moves.dtype))
+        return moves - _total(stiffness / _total(stiffness) * moves)
 
     def spreads(self, moves: Array) -> Array:
         """The moves' differences, in which the curvature is diagonal. Two pieces have only one."""
@@ -80,12 +85,12 @@ class Largest(NamedTuple):
     def roots(self) -> Array:
         """Of each spread's stiffness."""
         compliance = self.rooms / self.blend.shares
-        return lax.rsqrt(compliance.sum(0, keepdims=True) if len(compliance) == 2 else compliance)
+        return lax.rsqrt(_total(compliance)[None] if len(compliance) == 2 else compliance)
 
     def model(self, width: Array | None, moves: Array, taken: Array | bool = False) -> Array:
         """The kink's change, to second order but for the entries that are `taken`."""
         bend = (jnp.where(taken, 0, self.roots) * self.spreads(moves)) ** 2
-        return ((self.blend.shares + self.aimed(width)[0]) * moves).sum(0) + bend.sum(0) / 2
+        return _total((self.blend.shares + self.aimed(width)[0]) * moves) + _total(bend) / 2
 
     def change(self, width: Array | None, moves: Array) -> tuple[Array, Array]:
         """In the shares and in the rooms."""
@@ -97,29 +102,29 @@ class Largest(NamedTuple):
 
     def moved(self, change: tuple[Array, Array], length: Array) -> Blend:
         shares = self.blend.shares + length * change[0]
-        return Blend(shares / shares.sum(0), (self.rooms + length * change[1]).min(0))
+        return Blend(shares / _total(shares), (self.rooms + length * change[1]).min(0))
 
     def restrained(self, width: Array) -> Blend:
         """A curved piece does not move as foretold, which can leave a share far from its room."""
         excess = jnp.maximum(self.blend.excess, width / SHARE_RANGE)
         own = width / (self.rooms - self.blend.excess + excess)
         shares = jnp.clip(self.blend.shares, own / SHARE_RANGE, own * SHARE_RANGE)
-        return Blend(shares / shares.sum(0), excess)
+        return Blend(shares / _total(shares), excess)
 
     def centred(self, width: Array) -> Blend:
         gaps, excess = self.pieces.max(0) - self.pieces, jnp.full_like(self.pieces[0], width)
         for _ in range(CENTRING_STEPS):
             shares = width / (gaps + excess)
-            excess += width * shares.sum(0) * (shares.sum(0) - 1) / (shares**2).sum(0)
-        return Blend(shares / shares.sum(0), excess)
+            excess += width * _total(shares) * (_total(shares) - 1) / _total(shares**2)
+        return Blend(shares / _total(shares), excess)
 
     def shortfall(self, change: tuple[Array, Array] | None = None) -> Array:
         """How far the blend is below the kink. A share that a change would make negative counts against it."""
         gaps = self.pieces.max(0) - self.pieces
         if change is None:
-            return (self.blend.shares * gaps).sum(0)
+            return _total(self.blend.shares * gaps)
         shares = self.blend.shares + change[0]
-        return (shares * jnp.where(shares > 0, gaps, -jnp.abs(self.pieces).max() - gaps)).sum(0)
+        return _total(shares * jnp.where(shares > 0, gaps, -jnp.abs(self.pieces).max() - gaps))
 
 
 class _Norm(NamedTuple):

@@ -23,6 +23,10 @@ class Border(NamedTuple):
     diagonal: Array  # (m,) all positive, or all negative
     heavy: int  # how many entries can be heavy at once
     ties: slice | None = None  # equations of the core that hold nothing but this border, and must be met exactly
+    exact: Array | None = None  # (m,) entries whose diagonal is 0, whatever is given. They are the heaviest
+
+    def where_exact(self, value: Array | float, others: Array) -> Array:
+        return others if self.exact is None else jnp.where(self.exact, value, others)
 
 
 class _Fold(NamedTuple):
@@ -33,15 +37,14 @@ class _Fold(NamedTuple):
 
 class System(NamedTuple):
     matrix: Array  # of the core and the kept entries, scaled
-    rows: Array  # the scale of its equations
-    columns: Array  # and of its unknowns
+    scale: Array  # of its equations and its unknowns
     folds: tuple[_Fold, ...]
     core: Array  # as it was given
 
     @staticmethod
     def of(core: Array, signs: Array, borders: Sequence[Border]) -> System:
         """`signs` are those that the core's diagonal has where it is not 0."""
-        shares = [border.coupling * lax.rsqrt(jnp.abs(border.diagonal)) for border in borders]
+        shares = [border.coupling * border.where_exact(0, lax.rsqrt(jnp.abs(border.diagonal))) for border in borders]
         sizes = _sizes(core, sum(((share**2).sum(1) for share in shares), jnp.abs(jnp.diagonal(core))))
         folds = tuple(_fold(border, share, sizes) for border, share in zip(borders, shares, strict=True))
         whole = core
@@ -53,11 +56,13 @@ class System(NamedTuple):
         ulp = linalg.ulp(core)
         core += jnp.diag(signs * ulp * (jnp.abs(jnp.diagonal(core)) + ulp * sizes))
         edge = jnp.concatenate([fold.border.coupling[:, fold.kept] for fold in folds], 1)
-        corner = joined((fold.border.diagonal[fold.kept] for fold in folds), core.dtype)
-        columns = lax.rsqrt(jnp.concatenate([sizes, jnp.abs(corner)]))
-        matrix = jnp.block([[core, edge], [edge.T, jnp.diag(corner)]]) * columns[:, None] * columns
-        largest = reductions.largest(jnp.abs(matrix))
-        return System(matrix / largest[:, None], columns / largest, columns, folds, whole)
+        own = jnp.abs(jnp.diagonal(core)) + ulp * sizes
+        corner = joined((_corner(fold, own) for fold in folds), core.dtype)
+        # The tightest rows then become the first pivots, so that the two sides of a thin band cancel cleanly.
+        scale = lax.rsqrt(jnp.concatenate([own, jnp.abs(corner)]))
+        return System(
+            jnp.block([[core, edge], [edge.T, jnp.diag(corner)]]) * scale[:, None] * scale, scale, folds, whole
+        )
 
     def solve(
         self, core: Array, borders: Sequence[Array], divide: Callable[[Array], Array]
@@ -83,7 +88,7 @@ class System(NamedTuple):
             if fold.inverse is not None and borders:
                 core -= linalg.dot(fold.border.coupling, right * fold.inverse)
         right = joined([core, *(right[fold.kept] for fold, right in pairs)], core.dtype)
-        found = self.columns * divide(self.rows * right)
+        found = self.scale * divide(self.scale * right)
         core, *keeps = parted(found, [len(core), *(min(fold.border.heavy, len(right)) for fold, right in pairs)])
         results = []
         for (fold, right), kept in zip(pairs, keeps, strict=True):
@@ -104,8 +109,16 @@ def _sizes(core: Array, diagonal: Array) -> Array:
     return jnp.where(known, diagonal, jnp.where(borrowed > 0, borrowed, 1))
 
 
+def _corner(fold: _Fold, sizes: Array) -> Array:
+    """The diagonal of the kept entries. An exact one is given a little play, as it may repeat others."""
+    border, kept, _ = fold
+    play = jnp.maximum(linalg.ulp(sizes) ** 2 * (border.coupling**2 / sizes[:, None]).sum(0), linalg.tiny(sizes) ** 2)
+    return border.where_exact(jnp.sign(border.diagonal) * play, border.diagonal)[kept]
+
+
 def _fold(border: Border, shares: Array, sizes: Array) -> _Fold:
     if len(border.diagonal) <= border.heavy:
         return _Fold(border, slice(None), None)
-    _, kept = lax.top_k(((shares * lax.rsqrt(sizes)[:, None]) ** 2).sum(0).astype(jnp.float32), border.heavy)
+    weights = ((shares * lax.rsqrt(sizes)[:, None]) ** 2).sum(0).astype(jnp.float32)
+    _, kept = lax.top_k(border.where_exact(jnp.inf, weights), border.heavy)
     return _Fold(border, kept, (1 / border.diagonal).at[kept].set(0, unique_indices=True))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import (
     Layout,
     Node,

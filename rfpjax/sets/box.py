@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced
 from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import ConvexSet, box_descent, linear_chord, pin, require

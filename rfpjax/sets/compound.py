@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted
 from rfpjax.sets.base import ConvexSet, require_membership, require_set
 from rfpjax.sets.oracle import as_point, require_start

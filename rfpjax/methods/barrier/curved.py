@@ -49,11 +49,11 @@ def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
         placed, useful = opening.place_near(game, request, opened, request.start)
         first = select(useful, _first(request, opened, placed)._replace(borrowed=useful), cold)
 
-    def step(old: State, _: Array) -> tuple[State, Array]:
+    def step(old: State) -> State:
         new, length = _step(game, request, opened, old)
         if request.start is not None:
             new = select(_is_astray(opened, old, new, length), cold._replace(steps=new.steps), new)
-        return new, length
+        return new
 
     end = follow(
         first,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,13 @@ from rfpjax.methods.base import Answer, Surrogate, conclude
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import MAX_STEPS, NOISE, SPENT, Iterate, Progress, follow
+from rfpjax.numerics.flat_path import SPENT, Iterate
+from rfpjax.numerics.interior_point import MAX_STEPS, Progress, follow
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
 
 RECORDS = 32
+# A gap within this many times the allowance for rounding is as small as the dtype can be relied on to make it.
+NOISE = 4
 # The derivative is taken further along the path, at a gap of this many ulps, where the barrier bends it less.
 POLISH_ULPS = 32
 # Steps are cheap, so the default goes on towards a share of the value, down to this share of its terms.
@@ -105,9 +109,9 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
         lower, upper = (constant + size * end for end in (best.value - best.regrets[0], best.value + best.regrets[1]))
         return progress.notes.record(progress.steps - 1, progress.steps, lower, upper)
 
-    def step(stop: _Stop, last: Array) -> tuple[_Stop, Array]:
-        point, length = problem.step(stop.point, last, least_mu)
-        return _Stop(point, problem.read(point)), length
+    def step(stop: _Stop) -> _Stop:
+        point = problem.step(stop.point, least_mu)
+        return _Stop(point, problem.read(point))
 
     first, history = path.first(jnp.maximum(least_mu, 0.1)), History.empty(RECORDS, size.dtype)
     end = follow(
@@ -144,17 +148,13 @@ def surrogate(game: Game, request: Request, solution: Solution, point: Iterate) 
     if request.temperature is None:
         tolerance = NOISE * (now := problem.read(point)).near_rounding + POLISH_ULPS * linalg.ulp(now.z) * now.terms
         point = path.follow(point, lambda p: problem.read(p).near_gap, tolerance + linalg.ulp(now.z) ** 2).best
-    matrix, _ = path.system(point)
-    scale = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), 1))
-    # Degenerate games leave the matrix singular to working precision.
-    signs = jnp.where(jnp.arange(len(scale)) < len(point.z), 1, -1).astype(scale.dtype)
-    matrix = matrix * scale * scale[:, None] + jnp.diag(linalg.ulp(scale) * signs)
-    once = first_order_only(game, request.temperature, dtype=scale.dtype)
+    system = path.system(point)
+    once = first_order_only(game, request.temperature, dtype=game.dtype)
     owner = jnp.concatenate(
-        [jnp.full(len(part.rows), sign, scale.dtype) for part, sign in zip(problem.parts, (1, -1), strict=True)]
+        [jnp.full(len(part.rows), sign, game.dtype) for part, sign in zip(problem.parts, (1, -1), strict=True)]
     )
     owner = jnp.concatenate(
-        [owner, *[jnp.where(jnp.arange(len(point.z)) < len(solution.x), 1, -1).astype(scale.dtype)] * 2]
+        [owner, *[jnp.where(jnp.arange(len(point.z)) < len(solution.x), 1, -1).astype(game.dtype)] * 2]
     )
 
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
@@ -162,7 +162,7 @@ def surrogate(game: Game, request: Request, solution: Solution, point: Iterate) 
         mu = 0 if asked.temperature is None else asked.temperature / problem.size
         changes = (*moved.path.residuals(point), point.slack * point.price - mu)
         dual, primal, excess = (once * (change - lax.stop_gradient(change)) for change in changes)
-        move = path.newton(point, lambda right: scale * linalg.solve(matrix, scale * right), dual, primal, excess)
+        move = path.newton(point, system, functools.partial(linalg.solve, system.matrix), dual, primal, excess)
         carried = jnp.concatenate([solution.x, solution.y]) + problem.widths * (
             moved.origin - lax.stop_gradient(moved.origin)
         )

@@ -12,7 +12,7 @@ from rfpjax.game import Game
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.facets import Facets, power_of_two
-from rfpjax.numerics.interior_point import Iterate, Path
+from rfpjax.numerics.flat_path import Iterate, Path
 from rfpjax.sampling.noise import Noise
 
 # Steps of each of the three linear programs that look for the payoff's range. Each gains a factor of about ten.
@@ -76,11 +76,11 @@ class Problem(NamedTuple):
     def points(self, z: Array) -> Pair:
         return self.split(z * self.widths)
 
-    def step(self, point: Iterate, last: Array, least_mu: Array | float = 0.0) -> tuple[Iterate, Array]:
+    def step(self, point: Iterate, least_mu: Array | float = 0.0) -> Iterate:
         facets = self.path.facets
         margin = MARGIN_ULPS * linalg.ulp(point.z) * self.field.facets.terms(point.z + self.origin)
         margin = jnp.where(facets.equal, 0, jnp.clip(facets.slack(facets.start)[: len(margin)] / 2, 0, margin))
-        return self.path._replace(facets=facets._replace(targets=facets.targets - margin)).step(point, last, least_mu)
+        return self.path._replace(facets=facets._replace(targets=facets.targets - margin)).step(point, least_mu)
 
     def read(self, point: Iterate) -> Reading:
         field, facets, ulp = self.field, self.field.facets, linalg.ulp(point.z)
@@ -88,17 +88,17 @@ class Problem(NamedTuple):
         slopes, prices = field.field(z), point.price[: len(facets.rows)]
         coupled = linalg.dot(jnp.abs(field.coupling), jnp.abs(z))
         terms = coupled + jnp.abs(field.offset)
-        # A point that rounding has put off its equalities pays for what that could have gained it.
+        # A point that rounding has put off its equalities may have gained by it, which the bound on its rival pays for.
         room = facets.slack(z)[: len(prices)]
         drift = jnp.where(facets.used, jnp.abs(prices) * jnp.where(facets.equal, jnp.abs(room), 0), 0)
 
-        by_row = [jnp.split(vector, [len(self.parts[0].rows)]) for vector in (prices, drift)]
-        regrets, doubts = [], []
+        own_prices, drifts = (jnp.split(vector, [len(self.parts[0].rows)]) for vector in (prices, drift))
+        regrets = []
         for part, slope, own, sizes, price, off in zip(
-            self.parts, *map(self.split, (slopes, z, terms)), *by_row, strict=True
+            self.parts, *map(self.split, (slopes, z, terms)), own_prices, drifts[::-1], strict=True
         ):
-            doubts.append(part.doubt(slope, own, price, sizes))
-            regrets.append(jnp.maximum(part.descent(slope, own, price), 0) + off.sum() + doubts[-1])
+            doubt = part.doubt(slope, own, price, sizes)
+            regrets.append(jnp.maximum(part.descent(slope, own, price), 0) + off.sum() + doubt)
 
         total = linalg.dot(coupled / 2 + jnp.abs(field.offset), jnp.abs(z))
         near_rounding = ulp * (total + jnp.sum(jnp.abs(prices) * facets.terms(z), where=facets.used))
@@ -123,9 +123,8 @@ class Problem(NamedTuple):
             slope = jnp.where(path.facets.free, self.path.field(anchor), 0)
             cost = jnp.where(sign == 0, slope + 1e-3 * jumble, sign * slope)
             program = path._replace(offset=cost / jnp.maximum(jnp.abs(cost).max(), linalg.tiny(cost)))
-            one = jnp.ones_like(sign)
             first = program.first(0.1, 0)
-            z = lax.fori_loop(0, SCOUTING_STEPS, lambda _, point: program.step(point, one)[0], first).z
+            z = lax.fori_loop(0, SCOUTING_STEPS, lambda _, point: program.step(point), first).z
             z = jnp.where(jnp.isfinite(z).all(), z, start)
             return jnp.where(sign == 0, z, anchor), z
 

@@ -11,7 +11,7 @@ from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import curved, flat, routes, sensitivity
 from rfpjax.methods.barrier.matrix import game as matrices
 from rfpjax.methods.base import Method, Surrogate
-from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.facets import Facets
 from rfpjax.solution import Solution
 
 

@@ -25,6 +25,7 @@ from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.bordered import Border, System
 from rfpjax.numerics.pytree import joined, parted
+from rfpjax.sets import ConvexSet
 
 
 class Unknowns(NamedTuple):
@@ -134,14 +135,14 @@ def _signs(seat: int, own: int, ties: int, dtype: np.dtype) -> np.ndarray:
     return SIGNS[seat] * np.repeat([1, -1], [own, ties]).astype(dtype)
 
 
-def _rows(seat: int, arena: Arena, normals: Array, before: int, after: int) -> Border:
+def heavy_rows(region: ConvexSet) -> int:
     """At a vertex, as many rows are heavy as there are coordinates, and one more for each kink with many pieces."""
+    return region.layout.size + region.lifts + int(np.sum(region.hosts < 0)) + 1
+
+
+def _rows(seat: int, arena: Arena, normals: Array, before: int, after: int) -> Border:
     coupling = jnp.pad(SIGNS[seat] * normals.T, [(before, len(arena.plane) + after), (0, 0)])
-    return Border(
-        coupling,
-        jnp.full(len(normals), -SIGNS[seat], normals.dtype),
-        arena.size + int(np.sum(arena.region.hosts < 0)) + 1,
-    )
+    return Border(coupling, jnp.full(len(normals), -SIGNS[seat], normals.dtype), heavy_rows(arena.region))
 
 
 def _dense(

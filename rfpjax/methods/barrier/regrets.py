@@ -63,7 +63,11 @@ def proofs(course: Course, landing: Landing) -> Array:
             bound = jnp.fmin(bound, rest + arena.region.leftover(residual + arena.push(vector, only), vector))
         level = jnp.all(landing.slopes.gradients[seat] == 0)
         found.append(jnp.where(level, 0, jnp.maximum(bound, 0) + _off_plane(arena, vector, point.levels[seat])))
-    proof = jnp.stack(found) + _kinks(course, landing)
+    # A point that is off its equalities may have gained by it, so its rival's best response bounds the value less well.
+    drifts = [
+        jnp.sum(jnp.abs(n * a.drift(v))) for a, v, n in zip(course.arenas, point.vectors, point.levels, strict=True)
+    ]
+    proof = jnp.stack(found) + jnp.stack(drifts[::-1]) + _kinks(course, landing)
     return jnp.where(_kinks_are_convex(course, landing) & ~jnp.isnan(proof), proof, jnp.inf)
 
 
@@ -105,9 +109,8 @@ def estimates(
         before = direction.equations.residuals[seat]
         left = before + direction.pulls[seat] + linalg.dot(move.levels, arena.plane)
         left = jnp.where(arena.free, left - arena.push(contact.vector, change.prices), 0)
-        doubt = jnp.min(
-            linalg.total(jnp.abs(jnp.stack([left, before])) * jnp.where(arena.endless, reaches[seat], extents[seat]))
-        )
+        across = jnp.where(arena.endless, reaches[seat], extents[seat])
+        doubt = jnp.sum(jnp.abs(jnp.stack([left, before])) * across, 1).min()
         drift = _off_plane(arena, contact.vector, direction.start.levels[seat] + move.levels)
         found.append(
             jnp.maximum(cost, 0) + BEND_MARGIN * jnp.abs(jnp.sum(move.vector * direction.pulls[seat])) + doubt + drift

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from rfpjax.game import Game
+from rfpjax.methods.barrier.newton import heavy_rows
+from rfpjax.methods.barrier.softening import Softened
 from rfpjax.sets import ConvexSet
 from rfpjax.tracing import separable
 from rfpjax.tracing.graph import graph_of
@@ -114,8 +116,10 @@ def extent(game: Game) -> tuple[int, int]:
     large, core, kept, longest = large_seat(game), 0, 0, 0
     for seat, region in enumerate((game.X, game.Y)):
         size, (rows, equalities) = _size(region), _ties(region)
+        if seat != large:
+            rows += Softened(game.payoff).spreads(seat)
         core += equalities + (rows if seat == large else size)
-        kept += 0 if seat == large else min(rows, size + region.lifts)
+        kept += 0 if seat == large else min(rows, heavy_rows(region))
         longest = max(longest, size if seat == large else rows)
     order = core + kept + (0 if large is None else core)
     return order, max(order**2, core * longest)

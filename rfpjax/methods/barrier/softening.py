@@ -8,6 +8,7 @@ of a function that lies below the kink, so the bounds are those of the true payo
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -210,6 +211,11 @@ class Softened(NamedTuple):
         """The places of the kinks that have pieces, and depend on this player alone."""
         pairs = zip(self.kinks, self.seats, strict=True)
         return [place for place, (kink, seats) in enumerate(pairs) if seats == {seat} and not kink.is_norm]
+
+    def spreads(self, seat: int) -> int:
+        """How many rows they make."""
+        creased = (self.kinks[place] for place in self.creased(seat))
+        return sum(math.prod(kink.shape) * (1 if kink.width == 2 else kink.width) for kink in creased)
 
     def at(self, blends: Sequence[Blend], pieces: Sequence[Array]) -> list[Local]:
         triples = zip(self.kinks, blends, pieces, strict=True)

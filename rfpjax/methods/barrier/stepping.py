@@ -61,12 +61,11 @@ class Direction(NamedTuple):
         products = joined((part.products for part in (*contacts, *locals_)), mus[0].dtype)
         aims = [*(contact.aims(mus[1]) for contact in contacts), *(width.ravel() for width in widths)]
 
-        def towards(solve: Callable[[Array], Array], extra: Array) -> tuple[_Move, Shares]:
-            raised = [aim + more for aim, more in zip(aims, parted(extra, [len(aim) for aim in aims]), strict=True)]
-            return _move(equations, point, contacts, raised, moving, solve)
+        def towards(solve: Callable[[Array], Array], raised: Array) -> tuple[_Move, Shares]:
+            return _move(equations, point, contacts, parted(raised, [len(aim) for aim in aims]), moving, solve)
 
         (moves, walls, kinks, gradients), shares = corrected(
-            equations.system.matrix, towards, products, joined(aims, products.dtype), moving
+            equations.system.matrix, towards, products, joined(aims, products.dtype), active=moving
         )
         equations = equations._replace(
             slopes=equations.slopes._replace(gradients=gradients or equations.slopes.gradients)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rfpjax.numerics import interior_point, linalg
-from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics import flat_path, linalg
+from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, linear_chord, pin, require
@@ -126,7 +126,7 @@ class Polytope(ConvexSet):
         return jnp.where(chosen[:, None], matrix, 0)[keep], jnp.where(chosen, targets, 0)[keep]
 
     def descent(self, gradient: Array, point: Array) -> Array:
-        return interior_point.descent(self.facets(), gradient, point)
+        return flat_path.descent(self.facets(), gradient, point)
 
     def vertex(self, weights: np.ndarray) -> np.ndarray:
         return programs.vertex(self.constraints, jax.device_get(self.survey), weights)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.numerics.interior_point import Facets
+from rfpjax.numerics.facets import Facets
 from rfpjax.sets.polytope.centre import Findings, Walls
 from rfpjax.sets.polytope.frames import Algebra
 

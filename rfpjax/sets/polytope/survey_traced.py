@@ -99,7 +99,7 @@ def survey(given: Constraints) -> Survey:
         here = walls_of(fenced(search.attempts))
         end = follow(
             here.first(origin, guess),
-            lambda point, last: (here.step(point), last),
+            here.step,
             lambda point: point.motion,
             centre.SETTLED,
             here.alive,

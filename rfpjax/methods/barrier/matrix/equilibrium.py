@@ -12,10 +12,13 @@ from rfpjax.game import DEFAULT_EPS
 from rfpjax.methods.barrier.matrix import first_order, twins
 from rfpjax.methods.barrier.matrix.algebra import games_last, newton_system, times, times_left, total
 from rfpjax.numerics import linalg
-from rfpjax.numerics.interior_point import MAX_STEPS, SHORT_STEP, SPENT, STEP_SHARE
+from rfpjax.numerics.flat_path import SPENT, STEP_SHARE
+from rfpjax.numerics.interior_point import MAX_STEPS
 from rfpjax.numerics.pytree import select
 
 RECORDS = 16
+# After a step shorter than this, the next one only centres: Mehrotra's corrector can stall off the path.
+SHORT_STEP = 0.1
 # A sum of products is trusted to this many ulps of its terms.
 ROUNDING_ULPS = 3
 # The curvature that stands in for none on the support, so that a degenerate game's derivative is finite.

@@ -189,7 +189,7 @@ def learning(task: robust_learning.Task, eps: float, box: float = np.inf, form: 
         "cvar": functools.partial(eg.onto_caps, cap=1 / limit / count),
     }
     onto["kl"], entropic = functools.partial(eg.onto_kl, limit=limit), task.kind == "kl"
-    projections = functools.partial(jnp.clip, min=-box, max=box), onto[task.kind]
+    projections = functools.partial(jnp.clip, min=-box, max=box), onto.get(task.kind)
     X, gap = rfp.Box(np.full(size, -box), box), functools.partial(task.true_gap, box=box)
     ratios = tuple(share / (1 if entropic else count) for share in (0.03, 0.3, 3))
     return Named(task.payoff, X, getattr(task, form)(), (task.margins,), eps, gap, projections, conic, ratios, entropic)

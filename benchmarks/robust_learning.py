@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 
 import rfpjax as rfp
 
-LIMITS = {"chi2": 0.5, "kl": 0.2, "cvar": 0.3}
+LIMITS = {"chi2": 0.5, "kl": 0.2, "cvar": 0.3, "variation": 0.1}
 # Of half the squared 2-norm under logistic loss, and of the 1-norm under hinge loss.
 PENALTY = 0.01
 
@@ -49,6 +49,7 @@ TESTS = {
     "chi2": lambda p, limit: jnp.all(p >= 0) & (len(p) * jnp.sum((p - 1 / len(p)) ** 2) <= limit),
     "kl": lambda p, limit: jnp.all(p > 0) & (p @ jnp.log(len(p) * p) <= limit),
     "cvar": lambda p, limit: jnp.all((p >= 0) & (p <= 1 / (limit * len(p)))),
+    "variation": lambda p, limit: jnp.all(p >= 0) & (jnp.abs(p - 1 / len(p)).sum() <= 2 * limit),
 }
 
 
@@ -58,6 +59,10 @@ def worst_weights(losses: np.ndarray, kind: str, limit: float) -> np.ndarray:
         weights = np.empty(count)
         weights[np.argsort(-losses)] = np.clip(limit * count - np.arange(count), 0, 1)
         return weights / weights.sum()
+    if kind == "variation":
+        weights = np.empty(count)
+        weights[np.argsort(losses)] = np.clip(np.arange(1, count + 1) / count - limit, 0, 1 / count)
+        return weights + limit * (np.arange(count) == losses.argmax())
 
     def weights_at(knob: float) -> np.ndarray:
         if kind == "kl":

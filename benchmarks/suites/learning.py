@@ -14,7 +14,7 @@ from benchmarks import machine
 from benchmarks.harness import Case, Record, Settings, peer, side_by_side, warm
 from benchmarks.named_games import Named, learning
 from benchmarks.peers import dual_forms, extragradient
-from benchmarks.robust_learning import LIMITS, Task, cancer, synthetic
+from benchmarks.robust_learning import Task, cancer, synthetic
 
 EPS = 1e-4
 # Peers race up to this many points, and the sets are also written as an `Oracle` up to the second.
@@ -23,10 +23,11 @@ RACED, REWRITTEN = 5000, 50_000
 
 def cases(settings: Settings) -> Iterator[Case]:
     for count in settings.sizes or ([600] if settings.quick else [569, 5000, 50_000, 500_000]):
-        for kind in list(LIMITS)[: 1 if settings.quick else None]:
+        for kind in ["chi2", "kl", "cvar"][: 1 if settings.quick else None]:
             yield Case(logistic, {"kind": kind, "count": count, "peers": count <= RACED and not settings.quick})
     if not (settings.quick or settings.sizes):
         yield Case(hinge, {"count": 50_000})
+        yield Case(variation, {"count": 50_000})
         yield Case(gradients, {"count": 50_000})
 
 
@@ -58,6 +59,11 @@ def logistic(kind: str, count: int, peers: bool) -> Iterator[Record]:
 def hinge(count: int) -> Iterator[Record]:
     game = learning(_task("hinge", "cvar", count), 1e-3, form="built_in")
     yield _ours("Reweighting", game, *warm(game.solve, 1))
+
+
+def variation(count: int) -> Iterator[Record]:
+    game = learning(_task("logistic", "variation", count), EPS)
+    yield _ours("Oracle", game, *warm(game.solve, 1))
 
 
 def gradients(count: int) -> Iterator[Record]:

@@ -19,6 +19,9 @@ GAMES = {
         f"logistic, {kind}": lambda kind=kind: named_games.learning(Task("logistic", kind, synthetic(5000)), 1e-4)
         for kind in ("chi2", "kl", "cvar")
     },
+    "hinge, cvar": lambda: named_games.learning(Task("hinge", "cvar", synthetic(5000)), 1e-3),
+    "max of 200 pieces": lambda: named_games.pieces(50),
+    "1-norm balls": lambda: named_games.balls(1, 100),
 }
 
 

@@ -125,17 +125,14 @@ def corrected(
         room = shares.room()
         landed = products * shares.growth(jnp.minimum(room + room / 2 + AMBITION, 1))
         near = jnp.clip(landed, old.aims / NEAR_PATH, old.aims * NEAR_PATH)
-        aims, extra = (
-            old.aims,
-            old.extra + jnp.where(products > 0, jnp.maximum(near - landed, -NEAR_PATH * old.aims), 0),
-        )
+        extra = old.extra + jnp.where(products > 0, jnp.maximum(near - landed, -NEAR_PATH * old.aims), 0)
         better = (old.tries <= 0) | (room > old.room)
         going = better & (room < LONG_ENOUGH) & (old.tries < CORRECTIONS) & active
-        if least is not None:
-            aims, extra, going = select(
-                old.tries < 0, (*_predicted(products, aims, least, shares), True), (aims, extra, going)
-            )
-        return _Correcting(select(better, (move, shares), old.best), room, aims, extra, old.tries + 1, going)
+        new = _Correcting(select(better, (move, shares), old.best), room, old.aims, extra, old.tries + 1, going)
+        if least is None:
+            return new
+        aims, extra = select(old.tries < 0, _predicted(products, old.aims, least, shares), (old.aims, extra))
+        return new._replace(aims=aims, extra=extra, going=going | (old.tries < 0))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: towards(solve, aims)))
     extra, tries = (jnp.zeros_like(aims), 0) if least is None else (-aims, -1)

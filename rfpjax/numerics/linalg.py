@@ -231,7 +231,9 @@ def factorise(matrix: Array) -> Callable[[Array], Array]:
     if len(matrix) > LAPACK_ORDER:
         return functools.partial(sequential_vmap(_lu_solve), *sequential_vmap(_lu)(matrix))
     # Alone, so small a matrix is factorised anew faster than a loop can replay its elimination.
-    solve = backend.by_batching(lambda right, matrix, *_: _lu_divide(right, matrix), lambda r, _, *f: _replay(*f, r))
+    solve = backend.by_batching(
+        lambda right, matrix, *_: _lu_divide(right, matrix), lambda right, _, *factors: _replay(right, *factors)
+    )
     factors = _gauss_jordan(matrix)
     return lambda right: solve(right, matrix, *factors)
 
@@ -277,7 +279,7 @@ def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
     return lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]
 
 
-def _replay(columns: Array, pivots: Array, right: Array) -> Array:
+def _replay(right: Array, columns: Array, pivots: Array) -> Array:
     table = lax.fori_loop(0, len(columns), lambda i, t: _pivot(t, i, columns[i]), right.reshape(len(columns), -1))
     return dot(pivots.T.astype(columns.dtype), table).reshape(right.shape)
 

@@ -6,7 +6,6 @@ variate is a keyed integer hash of its position. The multipliers are those of Ch
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -49,19 +48,10 @@ class Noise(NamedTuple):
         return ((bits >> (32 - BITS)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-BITS
 
 
-@functools.cache
-def _default_key(kind: str) -> Array:
-    """Making a key takes a tenth as long as a small solve."""
-    with jax.ensure_compile_time_eval():
-        return jax.random.key(0, impl=kind)
-
-
 def as_key(key: Any) -> Array:
     """A typed key from a typed or raw key, a seed, or None for the fixed default."""
-    if key is None:
-        return _default_key(jax.config.jax_default_prng_impl)
-    if isinstance(key, int | np.integer):
-        return jax.random.key(key)
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(0 if key is None else key)
     if isinstance(key, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             return jnp.asarray(key)

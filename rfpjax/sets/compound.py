@@ -31,7 +31,7 @@ class _Compound(ConvexSet):
             require_set(part, f"Each part of a {name}")
         self.sets = sets
 
-    def _split(self, vector: Array) -> list[Array]:
+    def _split(self, vector: Any) -> list[Any]:
         """Each part's share of a vector."""
         raise NotImplementedError
 
@@ -52,7 +52,7 @@ class _Compound(ConvexSet):
     def on_plane(self, point: Array) -> Array:
         return functools.reduce(jnp.logical_and, self._each("on_plane", point))
 
-    def _each(self, ability: str, *vectors: Array) -> list[Any]:
+    def _each(self, ability: str, *vectors: Any) -> list[Any]:
         shares = [self._split(vector) for vector in vectors]
         return [getattr(part, ability)(*pieces) for part, *pieces in zip(self.sets, *shares, strict=True)]
 

@@ -69,8 +69,8 @@ class Walls:
             found, count = dependences.pop(), kink.result.aval.size
             if kink.is_norm:
                 dependences.pop()
-            local = found.coordinates is not None and not kink.is_norm
-            pieces = found.coordinates.reshape(-1, count) if local else np.full((1, count), -1)
+            pieces = np.full(count, -1) if found.coordinates is None or kink.is_norm else found.coordinates
+            pieces = pieces.reshape(-1, count)
             hosts.append(np.where(np.all((pieces < 0) | (pieces == pieces.max(0)), 0), pieces.max(0), -1))
         return np.concatenate(hosts[::-1])
 

@@ -11,8 +11,10 @@ RNG = np.random.default_rng
 def test_factorise_solves_a_batch_with_a_zero_diagonal(size):
     matrices = np.float32(RNG(size).normal(size=(3, size, size)) * (1 - np.eye(size) * (size > 1)))
     right = np.float32(RNG(0).normal(size=size))
-    solutions = jax.jit(jax.vmap(lambda matrix: linalg.factorise(matrix)(right)))(matrices)
-    np.testing.assert_allclose(solutions, np.linalg.solve(matrices.astype(float), right), rtol=1e-3, atol=1e-3)
+    solve = lambda matrix: linalg.factorise(matrix)(right)
+    for function in (jax.vmap(solve), lambda stack: jax.lax.map(solve, stack)):
+        solutions = jax.jit(function)(matrices)
+        np.testing.assert_allclose(solutions, np.linalg.solve(matrices.astype(float), right), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("size", [1, 7])

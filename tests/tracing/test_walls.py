@@ -30,10 +30,11 @@ FORMS = {
     "norm": (lambda p: 1.5 - norm(p) >= 0, "rows", 0),
     "4-norm": (lambda p: norm(p, 4) <= 1.5, "rows", 0),
     "cone": (lambda p: norm(p[1:]) <= p[0] + 1, "bounds rows", 0),
-    "1-norm": (lambda p: norm(p, 1) <= 2, "rows", 4),
-    "1.5-norm": (lambda p: norm(p, 1.5) <= 2, "rows", 4),
-    "relu": (lambda p: jax.nn.relu(p).sum() - jnp.minimum(p[0], 0) <= 1, "rows", 4),
-    "where": (lambda p: jnp.where(p > 0, p, 0).sum() <= 1, "rows", 4),
+    "1-norm": (lambda p: norm(p, 1) <= 2, "bounds rows", 4),
+    "1-norm of a product": (lambda p: norm(G @ p, 1) <= 9, "rows", 7),
+    "1.5-norm": (lambda p: norm(p, 1.5) <= 2, "bounds rows", 4),
+    "relu": (lambda p: jax.nn.relu(p).sum() - jnp.minimum(p[0], 0) <= 1, "bounds rows", 4),
+    "where": (lambda p: jnp.where(p > 0, p, 0).sum() <= 1, "bounds rows", 4),
     "groups": (lambda p: norm(p.reshape(2, 2), axis=1).sum() <= 2, "bounds rows", 2),
     "guarded": (lambda p: jnp.sum((p + 9) * jnp.log(jnp.maximum(p + 9, 1e-9))) <= 80, "rows", 0),
     "product": (lambda p: jnp.all(p > -2) & (jnp.prod(p + 2) >= 8), "bounds rows", 0),
@@ -75,6 +76,14 @@ def test_the_walls_enclose_the_set_and_no_more(name):
     verdicts, rooms = jax.jit(lambda points: lax.map(room, points))(np.random.default_rng(1).normal(size=(300, 4)))
     assert 10 < verdicts.sum() < 290
     np.testing.assert_array_equal(verdicts, rooms > 0)
+
+
+def test_a_lift_has_a_host_only_if_its_kink_depends_on_one_coordinate():
+    def test(p):
+        return jnp.abs(p[::-1] - 0.1).sum() + jnp.maximum(p[:2], p[2:]).sum() + jnp.maximum(p[1], 2 * p[1]) <= 9
+
+    parts = rfp.Box(np.zeros(2), 1), rfp.Oracle(test, np.zeros(4))
+    assert rfp.Product(*parts).prepare(np.dtype("float32")).hosts.tolist() == [5, 4, 3, 2, -1, -1, 3]
 
 
 @pytest.mark.parametrize("operation", UNREAD)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import joined
@@ -91,13 +92,17 @@ class Arena(NamedTuple):
             bounds=jnp.where(weights.bounds > 0, found.bounds, 1), rows=jnp.where(weights.rows > 0, found.rows, 1)
         )
 
-    def rates(self, vector: Array, move: Array) -> Array:
+    def rates(self, vector: Array, move: ArrayLike) -> Array:
         """How fast a move changes each bound's slack."""
-        return jax.jvp(lambda at: self.slacks(at).bounds, (vector,), (move,))[1]
+        return jax.jvp(lambda at: self.slacks(at).bounds, (vector,), (jnp.asarray(move, vector.dtype),))[1]
 
     def from_bounds(self, vector: Array, prices: Array) -> Array:
         """(size,) The push of the bounds alone, at these prices."""
         return jax.vjp(lambda at: self.slacks(at).bounds, vector)[1](prices)[0]
+
+    def stiffness(self, vector: Array, own: Array) -> list[Array]:
+        """For each colour: how bounds with this stiffness of their `own` push back if its coordinates move by 1."""
+        return [self.from_bounds(vector, own * self.rates(vector, mask)) for mask in self.colours]
 
     def sheared(self, vector: Array, stiffness: Array) -> Arena:
         """With the shear under which bounds of this stiffness no longer tie a lift to its host.
@@ -106,12 +111,7 @@ class Arena(NamedTuple):
         """
         if len(self.colours) == 1:
             return self
-        cross, own = (
-            self.from_bounds(vector, stiffness * self.rates(vector, mask.astype(vector.dtype)))[
-                self.region.layout.size :
-            ]
-            for mask in self.colours
-        )
+        cross, own = (push[self.region.layout.size :] for push in self.stiffness(vector, stiffness))
         return self._replace(shear=Shear(vector, jnp.where(own > 0, -cross / own, 0)))
 
     def push(self, vector: Array, prices: Faces) -> Array:

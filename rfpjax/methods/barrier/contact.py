@@ -121,10 +121,8 @@ class Contact(NamedTuple):
         triples = zip(slacks.matrices, prices.matrices, weights.matrices, strict=True)
         matrices = tuple(_Matrix.of(slack, price, mu * weight) for slack, price, weight in triples)
         # A bound has one coordinate of each colour, so its rate along all of those at once is its entry there.
-        pushes = (bounds.root**2 * arena.rates(vector, mask.astype(vector.dtype)) for mask in arena.colours)
-        stiffness = sum(
-            jnp.where(mask, arena.from_bounds(vector, p), 0) for mask, p in zip(arena.colours, pushes, strict=True)
-        )
+        pushes = arena.stiffness(vector, bounds.root**2)
+        stiffness = jnp.where(arena.colours[0], pushes[0], pushes[-1])
         contact = Contact(arena, vector, bounds, rows, matrices, stiffness, jacobian)
         normals = jax.vmap(contact.scaled, -1, -1)(Faces(jnp.zeros((0, len(vector)), vector.dtype), jacobian, bends))
         return contact._replace(normals=jnp.where(arena.free, normals, 0))

@@ -130,7 +130,9 @@ def _move(
     ]
     moves = tuple(equations.solve(rights, solve))
     rows, creased = zip(*(equations.split(seat, move.rows) for seat, move in enumerate(moves)), strict=True)
-    walls = tuple(c.change(move.vector, *rest) for c, move, *rest in zip(contacts, moves, rows, asks, strict=True))
+    walls = tuple(
+        c.change(move.vector, own, ask) for c, move, own, ask in zip(contacts, moves, rows, asks, strict=True)
+    )
     shifts = course.shifts(point, (moves[0].vector, moves[1].vector))
     for creases, own in zip(equations.creases, creased, strict=True):
         shifts = creases.sharpened(shifts, own)

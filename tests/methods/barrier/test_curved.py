@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import rfpjax as rfp
 from benchmarks import named_games
@@ -27,6 +28,27 @@ def test_the_estimated_gap_is_honest(name):
     assert solution.converged and not solution.certified and solution.method == "Barrier" and solution.iterations < 30
     assert -1e-5 <= game.judge(solution) <= solution.gap <= game.eps
     assert game.X.contains(solution.x) and game.Y.contains(solution.y)
+
+
+def test_kinks_that_leave_a_player_level_still_reach_a_fine_gap():
+    """With a weak coupling, x can move along many active pieces at nearly no cost."""
+    game = named_games.pieces(30)
+    for seed in range(10):
+        M, m, A = (np.float32(np.random.default_rng(seed).normal(size=a.shape) * a.std()) for a in game.args)
+        solution = game.solve(method=BARRIER, args=(M, m, A))
+        x, y = np.asarray(solution.x, float), np.asarray(solution.y, float)
+        least = linprog(np.r_[A @ y, 1], np.c_[M, -np.ones(len(M))], -m, bounds=[(-1, 1)] * 30 + [(None, None)]).fun
+        assert solution.converged and solution.iterations <= 15
+        assert (M @ x + m).max() + np.abs(x @ A).sum() - least <= 1e-4
+
+
+def test_kinks_whose_curvatures_cancel():
+    """This is softplus, whose sum less `shares @ x` is least at the logits. Two of those lie on both kinks."""
+    shares = np.array([0.5, 0.5, 0.2, 0.9])
+    loss = lambda x: jnp.sum(jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))) - shares @ x
+    solution = rfp.minimize(loss, rfp.Box(np.full(4, -5), 9), eps=1e-4, method=BARRIER)
+    entropy = -np.sum(shares * np.log(shares) + (1 - shares) * np.log(1 - shares))
+    assert solution.converged and solution.lower <= entropy <= solution.upper
 
 
 def test_built_in_sets_prove_the_bounds_of_a_kinked_payoff_at_any_scale():

@@ -7,20 +7,53 @@ import pytest
 
 import rfpjax as rfp
 from benchmarks.programs import KINDS, Program
-from benchmarks.robust_learning import Task, synthetic, worst_weights
+from benchmarks.robust_learning import TESTS, Task, synthetic, worst_weights
 from rfpjax import Status
 from rfpjax.numerics.compat import jaxprs_in_params
 
 
 @pytest.mark.parametrize(
     ("loss", "kind", "form"),
-    [("logistic", "chi2", "oracle"), ("logistic", "kl", "built_in"), ("hinge", "cvar", "built_in")],
+    [
+        ("logistic", "chi2", "oracle"),
+        ("logistic", "kl", "built_in"),
+        ("hinge", "cvar", "built_in"),
+        ("logistic", "variation", "oracle"),
+    ],
 )
 def test_robust_learning_agrees_with_an_independent_gap(loss, kind, form):
     task = Task(loss, kind, synthetic(600, 5))
     solution = rfp.solve(task.payoff, rfp.Reals(5), getattr(task, form)(), args=(task.margins,), eps=1e-4)
     assert solution.converged and solution.method == "Barrier" and not solution.certified
     assert -1e-6 <= task.true_gap(solution.x, solution.y) <= 1e-4
+
+
+@pytest.mark.parametrize(("loss", "share"), [("logistic", 0.5), ("hinge", 0.8)])
+def test_a_start_saves_steps_where_weights_must_cross_and_an_unrelated_one_does_no_harm(loss, share):
+    task, rng = Task(loss, "cvar", synthetic(2000, 10)), np.random.default_rng(0)
+    sets, margins = (rfp.Reals(10), task.built_in()), task.margins
+
+    def solve(data, start):
+        return rfp.solve(task.payoff, *sets, args=(np.float32(data),), eps=1e-4, start=start)
+
+    cold = solve(margins, None)
+    near = solve(margins, solve(margins * (1 + 0.01 * rng.normal(size=margins.shape)), cold))
+    far = solve(margins, solve(rng.permutation(margins.ravel()).reshape(margins.shape), cold))
+    assert near.iterations <= share * cold.iterations
+    assert all(found.converged and task.true_gap(found.x, found.y) <= 1e-4 for found in (near, far))
+
+
+def test_the_radius_of_a_total_variation_ball_has_its_derivative():
+    """Weight moves from the least losses to the greatest, so the slope is the spread between those two."""
+    losses = np.random.default_rng(0).uniform(0, 1, 200).astype(np.float32)
+
+    def worst(limit):
+        ball = rfp.Oracle(TESTS["variation"], np.full(200, 1 / 200), args=(limit,), equalities=(np.ones(200), 1))
+        solution = rfp.minimize(lambda p: -p @ losses, ball, eps=1e-5, method=rfp.Barrier())
+        return jnp.stack([-solution.value, solution.x[losses.argmax()]])
+
+    slopes = jax.jit(jax.jacfwd(worst))(0.1025)
+    np.testing.assert_allclose(slopes, [losses.max() - np.sort(losses)[20], 1], rtol=0.01)
 
 
 def largest_array(jaxpr):
@@ -36,6 +69,7 @@ LARGE = {
     "Polytope": lambda limit: rfp.Polytope(np.ones((1, COUNT)), [5], lower=0, upper=1),
     "Reweighting": lambda limit: rfp.Reweighting(COUNT, kl=limit, cvar=0.5),
     "Oracle": lambda limit: rfp.Oracle(lambda p: jnp.all(p >= 0) & (p @ p <= limit), np.full(COUNT, 1e-4)),
+    "1-norm": lambda limit: rfp.Oracle(lambda p: jnp.abs(p).sum() <= limit, np.zeros(COUNT)),
 }
 
 

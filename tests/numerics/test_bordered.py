@@ -1,0 +1,23 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from rfpjax.numerics import linalg
+from rfpjax.numerics.bordered import Border, System
+
+
+@pytest.mark.parametrize("heavy", [6, 30])
+def test_light_heavy_and_exact_rows_give_the_float64_answer(heavy):
+    rng = np.random.default_rng(0)
+    skew, rows, top, bottom = (np.float32(rng.normal(size=shape)) for shape in ((6, 6), (6, 30), 6, 30))
+    core, loose, exact = skew - skew.T, np.float32(np.r_[np.full(26, 1e2), 1e-7, 1e-7, 1, 1]), np.arange(30) >= 28
+
+    @jax.jit
+    def solve(core, rows):
+        system = System.of(core, jnp.ones(6), [Border(rows, -jnp.asarray(loose), heavy, exact=exact)])
+        found, (prices,) = system.solve(top, [jnp.asarray(bottom)], lambda right: linalg.divide(right, system.matrix))
+        return jnp.concatenate([found, prices])
+
+    whole = np.block([[core, rows], [rows.T, np.diag(-loose * ~exact)]]).astype(float)
+    np.testing.assert_allclose(solve(core, rows), np.linalg.solve(whole, np.r_[top, bottom]), rtol=1e-4, atol=1e-5)

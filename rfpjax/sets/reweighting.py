@@ -23,6 +23,8 @@ from rfpjax.tracing.walls import Wall
 SUM_TOLERANCE = 1e-3
 # The price of the limit is sought within this many powers of two of the costs' range, by this many halvings.
 PRICE_OCTAVES, PRICE_HALVINGS = 48, 24
+# With two divergences: the halvings that share the price between them, and Newton's steps for each weight.
+SHARE_HALVINGS, WEIGHT_STEPS = 18, 12
 
 
 class Reweighting(ConvexSet):
@@ -117,7 +119,7 @@ class Reweighting(ConvexSet):
             Wall(jnp.where(pinned.all(), jnp.inf, slack)[None], "rows", False) for slack in rows
         ]
 
-    unread, separable, concave = None, True, True
+    unread, separable, concave, supports = None, True, True, True
 
     def fault(self) -> Array:
         sound = [jnp.all(self.base >= 0), *(limit >= 0 for limit in self._limits().values())]
@@ -130,40 +132,62 @@ class Reweighting(ConvexSet):
         level = jnp.where(pinned.all(), 0, jnp.min(gradient, where=~pinned, initial=jnp.inf))
         return simplex_descent(jnp.where(pinned, level, gradient), point)
 
-    @property
-    def supports(self) -> bool:
-        # With both divergences, each weight's best value has no closed form.
-        return len(self._limits()) < 2
-
     def descent(self, gradient: Array, point: Array) -> Array:
-        """By weak duality, with a price on the divergence and one on the sum. Both are found by bisection."""
-        if not self.supports or (self.cvar is None and not self._limits()):
-            return self.leftover(gradient, point) if self.supports else super().descent(gradient, point)
+        """By weak duality, with a price on each divergence and one on the sum. All are found by bisection."""
+        if self.cvar is None and not self._limits():
+            return self.leftover(gradient, point)
         # The caps alone imply this limit on chi2.
-        name, limit = next(iter(self._limits().items())) if self._limits() else ("chi2", 1 / self.cvar)
-        base, caps, least = self.start, self._caps(), gradient.min()
+        limits, least = self._limits() or {"chi2": 1 / self.cvar}, gradient.min()
         unit = jnp.maximum(gradient.max() - least, linalg.tiny(point))
         costs = (gradient - least) / unit
 
-        def weights(price: Array, level: Array) -> Array:
-            gain = (level - costs) / price
-            return jnp.clip(base * (jnp.exp(jnp.minimum(gain, 80)) if name == "kl" else 1 + gain / 2), 0, caps)
+        def shared(share: Array) -> dict[str, Array]:
+            return {"kl": share, "chi2": 1 - share}
 
-        def level_of(price: Array) -> Array:
-            return _bisect(lambda level: weights(price, level).sum() <= 1, 0, 1, jnp.finfo(unit).nmant + 2, unit)
+        def kl_is_dearer(share: Array) -> Array:
+            excess = self._floor(costs, limits, shared(share))[1]
+            return excess["kl"] > excess["chi2"]
 
-        def too_cheap(octave: Array) -> Array:
-            return self._divergence(name, weights(2**octave, level_of(2**octave))) > limit
-
-        price = 2 ** _bisect(too_cheap, -PRICE_OCTAVES, PRICE_OCTAVES, PRICE_HALVINGS, unit)
-        level = level_of(price)
-        best = weights(price, level)
-        floor = jnp.sum((costs - level) * best) + level + price * (self._divergence(name, best) - limit)
-        bound = unit * (jnp.sum(costs * point) - floor) + least * (point.sum() - 1)
+        shares = dict.fromkeys(limits, jnp.ones_like(unit))
+        if len(limits) > 1:
+            shares = shared(_bisect(kl_is_dearer, 2.0**-SHARE_HALVINGS, 1, SHARE_HALVINGS, unit))
+        bound = unit * (jnp.sum(costs * point) - self._floor(costs, limits, shares)[0]) + least * (point.sum() - 1)
         return jnp.where(self.pinned()[0].all(), 0, bound)
+
+    def _floor(
+        self, costs: Array, limits: dict[str, Array], shares: dict[str, Array]
+    ) -> tuple[Array, dict[str, Array]]:
+        """The best bound under the mean cost if the limits have these shares of one price, and each one's excess."""
+
+        def weights(price: Array, level: Array) -> Array:
+            return jnp.clip(self.start * _ratios((level - costs) / price, **shares), 0, self._caps())
+
+        def respond(price: Array) -> tuple[Array, Array, dict[str, Array]]:
+            level = _bisect(lambda level: weights(price, level).sum() <= 1, 0, 1, jnp.finfo(price).nmant + 2, price)
+            best = weights(price, level)
+            return level, best, {name: self._divergence(name, best) - limit for name, limit in limits.items()}
+
+        def mixed(excess: dict[str, Array]) -> Array:
+            return jnp.stack([shares[name] * excess[name] for name in limits]).sum()
+
+        octaves = -PRICE_OCTAVES, PRICE_OCTAVES, PRICE_HALVINGS
+        price = 2 ** _bisect(lambda octave: mixed(respond(2**octave)[2]) > 0, *octaves, costs[0])
+        level, best, excess = respond(price)
+        return jnp.sum((costs - level) * best) + level + price * mixed(excess), excess
 
     def carry(self, moved: Any, point: Array) -> Array:
         return point
+
+
+def _ratios(gain: Array, kl: Array | None = None, chi2: Array | None = None) -> Array:
+    """Each p / q at which the divergences, at these prices, rise as fast as `gain`."""
+    if kl is None or chi2 is None:
+        return 1 + gain / 2 if kl is None else jnp.exp(jnp.minimum(gain, 80))
+    # The slope is convex in the ratio's logarithm, so Newton's method comes down to the root from either guess.
+    logs = jnp.minimum(jnp.where(gain > 0, gain, gain + 2 * chi2) / kl, jnp.log1p(jnp.maximum(gain, 0) / (2 * chi2)))
+    for _ in range(WEIGHT_STEPS):
+        logs -= (kl * logs + 2 * chi2 * jnp.expm1(logs) - gain) / (kl + 2 * chi2 * jnp.exp(logs))
+    return jnp.exp(logs)
 
 
 def _bisect(holds: Any, low: float, high: float, halvings: int, like: Array) -> Array:

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 import rfpjax as rfp
 
 BASE = np.array([0.1, 0.2, 0.0, 0.3, 0.15, 0.25])
-LIMITS = [{"kl": 0.2}, {"chi2": 0.6}, {"cvar": 0.4}, {"kl": 0.5, "cvar": 0.5}]
+LIMITS = [{"kl": 0.2}, {"chi2": 0.6}, {"cvar": 0.4}, {"kl": 0.5, "cvar": 0.5}, {"kl": 0.28, "chi2": 0.5}]
 
 
 def least(costs, kl=9, chi2=99, cvar=0.01):

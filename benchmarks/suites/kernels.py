@@ -42,6 +42,12 @@ def on_smooth_sets(matrix: Any) -> Any:
     return rfp.solve(payoff, ball, ball, method=rfp.Barrier())
 
 
+def on_oracles(test: Callable[[Any], Any], matrix: Any) -> Any:
+    """A smooth game with many walls."""
+    region = rfp.Oracle(test, np.zeros(len(matrix)))
+    return rfp.solve(lambda x, y: jax.nn.logsumexp(x) + x @ matrix @ y, region, region, method=rfp.Barrier())
+
+
 def on_box(matrix: Any) -> Any:
     box = rfp.Box(-np.ones(len(matrix)), 1)
     return rfp.solve(rfp.Bilinear(matrix), box, rfp.Simplex(len(matrix)), method=rfp.Barrier())
@@ -56,6 +62,9 @@ PROGRAMS: dict[str, Callable[[Any], Any]] = {
     "sample on a simplex": lambda matrix: rfp.sample(lambda x: matrix[0] @ x, rfp.Simplex(len(matrix)), 1000),
     "Barrier on two balls": lambda matrix: on_balls(rfp.Barrier(), matrix),
     "Barrier on a smooth game": on_smooth_sets,
+    "Barrier on a smooth game on facets": lambda matrix: on_oracles(
+        lambda p: jnp.all(jnp.abs(matrix @ p) <= 1), matrix
+    ),
     "Barrier on a box and a simplex": on_box,
     "Barrier on a matrix": rfp.solve_matrix,
     "GrigoriadisKhachiyan": lambda matrix: rfp.solve_matrix(matrix, method=rfp.GrigoriadisKhachiyan()),

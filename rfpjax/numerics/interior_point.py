@@ -20,6 +20,8 @@ from rfpjax.numerics.pytree import joined, select
 MAX_STEPS = 100
 # A step is corrected up to this many times, until this share of it is free. Each try looks this much further.
 CORRECTIONS, LONG_ENOUGH, AMBITION = 3, 0.9, 0.3
+# It never looks beyond this many times the free share, where huge corrections could turn the move round.
+MOST_GAIN = 5.0
 # A correction leaves alone the products that would land within this factor of their aims.
 NEAR_PATH = 2.0
 # With no more walls than this, one is seldom in another's way, and correctors are not worth compiling.
@@ -123,7 +125,7 @@ def corrected(
     def attempt(old: _Correcting[Move]) -> _Correcting[Move]:
         move, shares = towards(solve, old.aims + old.extra)
         room = shares.room()
-        landed = products * shares.growth(jnp.minimum(room + room / 2 + AMBITION, 1))
+        landed = products * shares.growth(jnp.minimum(jnp.minimum(room + room / 2 + AMBITION, MOST_GAIN * room), 1))
         near = jnp.clip(landed, old.aims / NEAR_PATH, old.aims * NEAR_PATH)
         extra = old.extra + jnp.where(products > 0, jnp.maximum(near - landed, -NEAR_PATH * old.aims), 0)
         better = (old.tries <= 0) | (room > old.room)

@@ -252,7 +252,9 @@ def _lu(matrix: Array) -> tuple[Array, Array]:
 
 
 def _lu_solve(factors: Array, order: Array, right: Array) -> Array:
-    columns = right.reshape(len(right), -1).at[order].get(mode="promise_in_bounds", unique_indices=True)
+    columns = (
+        jnp.reshape(jnp.asarray(right), (len(right), -1)).at[order].get(mode="promise_in_bounds", unique_indices=True)
+    )
     columns = lax.linalg.triangular_solve(factors, columns, left_side=True, lower=True, unit_diagonal=True)
     return lax.linalg.triangular_solve(factors, columns, left_side=True).reshape(right.shape)
 

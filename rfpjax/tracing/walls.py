@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics.pytree import joined, parted
-from rfpjax.tracing import jaxprs, kinks, separable
+from rfpjax.tracing import jaxprs, kinks, separable, switches
 from rfpjax.tracing.comparisons import Reader, Slack
 from rfpjax.tracing.graph import Graph, graph_of
 from rfpjax.tracing.separable import Reach
@@ -135,7 +135,8 @@ def _liftable(graph: Graph, atoms: Sequence[Any]) -> list[kinks.Kink]:
         passes = equation.outvars[0] in results or ((plain or operation in RISING) and not chooses)
         if not passes or tangled.intersection(equation.outvars):
             tangled.update(varying)
-    return [kink for kink in found if kink.result not in tangled]
+    free = [kink for kink in found if kink.result not in tangled]
+    return switches.undisturbed(graph, atoms, free, [kink for kink in found if kink.result in tangled])
 
 
 @functools.lru_cache(maxsize=128)

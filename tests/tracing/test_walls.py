@@ -37,6 +37,7 @@ FORMS = {
     "where": (lambda p: jnp.where(p > 0, p, 0).sum() <= 1, "bounds rows", 4),
     "groups": (lambda p: norm(p.reshape(2, 2), axis=1).sum() <= 2, "bounds rows", 2),
     "guarded": (lambda p: jnp.sum((p + 9) * jnp.log(jnp.maximum(p + 9, 1e-9))) <= 80, "rows", 0),
+    "softplus": (lambda p: jnp.sum(jnp.maximum(p, 0) + jnp.log1p(jnp.exp(-jnp.abs(p)))) <= 3, "rows", 0),
     "product": (lambda p: jnp.all(p > -2) & (jnp.prod(p + 2) >= 8), "bounds rows", 0),
     "least eigenvalue": (lambda p: eigvalsh(gram(p))[0] >= 0.1, "matrix", 0),
     "all eigenvalues": (lambda p: jnp.all(eigvalsh(gram(p)) > 0), "matrix", 0),

@@ -11,6 +11,7 @@ from jax import Array
 from rfpjax.methods.barrier.arena import Arena, Faces
 from rfpjax.methods.barrier.course import SIGNS, Course
 from rfpjax.methods.barrier.stepping import Direction, Landing
+from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 
 # A quadratic loss gains half of its bend. The rest allows for curvature that fades along the way.
@@ -80,6 +81,18 @@ def _kinks_are_convex(course: Course, landing: Landing) -> Array:
     return jnp.stack(sound)
 
 
+def _cancelling(course: Course, landing: Landing, widths: Pair) -> Array:
+    """(2,) A kink that bends a loss the wrong way must be cancelled by another. Where it is blended, the two together
+    may have a slope that the loss has not, which counts across the set."""
+    total, payoff = jnp.zeros(2, landing.length.dtype), course.payoff
+    parts = payoff.kinks, payoff.seats, landing.point.blends, landing.slopes.loads, course.shifts(landing.point, widths)
+    for kink, seats, blend, load, shifts in zip(*parts, strict=True):
+        doubt = (1 - blend.shares.max(0)) * (jnp.sqrt(jnp.abs(shifts).max()) if kink.is_norm else jnp.abs(shifts).max())
+        for seat in seats:
+            total = total.at[seat].add(jnp.sum(jnp.maximum(-SIGNS[seat] * kink.sign * load, 0) * doubt))
+    return total
+
+
 def estimates(
     direction: Direction, landing: Landing, seen: Sequence[Faces], extents: Sequence[Array], reaches: Sequence[Array]
 ) -> Array:
@@ -90,6 +103,7 @@ def estimates(
     and `reaches` how far to look along a coordinate with no end.
     """
     course, found = direction.equations.course, []
+    x, y = (jnp.where(arena.endless, *both) for arena, *both in zip(course.arenas, reaches, extents, strict=True))
     for seat, (contact, change, move) in enumerate(
         zip(direction.contacts, direction.walls, direction.moves, strict=True)
     ):
@@ -109,11 +123,10 @@ def estimates(
         before = direction.equations.residuals[seat]
         left = before + direction.pulls[seat] + linalg.dot(move.levels, arena.plane)
         left = jnp.where(arena.free, left - arena.push(contact.vector, change.prices), 0)
-        across = jnp.where(arena.endless, reaches[seat], extents[seat])
-        doubt = jnp.sum(jnp.abs(jnp.stack([left, before])) * across, 1).min()
+        doubt = jnp.sum(jnp.abs(jnp.stack([left, before])) * (x, y)[seat], 1).min()
         drift = _off_plane(arena, contact.vector, direction.start.levels[seat] + move.levels)
         found.append(
             jnp.maximum(cost, 0) + BEND_MARGIN * jnp.abs(jnp.sum(move.vector * direction.pulls[seat])) + doubt + drift
         )
-    estimate = jnp.stack(found) + _kinks(course, landing, direction.kinks)
+    estimate = jnp.stack(found) + _kinks(course, landing, direction.kinks) + _cancelling(course, landing, (x, y))
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)

@@ -14,16 +14,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Shares
-from rfpjax.tracing import Program, kinks
+from rfpjax.tracing import Program, switches
 from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.kinks import Kink
 
-CENTRING_STEPS = 4
+CENTRING_STEPS, RADIAL_ULPS = 4, 8
 # A blend's shares times their rooms are kept within this factor of its width.
 SHARE_RANGE = 100.0
 
@@ -147,10 +148,12 @@ class _Norm(NamedTuple):
         """The norm, the rounded norm, and the slope's supposed length over the norm."""
         square = jnp.maximum(self.pieces[0], 0)
         rounded = jnp.hypot(jnp.sqrt(square), self.blend.excess if width is None else width)
+        # Along its own ray a norm has no curvature, and rounding must not make that negative.
+        most = (1 - RADIAL_ULPS * linalg.ulp(square)) / rounded
         return (
             jnp.sqrt(square),
             rounded,
-            jnp.minimum(self.blend.shares[0] / (jnp.sqrt(square) + linalg.tiny(square)), 1 / rounded),
+            jnp.minimum(self.blend.shares[0] / (jnp.sqrt(square) + linalg.tiny(square)), most),
         )
 
     def model(self, width: Array | None, moves: Array, taken: Array | bool = False) -> Array:
@@ -193,14 +196,21 @@ class _Norm(NamedTuple):
 Local = Largest | _Norm
 
 
+def _pieces(kink: Kink, operands: Sequence[Array], dtype: np.dtype) -> Array:
+    pieces = kink.pieces(*operands).astype(dtype)
+    return jnp.where(pieces == -jnp.inf, -1 / linalg.tiny(pieces), pieces)  # A limit that is switched off.
+
+
+def _mean(kink: Kink, pieces: Array) -> Array:
+    return kink.sign * _total(pieces) / len(pieces)
+
+
 class Softened(NamedTuple):
     payoff: Program
 
     @property
     def kinks(self) -> list[Kink]:
-        graph = graph_of(self.payoff.code)
-        # A side effect may tie one equation to another, so that the code cannot be run in part.
-        return [] if graph.jaxpr.effects else kinks.find(graph, [graph.result])
+        return switches.group(graph_of(self.payoff.code))[0]
 
     @property
     def seats(self) -> list[frozenset[int]]:
@@ -240,11 +250,10 @@ class Softened(NamedTuple):
         """
         if not self.kinks:
             return self.payoff(*points), ()
-        graph, seen = graph_of(self.payoff.code), []
+        graph, seen, bends = graph_of(self.payoff.code), [], []
 
         def rule(index: int, kink: Kink, *operands: Array) -> Array:
-            pieces = kink.pieces(*operands).astype(points[0].dtype)
-            pieces = jnp.where(pieces == -jnp.inf, -1 / linalg.tiny(pieces), pieces)  # A limit that is switched off.
+            pieces = _pieces(kink, operands, points[0].dtype)
             still, tiny = lax.stop_gradient(pieces), jnp.asarray(linalg.tiny(pieces), pieces.dtype)
             local = (_Norm if kink.is_norm else Largest)(
                 Blend(still, still[0]) if blends is None else blends[index], still
@@ -256,9 +265,19 @@ class Softened(NamedTuple):
             value = jnp.where(kink.value(still) == 0, tiny, kink.value(still))
             width = None if widths is None else widths[index]
             value += kink.sign * local.model(width, pieces - still, (taken or {}).get(index, False))
-            return (value + (bumps[index] if bumps else 0)).astype(kink.result.aval.dtype)
+            value += bumps[index] if bumps else 0
+            bends.append(value - _mean(kink, pieces))
+            return value.astype(kink.result.aval.dtype)
+
+        def follow(follower: switches.Follower, *operands: Array) -> Array:
+            kink, pieces = follower.kink, _pieces(follower.kink, operands, points[0].dtype)
+            model = _mean(kink, pieces) + follower.ratio * bends[follower.leader]
+            return (lax.stop_gradient(kink.value(pieces)) + (model - lax.stop_gradient(model))).astype(
+                kink.result.aval.dtype
+            )
 
         rules = {kink.result: functools.partial(rule, index, kink) for index, kink in enumerate(self.kinks)}
+        rules |= {one.kink.result: functools.partial(follow, one) for one in switches.group(graph)[1]}
         return graph.run([*self.payoff.data, *points], [graph.result], rules)[0], tuple(seen)
 
     def slopes(

@@ -1,0 +1,102 @@
+"""Which kinks switch at the same place.
+
+Such kinks may cancel, as in `maximum(z, 0) + log1p(exp(-abs(z)))`, which is smooth. Blended apart, they would allow
+slopes that the function does not have. So one of them leads, and the others are written in terms of it, or else none
+is treated as a kink.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+from rfpjax.tracing import kinks
+from rfpjax.tracing.graph import Graph
+from rfpjax.tracing.kinks import Kink
+
+TESTS = {"lt", "le", "gt", "ge", "sign"}
+TWO_SIDED = {"abs", "max", "min", "select_n"}
+
+
+class Follower(NamedTuple):
+    """Its result less the mean of its pieces is `ratio` times the same of its leader."""
+
+    kink: Kink
+    leader: int  # an index among the leaders
+    ratio: float
+
+
+def undisturbed(graph: Graph, atoms: Sequence[Any], found: Sequence[Kink], others: Sequence[Kink] = ()) -> list[Kink]:
+    """The kinks at whose place nothing else switches on the way to `atoms`: no test, and none of the `others`."""
+    names, known = _names(graph), {kink.result for kink in found}
+    foreign = {names.place(kink) for kink in others} | {
+        names.switch(*equation.invars)
+        for equation in graph.upstream(atoms)
+        if equation.primitive.name in TESTS and not _only_picks(graph, equation.outvars[0], known)
+    }
+    return [kink for kink in found if names.place(kink) not in foreign]
+
+
+@functools.lru_cache(maxsize=128)
+def group(graph: Graph) -> tuple[list[Kink], list[Follower]]:
+    """The leaders and the followers among a payoff's kinks."""
+    # A side effect may tie one equation to another, so that the code cannot be run in part.
+    found = [] if graph.jaxpr.effects else kinks.find(graph, [graph.result])
+    leaders: list[Kink] = []
+    followers, indices = [], dict[Hashable, int]()
+    for kink in undisturbed(graph, [graph.result], found):
+        index = indices.setdefault((_names(graph).place(kink), kink.shape), len(leaders))
+        if index == len(leaders):
+            leaders.append(kink)
+        else:
+            followers.append(Follower(kink, index, _bend(kink) / _bend(leaders[index])))
+    return leaders, followers
+
+
+def _bend(kink: Kink) -> int:
+    """The jump in its slope."""
+    return kink.sign * (2 if kink.equation.primitive.name == "abs" else 1)
+
+
+def _only_picks(graph: Graph, test: Any, known: set[Any]) -> bool:
+    return all(reader.outvars[0] in known for reader in graph.readers[test])
+
+
+class _Names:
+    """One name for all the values that are computed alike."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._names = graph, dict[Any, Any]()
+        firsts: dict[Hashable, Any] = {}
+        for equation in graph.equations:
+            params = tuple((key, _token(value)) for key, value in equation.params.items())
+            first = firsts.setdefault((equation.primitive, params, *map(self.of, equation.invars)), equation)
+            self._names.update(zip(equation.outvars, first.outvars, strict=True))
+
+    def of(self, atom: Any) -> Hashable:
+        if (number := self._graph.number(atom)) is not None:
+            return number, atom.aval.shape
+        return self._names.get(atom, atom) if isinstance(atom, Hashable) else id(atom)
+
+    def place(self, kink: Kink) -> Hashable:
+        return self.switch(*kink.equation.invars[-2:]) if kink.equation.primitive.name in TWO_SIDED else kink.result
+
+    def switch(self, *sides: Any) -> frozenset[Hashable]:
+        """The place where two values are equal, or where one is 0."""
+        graph = self._graph
+        sides = tuple(side for side in sides if graph.number(side) != 0)
+        if len(sides) == 1 and graph.operation(sides[0]) in ("neg", "sub"):
+            return self.switch(*graph.maker(sides[0]).invars)
+        return frozenset(graph.number(side) or self.of(side) for side in sides)
+
+
+_names = functools.lru_cache(maxsize=128)(_Names)
+
+
+def _token(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value

@@ -81,10 +81,12 @@ def test_the_walls_enclose_the_set_and_no_more(name):
 
 def test_a_lift_has_a_host_only_if_its_kink_depends_on_one_coordinate():
     def test(p):
-        return jnp.abs(p[::-1] - 0.1).sum() + jnp.maximum(p[:2], p[2:]).sum() + jnp.maximum(p[1], 2 * p[1]) <= 9
+        return (
+            jnp.abs(p[::-1] - 0.1).sum() + jnp.maximum(p[:2], p[2:]).sum() + jnp.maximum(p[1:3], 2 * p[1:3]).sum() <= 9
+        )
 
     parts = rfp.Box(np.zeros(2), 1), rfp.Oracle(test, np.zeros(4))
-    assert rfp.Product(*parts).prepare(np.dtype("float32")).hosts.tolist() == [5, 4, 3, 2, -1, -1, 3]
+    assert rfp.Product(*parts).prepare(np.dtype("float32")).hosts.tolist() == [5, 4, 3, 2, -1, -1, 3, 4]
 
 
 @pytest.mark.parametrize("operation", UNREAD)

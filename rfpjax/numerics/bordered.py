@@ -119,6 +119,6 @@ def _corner(fold: _Fold, sizes: Array) -> Array:
 def _fold(border: Border, shares: Array, sizes: Array) -> _Fold:
     if len(border.diagonal) <= border.heavy:
         return _Fold(border, slice(None), None)
-    weights = ((shares * lax.rsqrt(sizes)[:, None]) ** 2).sum(0).astype(jnp.float32)
+    weights = linalg.dot(jnp.ones_like(sizes), (shares * lax.rsqrt(sizes)[:, None]) ** 2).astype(jnp.float32)
     _, kept = lax.top_k(border.where_exact(jnp.inf, weights), border.heavy)
     return _Fold(border, kept, (1 / border.diagonal).at[kept].set(0, unique_indices=True))

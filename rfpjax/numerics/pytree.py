@@ -102,12 +102,19 @@ def default_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+# Outside `jit`, this is several times faster than the plain call.
+_convert = jax.jit(jnp.asarray, static_argnums=1)
+
+
 def cast(tree: T, dtype: np.dtype) -> T:
     """Give every float leaf one dtype."""
 
     def convert(leaf: Any) -> Any:
-        ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
-        return jnp.asarray(leaf, dtype) if is_float(leaf) and not ready else leaf
+        if not is_float(leaf):
+            return leaf
+        if not isinstance(leaf, jax.Array):
+            return jnp.asarray(leaf, dtype)
+        return leaf if leaf.dtype == dtype and not leaf.weak_type else _convert(leaf, dtype)
 
     return jax.tree.map(convert, tree)
 

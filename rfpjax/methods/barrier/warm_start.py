@@ -15,13 +15,14 @@ from rfpjax.methods.barrier.course import Course, seated
 from rfpjax.methods.barrier.scouting import Camp
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
+from rfpjax.numerics.interior_point import FEW_WALLS
 from rfpjax.numerics.pytree import select
 from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import EQUALITY_TOLERANCE
 
 # A given start is moved this share of the way to the middle, which leaves room for the answer to have moved.
-# Pieces that were tied at a kink have moved apart, and need the second share to be blended again.
-RETREAT, KINKED_RETREAT = 1e-3, 3e-2
+# Where kinks or many rows can come into play, it is moved by the second share, and mu is raised by the third factor.
+RETREAT, CORNERED_RETREAT, CORNERED_WARMTH = 1e-3, 1e-2, 4.0
 # The way to a given start is searched to 2⁻¹² of itself, so that one on a wall needs no more than that retreat.
 HALVINGS = 12
 # A large player's response is sought in this many tries. It is taken if it moves under this share of the way out.
@@ -30,13 +31,18 @@ TRIES, FEW_CROSSINGS = 24, 0.25
 
 def near(game: Game, course: Course, camps: tuple[Camp, Camp], start: Pair, cold_mu: Array) -> tuple[Pair, Array]:
     """The players' vectors, and the mu at which they stand."""
-    least = RETREAT if all(kink.is_norm for kink in course.payoff.kinks) else KINKED_RETREAT
+    least, warmth = (CORNERED_RETREAT, CORNERED_WARMTH) if _is_cornered(course) else (RETREAT, 1)
     (x, x_share), (y, y_share) = (_approach(*parts, least) for parts in zip(course.arenas, camps, start, strict=True))
-    vectors, mu, seat = (x, y), jnp.maximum(x_share, y_share) * cold_mu, course.large
+    vectors, mu, seat = (x, y), jnp.minimum(warmth * jnp.maximum(x_share, y_share), 1) * cold_mu, course.large
     if seat is None or not game.players[seat].affine or not _is_boxed(course.arenas[seat]):
         return vectors, mu
     gradient = course.slopes(vectors).gradients[seat]
     return seated(seat, _respond(course.arenas[seat], camps[seat], vectors[seat], gradient, mu), vectors[1 - seat]), mu
+
+
+def _is_cornered(course: Course) -> bool:
+    kinked = any(not kink.is_norm for kink in course.payoff.kinks)
+    return kinked or any(arena.region.lifts or len(arena.weights.rows) > FEW_WALLS for arena in course.arenas)
 
 
 def _approach(arena: Arena, camp: Camp, start: Array, least: float) -> tuple[Array, Array]:

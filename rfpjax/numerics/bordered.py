@@ -1,4 +1,4 @@
-"""Symmetric systems with a small dense core, and long borders whose own blocks are diagonal.
+"""Systems with a small dense core, and long symmetric borders whose own blocks are diagonal.
 
 A border is folded into the core, except for its heaviest entries. Folding those would round away all else in float32.
 """

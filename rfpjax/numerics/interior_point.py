@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import lu
 from rfpjax.numerics.pytree import joined, select
 
 # A path takes 5 to 40 steps. The cap is for those that break down.
@@ -119,8 +119,8 @@ def corrected(
     With `least`, Mehrotra's predictor first lowers the aims as far as a step can follow, but not below that.
     """
     if least is None and len(products) <= FEW_WALLS:
-        return towards(lambda right: linalg.divide(right, matrix), aims)
-    solve = linalg.factorise(matrix)
+        return towards(lambda right: lu.divide(right, matrix), aims)
+    solve = lu.factorise(matrix)
 
     def attempt(old: _Correcting[Move]) -> _Correcting[Move]:
         move, shares = towards(solve, old.aims + old.extra)

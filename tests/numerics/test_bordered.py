@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import lu
 from rfpjax.numerics.bordered import Border, System
 
 
@@ -16,7 +16,7 @@ def test_light_heavy_and_exact_rows_give_the_float64_answer(heavy):
     @jax.jit
     def solve(core, rows):
         system = System.of(core, jnp.ones(6), [Border(rows, -jnp.asarray(loose), heavy, exact=exact)])
-        found, (prices,) = system.solve(top, [jnp.asarray(bottom)], lambda right: linalg.divide(right, system.matrix))
+        found, (prices,) = system.solve(top, [jnp.asarray(bottom)], lambda right: lu.divide(right, system.matrix))
         return jnp.concatenate([found, prices])
 
     whole = np.block([[core, rows], [rows.T, np.diag(-loose * ~exact)]]).astype(float)

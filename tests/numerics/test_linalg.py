@@ -2,16 +2,16 @@ import jax
 import numpy as np
 import pytest
 
-from rfpjax.numerics import backend, linalg
+from rfpjax.numerics import backend, linalg, lu
 
 RNG = np.random.default_rng
 
 
-@pytest.mark.parametrize("size", [1, 7, linalg.LAPACK_ORDER + 1])
+@pytest.mark.parametrize("size", [1, 7, lu.LAPACK_ORDER + 1])
 def test_factorise_solves_a_batch_with_a_zero_diagonal(size):
     matrices = np.float32(RNG(size).normal(size=(3, size, size)) * (1 - np.eye(size) * (size > 1)))
     right = np.float32(RNG(0).normal(size=size))
-    solve = lambda matrix: linalg.factorise(matrix)(right)
+    solve = lambda matrix: lu.factorise(matrix)(right)
     for function in (jax.vmap(solve), lambda stack: jax.lax.map(solve, stack)):
         solutions = jax.jit(function)(matrices)
         np.testing.assert_allclose(solutions, np.linalg.solve(matrices.astype(float), right), rtol=1e-3, atol=1e-3)
@@ -23,7 +23,7 @@ def test_divide_and_gram_are_right_alone_and_under_vmap(size):
     right = np.float32(RNG(0).normal(size=size))
 
     def both(matrix):
-        return linalg.divide(right, matrix), linalg.gram(matrix, matrices[0, :2])
+        return lu.divide(right, matrix), linalg.gram(matrix, matrices[0, :2])
 
     expected = np.linalg.solve(matrices.astype(float), right), matrices @ matrices[0, :2].T
     for function in (jax.vmap(both), lambda stack: jax.lax.map(both, stack)):
@@ -73,7 +73,7 @@ def test_a_sum_keeps_its_derivative_under_vmap_and_a_tally_counts():
 
 def test_the_accelerator_factorises_a_whole_batch_at_once():
     matrices, right = np.float32(RNG(0).normal(size=(3, 7, 7))), np.float32(RNG(1).normal(size=7))
-    both = jax.jit(jax.vmap(lambda matrix: (linalg.factorise(matrix)(right), linalg.divide(right, matrix))))
+    both = jax.jit(jax.vmap(lambda matrix: (lu.factorise(matrix)(right), lu.divide(right, matrix))))
     with backend.accelerator_settings():
         found, code = both(matrices), str(both.trace(matrices).jaxpr)
     np.testing.assert_allclose(found, [np.linalg.solve(matrices.astype(float), right)] * 2, rtol=1e-3, atol=1e-3)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.methods.barrier.arena import Arena, Faces
-from rfpjax.methods.barrier.softening import Blend, Slopes, Softened
+from rfpjax.methods.barrier.blends import Blend
+from rfpjax.methods.barrier.softening import Slopes, Softened
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.methods.barrier.blends import Largest
 from rfpjax.methods.barrier.course import SIGNS, Course, Point, seated
-from rfpjax.methods.barrier.softening import Largest, Slopes
+from rfpjax.methods.barrier.softening import Slopes
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import joined, parted
 

@@ -16,7 +16,7 @@ from rfpjax.methods.barrier.opening import Opening, Placement
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
 from rfpjax.methods.barrier.stepping import Direction, land
 from rfpjax.methods.base import Answer
-from rfpjax.numerics import linalg, spectral
+from rfpjax.numerics import linalg, lu, spectral
 from rfpjax.numerics.interior_point import follow
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
@@ -37,7 +37,7 @@ Memory = tuple[State, tuple[Faces, ...]]
 
 def run(game: Game, request: Request) -> tuple[Solution, Memory]:
     # A user's LAPACK calls must not be batched on a CPU, and a large game gains nothing by a batch there.
-    alone = game.calls_lapack or routes.extent(game)[0] > linalg.LAPACK_ORDER
+    alone = game.calls_lapack or routes.extent(game)[0] > lu.LAPACK_ORDER
     with jax.default_matmul_precision("highest"):
         return (spectral.one_at_a_time(_run) if alone else _run)(game, request)
 

@@ -13,7 +13,7 @@ from rfpjax.methods.barrier.flat_problem import Problem, Reading
 from rfpjax.methods.base import Answer, Surrogate, conclude
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.tolerance import goal
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.flat_path import SPENT, Iterate
 from rfpjax.numerics.interior_point import MAX_STEPS, Progress, follow
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
@@ -162,7 +162,7 @@ def surrogate(game: Game, request: Request, solution: Solution, point: Iterate) 
         mu = 0 if asked.temperature is None else asked.temperature / problem.size
         changes = (*moved.path.residuals(point), point.slack * point.price - mu)
         dual, primal, excess = (once * (change - lax.stop_gradient(change)) for change in changes)
-        move = path.newton(point, system, functools.partial(linalg.solve, system.matrix), dual, primal, excess)
+        move = path.newton(point, system, functools.partial(lu.solve, system.matrix), dual, primal, excess)
         carried = jnp.concatenate([solution.x, solution.y]) + problem.widths * (
             moved.origin - lax.stop_gradient(moved.origin)
         )

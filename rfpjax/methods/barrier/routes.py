@@ -75,7 +75,7 @@ def _obstacle(game: Game, seat: int) -> str | None:
     if not _is_separable(game.payoff.code, seat):
         return f"the payoff is not a sum of terms that each have one coordinate of {name}"
     if not region.separable or any(kind == "matrix" for kind, _ in region.wall_shapes()):
-        return f"a wall of {name}'s set is not a sum of terms that each have one coordinate, and are linear in kinks"
+        return f"a wall of {name}'s set is not a sum of terms that each have one coordinate, or it bends a kink"
     if LARGE_RATIO * sum(_ties(region)) > _size(region):
         return f"{name}'s set has too many walls and equalities that join several coordinates"
     return None

@@ -21,7 +21,7 @@ from rfpjax.methods.barrier.state import State
 from rfpjax.methods.barrier.stepping import Direction, land
 from rfpjax.methods.base import Surrogate
 from rfpjax.methods.derivatives import first_order_only
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, lu
 from rfpjax.solution import Solution, Status
 
 T = TypeVar("T")
@@ -92,7 +92,7 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
                 rise, lag = rise + warming[0], lag + warming[1]
             push = jnp.where(contact.arena.free, contact.arena.from_bounds(contact.vector, rise), 0)
             rights.append(Unknowns(push - residuals[seat], -drift, lag))
-        moves = direction.equations.solve(rights, functools.partial(linalg.solve, direction.equations.system.matrix))
+        moves = direction.equations.solve(rights, functools.partial(lu.solve, direction.equations.system.matrix))
         held = tuple(found + shift[: len(found)] for found, shift in zip((solution.x, solution.y), shifts, strict=True))
         x, y = (found + move.vector[: len(found)] for found, move in zip(held, moves, strict=True))
         if asked.temperature is not None:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.methods.barrier.arena import Faces
+from rfpjax.methods.barrier.blends import Local
 from rfpjax.methods.barrier.contact import Change, Contact
 from rfpjax.methods.barrier.course import Course, Point
 from rfpjax.methods.barrier.newton import Equations, Unknowns
-from rfpjax.methods.barrier.softening import Local, Slopes
+from rfpjax.methods.barrier.softening import Slopes
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Shares, corrected

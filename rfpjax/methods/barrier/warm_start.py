@@ -14,7 +14,7 @@ from rfpjax.methods.barrier.arena import Arena
 from rfpjax.methods.barrier.course import Course, seated
 from rfpjax.methods.barrier.scouting import Camp
 from rfpjax.methods.base import Pair
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.interior_point import FEW_WALLS
 from rfpjax.numerics.pytree import select
 from rfpjax.numerics.reductions import long_total
@@ -101,7 +101,7 @@ def _respond(arena: Arena, camp: Camp, vector: Array, gradient: Array, mu: Array
     def balancing(softness: Array, excess: Array) -> Array:
         matrix = linalg.gram(rows * softness, rows)
         diagonal = jnp.diagonal(matrix)
-        return linalg.divide(excess, matrix + jnp.diag(jnp.where(diagonal > 0, diagonal * EQUALITY_TOLERANCE, 1)))
+        return lu.divide(excess, matrix + jnp.diag(jnp.where(diagonal > 0, diagonal * EQUALITY_TOLERANCE, 1)))
 
     def improve(old: _Search) -> _Search:
         move, softness = place(old.levels + old.step)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from rfpjax.game import Player
 from rfpjax.methods.chains.table import Side
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.pytree import select
 
 # A mean gradient within this many standard errors of zero marks a direction in which no facet holds the cloud.
@@ -77,7 +77,7 @@ def _best_average(slopes: Array, depths: Array, normals: Array) -> Array:
         matrix = linalg.gram(rows * (price / slack), rows)
         # Rows beyond the set's dimension are zero.
         matrix += jnp.diag(jnp.where(jnp.diag(matrix) > 0, 0, jnp.ones_like(cost)))
-        growth = -linalg.dot(linalg.divide(-cost - linalg.dot(rows, aim / slack), matrix), rows) / slack
+        growth = -linalg.dot(lu.divide(-cost - linalg.dot(rows, aim / slack), matrix), rows) / slack
         rise = aim / (slack * price) - 1 - growth
         lengths = [STEP_SHARE / jnp.maximum(jnp.max(-rate), STEP_SHARE) for rate in (growth, rise)]
         moved = slack * (1 + lengths[0] * growth), price * (1 + lengths[1] * rise)

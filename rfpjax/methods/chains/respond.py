@@ -12,7 +12,7 @@ from jax import Array, lax
 from rfpjax.methods.base import Pair
 from rfpjax.methods.chains.packing import larger
 from rfpjax.methods.chains.table import Match, Side, Table, stack
-from rfpjax.numerics import backend, linalg
+from rfpjax.numerics import backend, linalg, lu
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import resample
 from rfpjax.tracing import over_columns
@@ -81,7 +81,7 @@ def respond(match: Match, table: Table, beta: Array, active: Array) -> tuple[Tab
     def newton(state: _Newton) -> _Newton:
         now = table._replace(points=state.points, beta=beta)
         both = stack(match.each(linearise, now, rival_bases(table)))
-        moves = linalg.divide(both.residual.ravel(), jacobian(both.coupling))
+        moves = lu.divide(both.residual.ravel(), jacobian(both.coupling))
         moves = jnp.nan_to_num(moves, posinf=0, neginf=0).reshape(2, -1)
         falls = jax.vmap(linalg.dot)(moves[::-1], both.tilts)
         tilt = jnp.sqrt(larger(linalg.mean(falls**2)))

@@ -19,7 +19,7 @@ from rfpjax.methods.chains.planes import balance
 from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
 from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.methods.derivatives import first_order_only
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import Chains
 from rfpjax.solution import Solution
@@ -81,7 +81,7 @@ def _polish(match: Match, table: Table) -> Pair:
 
     def newton(_: Array, points: Pair) -> Pair:
         residuals, couplings = stack(match.each(linearise, table._replace(points=points), rival_bases(table)))
-        moves = jnp.nan_to_num(linalg.divide(residuals.ravel(), jacobian(couplings)), posinf=0, neginf=0)
+        moves = jnp.nan_to_num(lu.divide(residuals.ravel(), jacobian(couplings)), posinf=0, neginf=0)
         moves = moves.reshape(2, -1) * jnp.minimum(POLISH_REACH / jnp.abs(moves).max(), 1)
         x, y = (p + linalg.dot(move, frame.basis) for p, move, frame in zip(points, moves, table.frames, strict=True))
         inside = jnp.all(stack(match.each(lambda side: side.inside(side.own[:, None]), table._replace(points=(x, y)))))
@@ -99,7 +99,7 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
     pools = stack(frozen.each(lambda side, basis: _draw(side, basis, sweeps), table, rival_bases(table)))
     matrix = jacobian(pools.coupling)
     once = first_order_only(match.game, request.temperature, dtype=matrix.dtype)
-    inverse = once * linalg.factorise(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
+    inverse = once * lu.factorise(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
     weights = frozen.each(_balanced, table)
     found = solution.x, solution.y
     best = found if all(match.game.payoff.code.affine) else match.unpad(_polish(frozen, table))

@@ -13,7 +13,7 @@ from rfpjax.methods.barrier.matrix.equilibrium import RECORDS, Play
 from rfpjax.methods.base import Answer, Pair, Surrogate, conclude
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.tolerance import goal
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, lu
 from rfpjax.solution import History, Solution, Status, first_status
 
 # A derivative keeps this many more of the larger side's strategies than twice the smaller side in its dense system.
@@ -104,7 +104,7 @@ def _indifference(A: Array, curvature: Array) -> Callable[[Array], Array]:
     def solve(right: Array) -> Array:
         top, bottom = jnp.split(scale * right, [rows])
         top = linalg.pad(top, rows + 2) - linalg.dot(folded, bottom[rest])
-        top, moves = jnp.split(linalg.solve(system, jnp.concatenate([top, bottom[kept]])), [rows + 2])
+        top, moves = jnp.split(lu.solve(system, jnp.concatenate([top, bottom[kept]])), [rows + 2])
         if count < columns:
             others = (bottom[rest] - linalg.dot(down[rest], top)) / own[rows:][rest]
             moves = jnp.concatenate([moves, others])[jnp.argsort(order)]

@@ -1,0 +1,95 @@
+"""Square systems of equations. With the CPU's settings, no batched LAPACK call is made: see `linalg`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from rfpjax.numerics import backend
+from rfpjax.numerics.linalg import dot, first_max
+
+# Above this order a blocked factorisation wins, even when a batch has to call it one matrix at a time.
+LAPACK_ORDER = 48
+# This many row swaps fuse into one kernel.
+SWAPS_AT_ONCE = 16
+
+
+def factorise(matrix: Array) -> Callable[[Array], Array]:
+    """A function that gives `matrix⁻¹ right`, for a vector or a matrix on the right. It has no derivative."""
+    if backend.on_accelerator():
+        return functools.partial(_lu_solve, *_lu(matrix))
+    if len(matrix) > LAPACK_ORDER:
+        return functools.partial(sequential_vmap(_lu_solve), *sequential_vmap(_lu)(matrix))
+    # Alone, so small a matrix is factorised anew faster than a loop can replay its elimination.
+    solve = backend.by_batching(
+        lambda right, matrix, *_: _lu_divide(right, matrix), lambda right, _, *factors: _replay(right, *factors)
+    )
+    factors = _gauss_jordan(matrix)
+    return lambda right: solve(right, matrix, *factors)
+
+
+def _lu(matrix: Array) -> tuple[Array, Array]:
+    factors, swaps, order = lax.linalg.lu(matrix)
+    if backend.on_accelerator():
+        return factors, order
+
+    # On a CPU, JAX's own `order` launches nine kernels for each row, which can take longer than the factors.
+    def undo(rows: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(rows == swap[0], swap[1], jnp.where(rows == swap[1], swap[0], rows)), None
+
+    rows = jnp.arange(len(matrix), dtype=swaps.dtype)
+    return factors, lax.scan(undo, rows, (rows, swaps), reverse=True, unroll=SWAPS_AT_ONCE)[0]
+
+
+def _lu_solve(factors: Array, order: Array, right: Array) -> Array:
+    columns = (
+        jnp.reshape(jnp.asarray(right), (len(right), -1)).at[order].get(mode="promise_in_bounds", unique_indices=True)
+    )
+    columns = lax.linalg.triangular_solve(factors, columns, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(factors, columns, left_side=True).reshape(right.shape)
+
+
+def _lu_divide(right: Array, matrix: Array) -> Array:
+    # As further columns, the right side follows the row swaps and the elimination.
+    upper, carried = jnp.split(lax.linalg.lu(jnp.column_stack([matrix, right]))[0], [len(matrix)], 1)
+    return lax.linalg.triangular_solve(upper, carried, left_side=True).reshape(right.shape)
+
+
+def _pivot(table: Array, i: Array, column: Array) -> Array:
+    row = table[i] / column[i]
+    return jnp.where((jnp.arange(len(table)) == i)[:, None], row, table - column[:, None] * row)
+
+
+def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
+    """The column and the pivot of each elimination. Choosing the pivot along each row keeps the residual small."""
+
+    def eliminate(table: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        pivot = first_max(jnp.abs(table[i]))
+        column = dot(table, pivot.astype(table.dtype))
+        return jnp.where(pivot, 0, _pivot(table, i, column)), (column, pivot)
+
+    return lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]
+
+
+def _replay(right: Array, columns: Array, pivots: Array) -> Array:
+    table = lax.fori_loop(0, len(columns), lambda i, t: _pivot(t, i, columns[i]), right.reshape(len(columns), -1))
+    return dot(pivots.T.astype(columns.dtype), table).reshape(right.shape)
+
+
+def divide(vector: Array, matrix: Array) -> Array:
+    """`matrix⁻¹ vector`, where the factors will not be used again and no derivative is taken."""
+    return backend.by_batching(_lu_divide, lambda vector, matrix: factorise(matrix)(vector))(vector, matrix)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """`matrix⁻¹ right`, with derivatives in both modes. Nothing is factorised unless the result is used."""
+    return lax.custom_linear_solve(
+        lambda vector: dot(matrix, vector),
+        right,
+        lambda _, b: factorise(matrix)(b),
+        lambda _, b: factorise(matrix.T)(b),
+    )

@@ -103,7 +103,7 @@ def estimates(
     and `reaches` how far to look along a coordinate with no end.
     """
     course, found = direction.equations.course, []
-    x, y = (jnp.where(arena.endless, *both) for arena, *both in zip(course.arenas, reaches, extents, strict=True))
+    x, y = (jnp.where(course.arenas[seat].endless, reaches[seat], extents[seat]) for seat in (0, 1))
     for seat, (contact, change, move) in enumerate(
         zip(direction.contacts, direction.walls, direction.moves, strict=True)
     ):

@@ -36,7 +36,11 @@ def test_a_start_saves_steps_where_weights_must_cross_and_an_unrelated_one_does_
     def solve(data, start):
         return rfp.solve(task.payoff, *sets, args=(np.float32(data),), eps=1e-4, start=start)
 
-    cold = solve(margins, None)
+    # A start of NaN is no start, and compiles nothing more.
+    blank = jax.tree.map(
+        lambda leaf: jnp.full(leaf.shape, np.nan).astype(leaf.dtype), jax.eval_shape(lambda: solve(margins, None))
+    )
+    cold = solve(margins, blank)
     near = solve(margins, solve(margins * (1 + 0.01 * rng.normal(size=margins.shape)), cold))
     far = solve(margins, solve(rng.permutation(margins.ravel()).reshape(margins.shape), cold))
     assert near.iterations <= share * cold.iterations

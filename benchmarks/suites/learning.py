@@ -62,7 +62,7 @@ def hinge(count: int) -> Iterator[Record]:
 
 
 def variation(count: int) -> Iterator[Record]:
-    game = learning(_task("logistic", "variation", count), EPS)
+    game = learning(_task("logistic", "variation", count), 1e-3)
     yield _ours("Oracle", game, *warm(game.solve, 1))
 
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.numerics import linalg, reductions
+from rfpjax.numerics import backend, linalg, reductions
 from rfpjax.numerics.pytree import joined, parted
 
 # Past this many entries, a border's sums are no longer exact enough in float32.
 LONG = 2048
+# The entries of a border that are folded at once, and how many such blocks outgrow the cache.
+BLOCK, MANY_BLOCKS = 8192, 8
 
 
 class Border(NamedTuple):
@@ -44,14 +46,15 @@ class System(NamedTuple):
     @staticmethod
     def of(core: Array, signs: Array, borders: Sequence[Border]) -> System:
         """`signs` are those that the core's diagonal has where it is not 0."""
-        shares = [border.coupling * border.where_exact(0, lax.rsqrt(jnp.abs(border.diagonal))) for border in borders]
-        sizes = _sizes(core, sum(((share**2).sum(1) for share in shares), jnp.abs(jnp.diagonal(core))))
-        folds = tuple(_fold(border, share, sizes) for border, share in zip(borders, shares, strict=True))
+        roots = [border.where_exact(0, lax.rsqrt(jnp.abs(border.diagonal))) for border in borders]
+        squares = [(border.coupling * root) ** 2 for border, root in zip(borders, roots, strict=True)]
+        sizes = _sizes(core, sum(map(reductions.total, squares), jnp.abs(jnp.diagonal(core))))
+        folds = tuple(_fold(border, square, sizes) for border, square in zip(borders, squares, strict=True))
         whole = core
-        for (border, kept, inverse), share in zip(folds, shares, strict=True):
+        for (border, kept, inverse), root in zip(folds, roots, strict=True):
             if inverse is not None:
-                light = share.at[:, kept].set(0, unique_indices=True)
-                core -= jnp.sign(border.diagonal[0]) * linalg.gram(light, light)
+                light = root.at[kept].set(0, unique_indices=True)
+                core -= jnp.sign(border.diagonal[0]) * _gram(border.coupling, light)
         # A game with many solutions leaves the matrix singular.
         ulp = linalg.ulp(core)
         core += jnp.diag(signs * ulp * (jnp.abs(jnp.diagonal(core)) + ulp * sizes))
@@ -102,6 +105,21 @@ class System(NamedTuple):
         return core, results
 
 
+def _gram(coupling: Array, roots: Array) -> Array:
+    """Of the columns, each times its root. A CPU takes many of them in blocks that stay in its cache."""
+
+    def of(columns: Array, factors: Array) -> Array:
+        return linalg.gram(columns * factors, columns * factors)
+
+    def add(index: Array, total: Array) -> Array:
+        return total + of(*(lax.dynamic_slice_in_dim(part, index * BLOCK, BLOCK, -1) for part in (coupling, roots)))
+
+    blocks = (len(roots) - 1) // BLOCK
+    if blocks < MANY_BLOCKS or backend.on_accelerator():
+        return of(coupling, roots)
+    return lax.fori_loop(0, blocks, add, of(coupling[:, blocks * BLOCK :], roots[blocks * BLOCK :]))
+
+
 def _sizes(core: Array, diagonal: Array) -> Array:
     """A scale for each unknown that does not depend on its units. One with no diagonal takes it from its neighbours."""
     known = diagonal > 0
@@ -116,9 +134,9 @@ def _corner(fold: _Fold, sizes: Array) -> Array:
     return border.where_exact(jnp.sign(border.diagonal) * play, border.diagonal)[kept]
 
 
-def _fold(border: Border, shares: Array, sizes: Array) -> _Fold:
+def _fold(border: Border, squares: Array, sizes: Array) -> _Fold:
     if len(border.diagonal) <= border.heavy:
         return _Fold(border, slice(None), None)
-    weights = linalg.dot(jnp.ones_like(sizes), (shares * lax.rsqrt(sizes)[:, None]) ** 2).astype(jnp.float32)
+    weights = linalg.dot(1 / sizes, squares).astype(jnp.float32)
     _, kept = lax.top_k(border.where_exact(jnp.inf, weights), border.heavy)
     return _Fold(border, kept, (1 / border.diagonal).at[kept].set(0, unique_indices=True))

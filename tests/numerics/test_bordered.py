@@ -7,6 +7,17 @@ from rfpjax.numerics import lu
 from rfpjax.numerics.bordered import Border, System
 
 
+def test_a_border_of_many_blocks_is_folded_whole():
+    rows = np.float32(np.random.default_rng(0).normal(size=(3, 70_000)))
+
+    @jax.jit
+    def solve(rows):
+        system = System.of(jnp.eye(3), jnp.ones(3), [Border(rows, -jnp.ones(70_000), 3)])
+        return system.solve(jnp.ones(3), [jnp.zeros(70_000)], lambda right: lu.divide(right, system.matrix))[0]
+
+    np.testing.assert_allclose(solve(rows), np.linalg.solve(np.eye(3) + rows.astype(float) @ rows.T, np.ones(3)), 1e-5)
+
+
 @pytest.mark.parametrize("heavy", [6, 30])
 def test_light_heavy_and_exact_rows_give_the_float64_answer(heavy):
     rng = np.random.default_rng(0)

@@ -21,7 +21,7 @@ BLOCK, MANY_BLOCKS = 8192, 8
 
 
 class Border(NamedTuple):
-    coupling: Array  # (c, m) to the core
+    coupling: Array  # (m, c) to the core, laid out as data points are
     diagonal: Array  # (m,) all positive, or all negative
     heavy: int  # how many entries can be heavy at once
     ties: slice | None = None  # equations of the core that hold nothing but this border, and must be met exactly
@@ -47,8 +47,10 @@ class System(NamedTuple):
     def of(core: Array, signs: Array, borders: Sequence[Border]) -> System:
         """`signs` are those that the core's diagonal has where it is not 0."""
         roots = [border.where_exact(0, lax.rsqrt(jnp.abs(border.diagonal))) for border in borders]
-        squares = [(border.coupling * root) ** 2 for border, root in zip(borders, roots, strict=True)]
-        sizes = _sizes(core, sum(map(reductions.total, squares), jnp.abs(jnp.diagonal(core))))
+        squares = [(border.coupling * root[:, None]) ** 2 for border, root in zip(borders, roots, strict=True)]
+        sizes = _sizes(
+            core, sum((linalg.dot(jnp.ones(len(s), s.dtype), s) for s in squares), jnp.abs(jnp.diagonal(core)))
+        )
         folds = tuple(_fold(border, square, sizes) for border, square in zip(borders, squares, strict=True))
         whole = core
         for (border, kept, inverse), root in zip(folds, roots, strict=True):
@@ -58,7 +60,7 @@ class System(NamedTuple):
         # A game with many solutions leaves the matrix singular.
         ulp = linalg.ulp(core)
         core += jnp.diag(signs * ulp * (jnp.abs(jnp.diagonal(core)) + ulp * sizes))
-        edge = jnp.concatenate([fold.border.coupling[:, fold.kept] for fold in folds], 1)
+        edge = jnp.concatenate([fold.border.coupling[fold.kept] for fold in folds]).T
         own = jnp.abs(jnp.diagonal(core)) + ulp * sizes
         corner = joined((_corner(fold, own) for fold in folds), core.dtype)
         # The tightest rows then become the first pivots, so that the two sides of a thin band cancel cleanly.
@@ -76,7 +78,7 @@ class System(NamedTuple):
             if border.ties is not None and len(border.diagonal) > LONG:
                 # Folding a long border loses digits. Solving again for what is left restores them.
                 left = core[border.ties] - linalg.dot(self.core[border.ties], found)
-                left -= reductions.long_total(border.coupling[border.ties] * results[index])
+                left -= reductions.long_total(border.coupling[:, border.ties].T * results[index])
                 more, extras = self._solve(jnp.zeros_like(core).at[border.ties].set(left), None, divide)
                 found, results = found + more, [old + extra for old, extra in zip(results, extras, strict=True)]
         return found, results
@@ -89,7 +91,7 @@ class System(NamedTuple):
         pairs = list(zip(self.folds, rights, strict=True))
         for fold, right in pairs:
             if fold.inverse is not None and borders:
-                core -= linalg.dot(fold.border.coupling, right * fold.inverse)
+                core -= linalg.dot(right * fold.inverse, fold.border.coupling)
         right = joined([core, *(right[fold.kept] for fold, right in pairs)], core.dtype)
         found = self.scale * divide(self.scale * right)
         core, *keeps = parted(found, [len(core), *(min(fold.border.heavy, len(right)) for fold, right in pairs)])
@@ -97,7 +99,7 @@ class System(NamedTuple):
         for (fold, right), kept in zip(pairs, keeps, strict=True):
             if fold.inverse is not None:
                 kept = (
-                    ((right - linalg.dot(core, fold.border.coupling)) * fold.inverse)
+                    ((right - linalg.dot(fold.border.coupling, core)) * fold.inverse)
                     .at[fold.kept]
                     .set(kept, unique_indices=True)
                 )
@@ -106,18 +108,18 @@ class System(NamedTuple):
 
 
 def _gram(coupling: Array, roots: Array) -> Array:
-    """Of the columns, each times its root. A CPU takes many of them in blocks that stay in its cache."""
+    """Of the rows, each times its root. A CPU takes many of them in blocks that stay in its cache."""
 
-    def of(columns: Array, factors: Array) -> Array:
-        return linalg.gram(columns * factors, columns * factors)
+    def of(rows: Array, factors: Array) -> Array:
+        return linalg.gram(*[(rows * factors[:, None]).T] * 2)
 
     def add(index: Array, total: Array) -> Array:
-        return total + of(*(lax.dynamic_slice_in_dim(part, index * BLOCK, BLOCK, -1) for part in (coupling, roots)))
+        return total + of(*(lax.dynamic_slice_in_dim(part, index * BLOCK, BLOCK) for part in (coupling, roots)))
 
     blocks = (len(roots) - 1) // BLOCK
     if blocks < MANY_BLOCKS or backend.on_accelerator():
         return of(coupling, roots)
-    return lax.fori_loop(0, blocks, add, of(coupling[:, blocks * BLOCK :], roots[blocks * BLOCK :]))
+    return lax.fori_loop(0, blocks, add, of(coupling[blocks * BLOCK :], roots[blocks * BLOCK :]))
 
 
 def _sizes(core: Array, diagonal: Array) -> Array:
@@ -130,13 +132,13 @@ def _sizes(core: Array, diagonal: Array) -> Array:
 def _corner(fold: _Fold, sizes: Array) -> Array:
     """The diagonal of the kept entries. An exact one is given a little play, as it may repeat others."""
     border, kept, _ = fold
-    play = jnp.maximum(linalg.ulp(sizes) ** 2 * (border.coupling**2 / sizes[:, None]).sum(0), linalg.tiny(sizes) ** 2)
+    play = jnp.maximum(linalg.ulp(sizes) ** 2 * (border.coupling**2 / sizes).sum(1), linalg.tiny(sizes) ** 2)
     return border.where_exact(jnp.sign(border.diagonal) * play, border.diagonal)[kept]
 
 
 def _fold(border: Border, squares: Array, sizes: Array) -> _Fold:
     if len(border.diagonal) <= border.heavy:
         return _Fold(border, slice(None), None)
-    weights = linalg.dot(1 / sizes, squares).astype(jnp.float32)
+    weights = linalg.dot(squares, 1 / sizes).astype(jnp.float32)
     _, kept = lax.top_k(border.where_exact(jnp.inf, weights), border.heavy)
     return _Fold(border, kept, (1 / border.diagonal).at[kept].set(0, unique_indices=True))

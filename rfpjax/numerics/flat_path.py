@@ -78,7 +78,7 @@ class Path(NamedTuple):
         ratio, lower, upper = self._parts(jnp.where(facets.barred, point.price / point.slack, 0))
         loose = jnp.where(facets.barred[: len(ratio)], 1 / jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny * 16), 1)
         own = jnp.where(facets.free & facets.free[:, None], self.coupling, 0)
-        rows = jnp.where(facets.free[:, None] & facets.used, facets.rows.T, 0)
+        rows = jnp.where(facets.used[:, None] & facets.free, facets.rows, 0)
         border = Border(rows, -loose, 2 * len(own), exact=facets.equal & facets.used)
         return System.of(own + jnp.diag(jnp.where(facets.free, lower + upper, 1)), jnp.ones_like(lower), [border])
 

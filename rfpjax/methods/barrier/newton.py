@@ -141,7 +141,7 @@ def heavy_rows(region: ConvexSet) -> int:
 
 
 def _rows(seat: int, arena: Arena, normals: Array, before: int, after: int) -> Border:
-    coupling = jnp.pad(SIGNS[seat] * normals.T, [(before, len(arena.plane) + after), (0, 0)])
+    coupling = jnp.pad(SIGNS[seat] * normals, [(0, 0), (before, len(arena.plane) + after)])
     return Border(coupling, jnp.full(len(normals), -SIGNS[seat], normals.dtype), heavy_rows(arena.region))
 
 
@@ -164,12 +164,12 @@ def _eliminated(
     own = SIGNS[small] * _block(course.arenas[small], curvatures[small], diagonals[small])
     ties = -sign * jnp.diag(jnp.concatenate([jnp.ones(len(normals[large]), own.dtype), _unused(arena)]))
     reach = sign * jnp.concatenate([normals[large], jnp.where(arena.free, arena.plane, 0)])
-    coupling = jnp.concatenate(seated(large, reach, linalg.pad(cross, len(own))))
+    coupling = jnp.concatenate(seated(large, reach.T, linalg.pad(cross, len(own)).T), 1)
     diagonal = sign * jnp.maximum(curvatures[large] + diagonals[large], linalg.tiny(own))
     rows = _rows(small, course.arenas[small], normals[small], len(ties) * small, len(ties) * large)
     signs = _signs(large, 0, len(ties), own.dtype), _signs(small, len(cross), len(own) - len(cross), own.dtype)
     tied = slice(len(own) * large, len(own) * large + len(ties)) if len(ties) else None
-    borders = (Border(coupling, diagonal, len(coupling), tied), rows)[:: SIGNS[large]]
+    borders = (Border(coupling, diagonal, coupling.shape[1], tied), rows)[:: SIGNS[large]]
     return System.of(
         block_diag(*seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), borders
     )

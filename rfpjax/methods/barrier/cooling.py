@@ -40,9 +40,9 @@ def least_mu(request: Request, opened: Opening) -> Array:
 
 
 def cool(
-    request: Request, opened: Opening, old: State, direction: Direction, landing: Landing, room: Array, provable: Array
+    request: Request, opened: Opening, old: State, direction: Direction, landing: Landing, provable: Array
 ) -> State:
-    length, unrest = landing.length, direction.decrement / (old.mu * opened.weight)
+    length, room, unrest = landing.length, direction.room, direction.decrement / (old.mu * opened.weight)
     fair = (length >= FAIR_STEP) & ((unrest < CALM) | ((length == room) & (unrest < LOST)))
     cut = jnp.where(fair, MILD_CUT, jnp.ones_like(length))
     cut = jnp.where((length >= LONG_STEP) & (unrest < CALM), jnp.clip(unrest, DEEPEST_CUT, CUT), cut)

@@ -80,8 +80,8 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     """Move along the path and prove what can be proven. A step that is `checking` stays put, and estimates."""
     course, moving = opened.course, ~state.checking
     direction = direction_of(request, course, state, jnp.where(moving, state.aim, state.mu), moving)
-    room = direction.room
-    landing = land(direction, jnp.where(moving, room, 0), state.gradients, state.mu + 4 * state.verdict.rounding)
+    longest = jnp.where(moving, direction.room, 0)
+    landing = land(direction, longest, state.gradients, state.mu + 4 * state.verdict.rounding)
 
     seen = jax.tree.map(jnp.maximum, state.seen, landing.slacks)
     reaches = [NEIGHBOURHOOD * size for size in _sizes(course, state)]
@@ -92,7 +92,7 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
 
     distance = ruling.distance(opened, landing.point)
     # Beyond this, the squares of lengths would soon leave the dtype's range.
-    escaped = distance > linalg.tiny(room) ** -0.6
+    escaped = distance > linalg.tiny(distance) ** -0.6
     state = state._replace(
         point=landing.point,
         verdict=verdict,
@@ -103,7 +103,7 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
         checking=jnp.bool_(False),
         status=first_status((escaped, Status.UNBOUNDED)),
     )
-    cooled = cooling.cool(request, opened, state, direction, landing, room, jnp.isfinite(proofs[0] + proofs[1]))
+    cooled = cooling.cool(request, opened, state, direction, landing, jnp.isfinite(proofs[0] + proofs[1]))
     return select(moving, cooled, state), landing.length
 
 

@@ -19,7 +19,7 @@ from rfpjax.numerics.pytree import joined, select
 # A path takes 5 to 40 steps. The cap is for those that break down.
 MAX_STEPS = 100
 # A step is corrected up to this many times, until this share of it is free. Each try looks this much further.
-CORRECTIONS, LONG_ENOUGH, AMBITION = 3, 0.9, 0.3
+CORRECTIONS, LONG_ENOUGH, AMBITION = 5, 0.9, 0.3
 # It never looks beyond this many times the free share, where huge corrections could turn the move round.
 MOST_GAIN = 5.0
 # A correction leaves alone the products that would land within this factor of their aims.
@@ -95,7 +95,7 @@ class Shares(NamedTuple):
 
 class _Correcting(NamedTuple, Generic[Move]):
     best: tuple[Move, Shares]
-    room: Array  # of the last try
+    room: Array  # of the best
     aims: Array
     extra: Array  # what the next try adds to the aims
     tries: Array  # -1 before a predictor
@@ -128,9 +128,10 @@ def corrected(
         landed = products * shares.growth(jnp.minimum(jnp.minimum(room + room / 2 + AMBITION, MOST_GAIN * room), 1))
         near = jnp.clip(landed, old.aims / NEAR_PATH, old.aims * NEAR_PATH)
         extra = old.extra + jnp.where(products > 0, jnp.maximum(near - landed, -NEAR_PATH * old.aims), 0)
-        better = (old.tries <= 0) | (room > old.room)
-        going = better & (room < LONG_ENOUGH) & (old.tries < CORRECTIONS) & active
-        new = _Correcting(select(better, (move, shares), old.best), room, old.aims, extra, old.tries + 1, going)
+        # A try that is worse than the last is still a good one to correct: the next is often the best.
+        best, most = select((old.tries <= 0) | (room > old.room), ((move, shares), room), (old.best, old.room))
+        going = (room < LONG_ENOUGH) & (old.tries < CORRECTIONS) & active
+        new = _Correcting(best, most, old.aims, extra, old.tries + 1, going)
         if least is None:
             return new
         aims, extra = select(old.tries < 0, _predicted(products, old.aims, least, shares), (old.aims, extra))

@@ -50,7 +50,11 @@ def cool(
     jammed = jnp.where((room < SHORT_STEP) & (unrest > LOST), unrest, 0)
     crawling = jnp.where((length < LONG_STEP) & (unrest > LOST), length * unrest, 0)  # along a curved wall
     rise = jnp.clip(jnp.sqrt(jnp.fmax(jammed, crawling) / CALM), 1, MOST_RISE)
-    mu = rise * (old.mu + length * (old.aim - old.mu))
+    mu, paid = old.mu + length * (old.aim - old.mu), regrets.paid(opened.course, landing).sum()
+    if request.temperature is None:
+        # A corrected step can leave a few products far above their aims. To go on as if it had not would jam the next.
+        mu = jnp.fmax(mu, jnp.minimum(paid / opened.weight, jnp.sqrt(mu) * jnp.sqrt(old.mu)))
+    mu *= rise
     state = old._replace(
         point=old.point._replace(prices=jax.tree.map(lambda price: rise * price, old.point.prices)),
         mu=mu,
@@ -63,9 +67,7 @@ def cool(
         idle=old.idle + (length < linalg.ulp(mu) ** 0.5),
     )
     if request.temperature is None:
-        state = _towards_goal(
-            request, opened, state, direction.decrement, regrets.paid(opened.course, landing), provable, length == 1
-        )
+        state = _towards_goal(request, opened, state, direction.decrement, paid, provable, length == 1)
     else:
         still = direction.decrement <= linalg.ulp(mu) ** 0.55 * request.temperature + old.verdict.rounding / 100
         arrived = (old.aim <= least_mu(request, opened)) & (length == 1) & still
@@ -101,7 +103,7 @@ def _towards_goal(
         wish = jnp.minimum(jnp.maximum(VALUE_SHARE * jnp.abs(state.verdict.answer.value), 2 * rounding), goal)
     enough = jnp.maximum(FINAL_SHARE * (wish - 2 * rounding), rounding / 2) / opened.weight
     # A proof is worth a step or two more than an estimate would need, and a whole one, which leaves no slope over.
-    near = paid[0] + paid[1] <= jnp.maximum(jnp.where(provable, FINAL_SHARE / 3 * wish, 0.9 * wish), rounding)
+    near = paid <= jnp.maximum(jnp.where(provable, FINAL_SHARE / 3 * wish, 0.9 * wish), rounding)
     blunt = (gap <= jnp.maximum(4 * rounding, goal / 100)) & (decrement <= LOST * jnp.maximum(goal, rounding))
     return state._replace(
         aim=jnp.maximum(state.aim, jnp.minimum(enough, state.mu / 2)),

@@ -60,7 +60,7 @@ def open_play(game: Game, request: Request, large: int | None) -> Opening:
     seen = scouting.payoffs(game, camps)
     seen = jnp.where(jnp.isfinite(seen), seen, jnp.nan)
     weights = (leaf.sum() for arena in (x, y) for leaf in jax.tree.leaves(arena.weights))
-    weight = jnp.maximum(sum(weights, jnp.zeros((), game.dtype)) + len(slopes.pieces), 1)
+    weight = jnp.maximum(sum(weights, jnp.zeros((), game.dtype)) + sum(course.payoff.weights), 1)
     middle = _place(request, course, vectors, slopes, (gains[0] + gains[1]) / weight, seen)
     status = earliest(_fault(game.X), _fault(game.Y), first_status((~_is_finite(middle), Status.NON_FINITE)))
     return Opening(

@@ -23,6 +23,9 @@ from rfpjax.tracing import Program, switches
 from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.kinks import Kink
 
+# The room that pieces or rows need, if they vie for one point, grows as this power of their number.
+CROWDING = 0.25
+
 
 class Slopes(NamedTuple):
     """The softened payoff at a point."""
@@ -130,7 +133,13 @@ class Softened(NamedTuple):
         )(points, bumps)
         return Slopes(gradients, pieces, loads)
 
+    @property
+    def weights(self) -> list[float]:
+        """Each kink's share of the barrier's gap. One of many pieces has more, or each would be met too sharply."""
+        return [max(kink.width / 2, 1) ** CROWDING for kink in self.kinks]
+
     def units(self, slopes: Slopes) -> tuple[Array, ...]:
-        """For each kink, the width at which all its entries together cost about 1."""
+        """For each kink, the width at which all its entries together cost about its weight."""
         costs = (jnp.abs(load).sum() * len(piece) for load, piece in zip(slopes.loads, slopes.pieces, strict=True))
-        return tuple(jnp.where(cost > linalg.tiny(cost), 1 / cost, 1) for cost in costs)
+        pairs = zip(self.weights, costs, strict=True)
+        return tuple(jnp.where(cost > linalg.tiny(cost), weight / cost, 1) for weight, cost in pairs)

@@ -13,6 +13,7 @@ from rfpjax.methods.barrier import scouting
 from rfpjax.methods.barrier.arena import Arena
 from rfpjax.methods.barrier.course import Course, seated
 from rfpjax.methods.barrier.scouting import Camp
+from rfpjax.methods.barrier.softening import CROWDING
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.interior_point import FEW_WALLS
@@ -21,8 +22,8 @@ from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import EQUALITY_TOLERANCE
 
 # A given start is moved this share of the way to the middle, which leaves room for the answer to have moved.
-# Where kinks or many rows can come into play, it is moved by the second share, and mu is raised by the third factor.
-RETREAT, CORNERED_RETREAT, CORNERED_WARMTH = 1e-3, 1e-2, 4.0
+# Where kinks or many rows can come into play, it is moved by the second share.
+RETREAT, CORNERED_RETREAT = 1e-3, 1e-2
 # The way to a given start is searched to 2⁻¹² of itself, so that one on a wall needs no more than that retreat.
 HALVINGS = 12
 # A large player's response is sought in this many tries. It is taken if it moves under this share of the way out.
@@ -31,7 +32,8 @@ TRIES, FEW_CROSSINGS = 24, 0.25
 
 def near(game: Game, course: Course, camps: tuple[Camp, Camp], start: Pair, cold_mu: Array) -> tuple[Pair, Array]:
     """The players' vectors, and the mu at which they stand."""
-    least, warmth = (CORNERED_RETREAT, CORNERED_WARMTH) if _is_cornered(course) else (RETREAT, 1)
+    crowd = _crowd(course)
+    least, warmth = CORNERED_RETREAT if crowd > 1 else RETREAT, crowd**CROWDING
     (x, x_share), (y, y_share) = (_approach(*parts, least) for parts in zip(course.arenas, camps, start, strict=True))
     vectors, mu, seat = (x, y), jnp.minimum(warmth * jnp.maximum(x_share, y_share), 1) * cold_mu, course.large
     if seat is None or not game.players[seat].affine or not _is_boxed(course.arenas[seat]):
@@ -40,9 +42,11 @@ def near(game: Game, course: Course, camps: tuple[Camp, Camp], start: Pair, cold
     return seated(seat, _respond(course.arenas[seat], camps[seat], vectors[seat], gradient, mu), vectors[1 - seat]), mu
 
 
-def _is_cornered(course: Course) -> bool:
-    kinked = any(not kink.is_norm for kink in course.payoff.kinks)
-    return kinked or any(arena.region.lifts or len(arena.weights.rows) > FEW_WALLS for arena in course.arenas)
+def _crowd(course: Course) -> int:
+    """The most pieces or rows that vie for one point, or 1 if there are no kinks and few rows."""
+    pieces = [kink.width for kink in course.payoff.kinks if not kink.is_norm]
+    rows = [len(arena.weights.rows) for arena in course.arenas if len(arena.weights.rows) > FEW_WALLS]
+    return max(1, *pieces, *rows, *(2 * bool(arena.region.lifts) for arena in course.arenas))
 
 
 def _approach(arena: Arena, camp: Camp, start: Array, least: float) -> tuple[Array, Array]:

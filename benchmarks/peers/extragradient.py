@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from benchmarks.harness import Record, timed, warm
+from benchmarks.harness import Record, side_by_side, timed
 
 # The search gives up once a run takes this many times as long as the time to beat.
 PATIENCE = 3.0
+# A race that is over in milliseconds is run again for about this many seconds.
+RACE_SECONDS = 0.5
 RATES = tuple(2.0**power for power in range(4, -9, -1))
 Projection = Callable[[Array], Array]
 
@@ -99,7 +101,10 @@ def onto_chi2(point: Array, limit: float) -> Array:
 
 
 def race(named: Any, gap: float, to_beat: float) -> Record:
-    """Every setting plays twice as long in each heat, and the better half goes on, until one reaches the gap."""
+    """Every setting plays twice as long in each heat, and the better half goes on, until one reaches the gap.
+
+    The winner is then timed in turns with our solve.
+    """
 
     def field(x: Array, y: Array, args: Any) -> tuple[Array, Array]:
         return jax.grad(named.payoff, (0, 1))(x, y, *args)
@@ -143,11 +148,14 @@ def race(named: Any, gap: float, to_beat: float) -> Record:
         steps = next(
             count for count in (steps * eighths // 8 for eighths in range(4, 9)) if true_gap(best, count) <= gap
         )
-    _, timing = warm(functools.partial(play, np.array(best), steps, args), 3 if reached else 0)
+    calls = functools.partial(play, np.array(best), steps, args), functools.partial(named.solve, eps=gap)
+    repeats = max(int(RACE_SECONDS / max(seconds, to_beat)), 3 if reached else 1)
+    (_, timing), (_, ours) = side_by_side(*calls, repeats=repeats)
     return {
         "eps": gap,
         "reached": reached,
         "steps": steps,
         "true_gap": true_gap(best, steps),
         "seconds": timing["seconds"],
+        "our_seconds": ours["seconds"],
     }

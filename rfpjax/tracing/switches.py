@@ -12,11 +12,13 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from rfpjax.tracing import kinks
-from rfpjax.tracing.graph import Graph
+from rfpjax.tracing.graph import RELABELLING, Graph
 from rfpjax.tracing.kinks import Kink
 
 TESTS = {"lt", "le", "gt", "ge", "sign"}
 TWO_SIDED = {"abs", "max", "min", "select_n"}
+# With one operand that varies, these are 0 where it is.
+KEEP_ZERO = {"mul", "div", "sign", "tanh", "sinh", "expm1", "log1p", "broadcast_in_dim", "transpose", *RELABELLING}
 
 
 class Follower(NamedTuple):
@@ -27,15 +29,16 @@ class Follower(NamedTuple):
     ratio: float
 
 
-def undisturbed(graph: Graph, atoms: Sequence[Any], found: Sequence[Kink], others: Sequence[Kink] = ()) -> list[Kink]:
-    """The kinks at whose place nothing else switches on the way to `atoms`: no test, and none of the `others`."""
-    names, known = _names(graph), {kink.result for kink in found}
-    foreign = {names.place(kink) for kink in others} | {
-        names.switch(*equation.invars)
+def tests(graph: Graph, atoms: Sequence[Any], found: Sequence[Kink]) -> list[Any]:
+    """The tests of a point on the way to `atoms`, but for those that only pick a piece of one of these kinks."""
+    known = {kink.result for kink in found}
+    return [
+        equation
         for equation in graph.upstream(atoms)
-        if equation.primitive.name in TESTS and not _only_picks(graph, equation.outvars[0], known)
-    }
-    return [kink for kink in found if names.place(kink) not in foreign]
+        if equation.primitive.name in TESTS
+        and graph.seats(equation.outvars[0])
+        and not all(reader.outvars[0] in known for reader in graph.readers[equation.outvars[0]])
+    ]
 
 
 @functools.lru_cache(maxsize=128)
@@ -45,8 +48,10 @@ def group(graph: Graph) -> tuple[list[Kink], list[Follower]]:
     found = [] if graph.jaxpr.effects else kinks.find(graph, [graph.result])
     leaders: list[Kink] = []
     followers, indices = [], dict[Hashable, int]()
-    for kink in undisturbed(graph, [graph.result], found):
-        index = indices.setdefault((_names(graph).place(kink), kink.shape), len(leaders))
+    names = _Names(graph)
+    foreign = {names.switch(*test.invars, rescaled=True) for test in tests(graph, [graph.result], found)}
+    for kink in (kink for kink in found if names.place(kink, rescaled=True) not in foreign):
+        index = indices.setdefault((names.place(kink), kink.shape), len(leaders))
         if index == len(leaders):
             leaders.append(kink)
         else:
@@ -57,10 +62,6 @@ def group(graph: Graph) -> tuple[list[Kink], list[Follower]]:
 def _bend(kink: Kink) -> int:
     """The jump in its slope."""
     return kink.sign * (2 if kink.equation.primitive.name == "abs" else 1)
-
-
-def _only_picks(graph: Graph, test: Any, known: set[Any]) -> bool:
-    return all(reader.outvars[0] in known for reader in graph.readers[test])
 
 
 class _Names:
@@ -79,19 +80,21 @@ class _Names:
             return number, atom.aval.shape
         return self._names.get(atom, atom) if isinstance(atom, Hashable) else id(atom)
 
-    def place(self, kink: Kink) -> Hashable:
-        return self.switch(*kink.equation.invars[-2:]) if kink.equation.primitive.name in TWO_SIDED else kink.result
+    def place(self, kink: Kink, rescaled: bool = False) -> Hashable:
+        is_two_sided = kink.equation.primitive.name in TWO_SIDED
+        return self.switch(*kink.equation.invars[-2:], rescaled=rescaled) if is_two_sided else kink.result
 
-    def switch(self, *sides: Any) -> frozenset[Hashable]:
-        """The place where two values are equal, or where one is 0."""
+    def switch(self, *sides: Any, rescaled: bool = False) -> frozenset[Hashable]:
+        """The place where two values are equal, or where one is 0. If `rescaled`, `b * z` is 0 where `z` is."""
         graph = self._graph
         sides = tuple(side for side in sides if graph.number(side) != 0)
         if len(sides) == 1 and graph.operation(sides[0]) in ("neg", "sub"):
-            return self.switch(*graph.maker(sides[0]).invars)
+            return self.switch(*graph.maker(sides[0]).invars, rescaled=rescaled)
+        if len(sides) == 1 and rescaled and graph.operation(sides[0]) in KEEP_ZERO:
+            varying = [operand for operand in graph.maker(sides[0]).invars if graph.seats(operand)]
+            if len(varying) == 1:
+                return self.switch(*varying, rescaled=True)
         return frozenset(graph.number(side) or self.of(side) for side in sides)
-
-
-_names = functools.lru_cache(maxsize=128)(_Names)
 
 
 def _token(value: Any) -> Hashable:

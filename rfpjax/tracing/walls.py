@@ -40,7 +40,7 @@ class Walls:
     def __init__(self, graph: Graph, slacks: Sequence[Slack], unread: str | None) -> None:
         self._graph, self._slacks, self.unread = graph, slacks, unread
         self._atoms = [atom for slack in self._slacks for atom in slack.atoms]
-        self._kinks = _liftable(graph, self._atoms)
+        self._kinks = _liftable(graph, self._slacks)
         *data, point = graph.types
         size, lifts = point.shape[0], sum(kink.result.aval.size for kink in self._kinks)
         jaxpr = jax.make_jaxpr(lambda *inputs: [slack for slack, _ in self._evaluate(inputs[:-2], *inputs[-2:])])(
@@ -121,9 +121,22 @@ class Walls:
         return found
 
 
-def _liftable(graph: Graph, atoms: Sequence[Any]) -> list[kinks.Kink]:
-    """A guard such as `p * log(maximum(p, 1e-9))` is left as it is: its lift would make a concave wall not concave."""
+def _liftable(graph: Graph, slacks: Sequence[Slack]) -> list[kinks.Kink]:
+    """A comparison has all of its kinks lifted, or none: a switch that is left in it could cancel one that is lifted,
+    and the wall would then have corners that the set has not."""
+    atoms = [atom for slack in slacks for atom in slack.atoms]
     found = kinks.find(graph, atoms)
+    left = {kink.result for kink in _tangled(graph, atoms, found)}
+    left |= {test.outvars[0] for test in switches.tests(graph, atoms, found)}
+    switching = left | {kink.result for kink in found}
+    groups = [switching.intersection(e.outvars[0] for e in graph.upstream(slack.atoms)) for slack in slacks]
+    while spoilt := [group for group in groups if group & left and group - left]:
+        left = left.union(*spoilt)
+    return [kink for kink in found if kink.result not in left]
+
+
+def _tangled(graph: Graph, atoms: Sequence[Any], found: Sequence[kinks.Kink]) -> list[kinks.Kink]:
+    """Those whose lifts would make a concave wall not concave, as that of the guard in `p * log(maximum(p, 1e-9))`."""
     tangled: set[Any] = set()
     results = {kink.result for kink in found}
     for equation in reversed(graph.upstream(atoms)):
@@ -135,8 +148,7 @@ def _liftable(graph: Graph, atoms: Sequence[Any]) -> list[kinks.Kink]:
         passes = equation.outvars[0] in results or ((plain or operation in RISING) and not chooses)
         if not passes or tangled.intersection(equation.outvars):
             tangled.update(varying)
-    free = [kink for kink in found if kink.result not in tangled]
-    return switches.undisturbed(graph, atoms, free, [kink for kink in found if kink.result in tangled])
+    return [kink for kink in found if kink.result in tangled]
 
 
 @functools.lru_cache(maxsize=128)

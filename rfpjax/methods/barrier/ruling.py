@@ -8,7 +8,7 @@ from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.methods import tolerance
-from rfpjax.methods.barrier import scouting
+from rfpjax.methods.barrier import scouting, tangents
 from rfpjax.methods.barrier.course import Point
 from rfpjax.methods.barrier.opening import Opening
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
@@ -45,8 +45,8 @@ def judge(
     goal, passable = tolerance.goal(request, scale, value), tolerance.goal(request, enough, value)
     if request.eps is None:
         goal, passable = jnp.maximum(goal, LEAST_GOAL * rounding), jnp.maximum(passable, LEAST_PASSABLE * rounding)
-    # A loss that is level at the point has no rounding to allow for.
-    proofs, estimates = jnp.where(proofs == 0, 0, proofs + rounding), estimates + rounding
+    # Where both losses are level at the point, it is a saddle point whatever the rounding.
+    proofs, estimates = jnp.where(proofs[0] + proofs[1] == 0, 0, proofs + rounding), estimates + rounding
     proven = (proofs <= estimates) | (proofs[0] + proofs[1] <= goal)
     placed = game.X.on_plane(points[0]) & game.Y.on_plane(points[1])
     answer = Answer(points, value, jnp.where(placed, jnp.where(proven, proofs, estimates), jnp.inf), proven.all())
@@ -80,6 +80,15 @@ def _inspect(game: Game, opened: Opening, points: Pair, levels: Pair, rounding: 
     return jax.tree.map(lambda *both: jnp.stack(both), first, second)
 
 
+def _is_misled(opened: Opening, best: State, earlier: Array) -> Array:
+    """Whether the bounds rest on a slope that the payoff does not have."""
+    misled = jnp.bool_(False)
+    for seat, camp in enumerate(opened.camps):
+        earlier = tangents.dip(opened.course, camp, best.point, seat, best.verdict.rounding, earlier)
+        misled |= earlier > best.verdict.answer.regrets[seat]
+    return misled
+
+
 def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) -> Solution:
     verdict, last = end.best.verdict, end.point
     answer, span = verdict.answer, opened.extremes[1] - opened.extremes[0]
@@ -95,17 +104,20 @@ def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) 
     levels = jax.tree.map(lambda level: jnp.where(far, 0, jnp.nan_to_num(level)), end.best.point.levels)
     checks = _inspect(game, opened, select(far, home, answer.points), levels, jnp.where(far, 0, verdict.rounding))
     gains = jnp.where(far, 0, checks.gain)
+    misled = _is_misled(opened, end.best, gains[1])
     blunt = ~end.capped & (last.mu * opened.weight <= NOTICEABLE_ROUNDING * last.verdict.rounding)
     status = first_status(
         (opened.status != RUNNING, opened.status),
         (~checks.defined.all(), Status.NON_FINITE),
         (~checks.convex.all() | jnp.any(gains > answer.regrets + verdict.goal), Status.NOT_CONVEX_CONCAVE),
         (ran_away | (last.status == Status.UNBOUNDED), Status.UNBOUNDED),
+        (misled, Status.MAX_ITERATIONS),
         (done, Status.CONVERGED),
         (opened.camps[0].touching | opened.camps[1].touching, Status.FLAT),
         (blunt, Status.PRECISION_LIMIT),
         (True, Status.MAX_ITERATIONS),
     )
     answer = answer._replace(regrets=jnp.maximum(answer.regrets, gains))
+    answer = select(misled, answer._replace(regrets=answer.regrets + jnp.inf, certified=jnp.bool_(False)), answer)
     history = end.notes.record(last.steps - 1, last.steps, *answer.bounds)
     return conclude(request, answer, status, verdict.scale, last.steps, jnp.zeros_like(answer.value), history)

@@ -39,7 +39,7 @@ class Camp(NamedTuple):
     touching: Array  # some wall could not be left
 
 
-def _each(function: Callable[[Array], Array], points: Array, calls_lapack: bool) -> Array:
+def each(function: Callable[[Array], Array], points: Array, calls_lapack: bool) -> Array:
     """Two batched LAPACK calls must not run at once."""
     return lax.map(function, points) if calls_lapack else jax.vmap(function)(points)
 
@@ -129,7 +129,7 @@ def pitch(region: ConvexSet) -> Camp:
         inward = lax.while_loop(lambda state: state[2] & (state[3] < TURNS), turn, first)[1]
         directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
         lengths = _longest(
-            lambda t: _each(region.inside, point + t[:, None] * directions, region.calls_lapack), jumble[:, 0]
+            lambda t: each(region.inside, point + t[:, None] * directions, region.calls_lapack), jumble[:, 0]
         )
         rays = jnp.where(region.endless().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
         share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE * curved, point.dtype))
@@ -158,7 +158,7 @@ def lifted(region: ConvexSet, point: Array) -> Array:
 def payoffs(game: Game, camps: tuple[Camp, Camp]) -> Array:
     """(SCOUTS,) The payoff where the scouts meet, up to a constant."""
     size, pairs = game.X.layout.size, jnp.concatenate([camps[0].scouts, jnp.roll(camps[1].scouts, 1, 0)], 1)
-    return _each(lambda pair: game.payoff.unshifted(pair[:size], pair[size:]), pairs, game.calls_lapack)
+    return each(lambda pair: game.payoff.unshifted(pair[:size], pair[size:]), pairs, game.calls_lapack)
 
 
 class Inspection(NamedTuple):
@@ -172,9 +172,9 @@ def inspect(player: Player, camp: Camp, points: Pair, levels: Array, rounding: A
     own, other, region = points[player.seat], points[1 - player.seat], player.region
     ends = jnp.concatenate([own[None], camp.scouts])
     middles = jnp.concatenate([own + camp.scouts, camp.scouts + jnp.roll(camp.scouts, 1, 0)]) / 2
-    inside = jnp.ones(len(middles), bool) if region.concave else _each(region.inside, middles, region.calls_lapack)
+    inside = jnp.ones(len(middles), bool) if region.concave else each(region.inside, middles, region.calls_lapack)
     everyone = jnp.concatenate([ends, jnp.where(inside[:, None], middles, own)])
-    losses = _each(lambda point: player.loss(point, other), everyone, player.payoff.code.calls_lapack)
+    losses = each(lambda point: player.loss(point, other), everyone, player.payoff.code.calls_lapack)
     if len(levels):  # A scout that rounding has put off the equalities must not gain by it.
         losses += linalg.dot(everyone - own, linalg.dot(levels, region.plane()[0]))
     here, far, between = jnp.split(losses, [1, len(ends)])

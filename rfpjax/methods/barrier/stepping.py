@@ -73,7 +73,7 @@ class Direction(NamedTuple):
         )
         pulls = tuple(equations.pull(seat, move) + anchors[seat] * move.vector for seat, move in enumerate(moves))
         bends = [
-            jnp.abs(jnp.sum(move.vector * pull)) + w.strain for move, pull, w in zip(moves, pulls, walls, strict=True)
+            jnp.abs(jnp.sum(move.vector * pull) + w.strain) for move, pull, w in zip(moves, pulls, walls, strict=True)
         ]
         return Direction(
             point, contacts, equations, moves, walls, kinks, pulls, bends[0] + bends[1], shares.room(1 - BOUNDARY_SHARE)

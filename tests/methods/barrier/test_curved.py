@@ -46,6 +46,8 @@ SOFTPLUS = {
     "abs": lambda z: jnp.maximum(z(), 0) + jnp.log1p(jnp.exp(-jnp.abs(z()))),
     "where": lambda z: jax.nn.relu(z()) + jnp.log1p(jnp.exp(jnp.where(z() >= 0, -z(), z()))),
     "disguised": lambda z: jnp.maximum(z(), 0) + jnp.log1p(jnp.exp(-jnp.abs(2 * z()) / 2)),
+    "rescaled": lambda z: jnp.maximum(z(), 0) + jnp.log1p(jnp.exp(-z() * jnp.sign(z() / 3))),
+    "hidden": lambda z: jnp.maximum(z(), 0) + jnp.log1p(jnp.exp(jnp.where(jnp.exp(z()) > 1, -z(), z()))),
 }
 
 
@@ -56,7 +58,17 @@ def test_kinks_that_cancel_give_no_false_answer(form):
     loss = lambda x: jnp.sum(SOFTPLUS[form](lambda: 2 * x) - 2 * shares * x)
     solution = rfp.minimize(loss, rfp.Reals(4), eps=1e-4)
     entropy = -np.sum(shares * np.log(shares) + (1 - shares) * np.log(1 - shares))
-    assert solution.lower <= entropy <= solution.upper and (solution.converged or form == "disguised")
+    assert solution.lower <= entropy <= solution.upper and (solution.converged or form in ("disguised", "hidden"))
+
+
+def test_a_kink_that_a_hidden_switch_cancels_gives_a_wall_no_corner():
+    test = lambda x, limit: (SOFTPLUS["hidden"](lambda: x).sum() <= limit) & jnp.all(x >= -8)
+    loss, rng = lambda x, shares: -shares @ x, np.random.default_rng(0)
+    for shares in rng.uniform(0.2, 0.9, (12, 4)):
+        logits = np.log(shares / (1 - shares))
+        region = rfp.Oracle(test, logits - rng.uniform(0.1, 1, 4), args=(np.logaddexp(0, logits).sum(),))
+        solution = rfp.minimize(loss, region, args=(shares,), eps=1e-4, method=BARRIER)
+        assert solution.converged and solution.lower <= -shares @ logits <= solution.upper
 
 
 def test_built_in_sets_prove_the_bounds_of_a_kinked_payoff_at_any_scale():

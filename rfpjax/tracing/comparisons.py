@@ -95,9 +95,13 @@ class Reader:
         return None if diagonal else graph.maker(atom).invars[0]
 
     def _compare(self, terms: list[Term], room: Slack) -> None:
-        """`room` plus the signed terms must be positive. One term on the outside is opened, if it has a kink."""
+        """`room` plus the signed terms must be positive. One term on the outside is opened, if it has a kink or
+        is a product."""
         terms = [part for term in terms for part in self._expand(*term)]
         openers = [(term, opener) for term in terms if (opener := self._opener(*term)) is not None]
+        varying = [term for term in terms if self.graph.seats(term[1])]
+        if len(varying) == 1 and not any(map(self.graph.seats, room.atoms)) and _is_product(self.graph, *varying[0]):
+            openers = [(varying[0], lambda room: self._keep_product(room, self.graph.maker(varying[0][1])))]
         opened = openers[0][0] if len(openers) == 1 else None
         for sign, atom in (term for term in terms if term is not opened):
             room = room.then(jnp.add if sign > 0 else jnp.subtract, atom)
@@ -152,6 +156,18 @@ class Reader:
             self._keep(room)
         self._keep(room.then(lambda limit, value: limit - value / jnp.abs(limit) ** (1 / power - 1), base))
 
+    def _keep_product(self, room: Slack, equation: Any) -> None:
+        """A product that must pass a positive limit is not concave, but its logarithm is if its factors' are."""
+
+        def slack(rest: Array, product: Array, *factors: Array) -> Array:
+            # The factors may be 0 where there is no such limit, and their logarithms must then have a derivative.
+            is_limited = jnp.all(rest < 0)
+            logs = sum(jnp.log(jnp.abs(jnp.where(is_limited, factor, 1))) for factor in factors)
+            excess = jnp.sum(logs, equation.params.get("axes", ())) - jnp.log(jnp.where(is_limited, -rest, 1))
+            return jnp.where(is_limited, excess, rest + product)
+
+        self._keep(room.then(slack, equation.outvars[0], *equation.invars))
+
     def _spectrum(self, sign: int, atom: Any) -> tuple[Any, bool] | None:
         """The matrix whose extreme eigenvalue or singular value the atom holds, and whether it holds the others."""
         graph, whole = self.graph, True
@@ -198,6 +214,12 @@ class Reader:
             self.unread.append(SPELLINGS.get(blocked[-1], blocked[-1]))
         elif any(map(graph.seats, slack.atoms)):
             self.slacks.append(slack)
+
+
+def _is_product(graph: Graph, sign: int, atom: Any) -> bool:
+    """Whether a term adds a product of factors that vary."""
+    is_product = graph.operation(atom) in ("reduce_prod", "mul")
+    return sign > 0 and is_product and all(map(graph.seats, graph.maker(atom).invars))
 
 
 def _unreadable(equation: Any) -> str | None:

@@ -39,6 +39,8 @@ FORMS = {
     "guarded": (lambda p: jnp.sum((p + 9) * jnp.log(jnp.maximum(p + 9, 1e-9))) <= 80, "rows", 0),
     "softplus": (lambda p: jnp.sum(jnp.maximum(p, 0) + jnp.log1p(jnp.exp(-jnp.abs(p)))) <= 3, "rows", 0),
     "product": (lambda p: jnp.all(p > -2) & (jnp.prod(p + 2) >= 8), "bounds rows", 0),
+    "factors": (lambda p: jnp.all(p > -2) & ((p[0] + 2) * (p[1] + 2) * (p[2] + 2) > 5), "bounds rows", 0),
+    "product above a negative": (lambda p: jnp.all(p > -1) & (jnp.prod(p + 1) - 1 >= -2), "bounds rows", 0),
     "least eigenvalue": (lambda p: eigvalsh(gram(p))[0] >= 0.1, "matrix", 0),
     "all eigenvalues": (lambda p: jnp.all(eigvalsh(gram(p)) > 0), "matrix", 0),
     "both ends": (lambda p: (eigvalsh(gram(p)).min() >= 0) & (eigvalsh(gram(p))[-1] <= 2), "matrix", 0),

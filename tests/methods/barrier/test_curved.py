@@ -142,12 +142,12 @@ def test_the_start_may_be_a_corner_and_an_eps_may_be_beyond_the_dtype():
 
 
 def test_a_slack_that_is_not_concave_and_pinned_coordinates(x64):
-    """With a product of at least 1, c·x is least at 3 (c₀c₁c₂)^⅓."""
-    region = rfp.Oracle(lambda p: jnp.all(p > 0) & (jnp.prod(p) >= 1) & (p.sum() <= 50), np.full(3, 2.0))
-    X = rfp.Product(region, rfp.Box([2, 0], [2, 1]))
-    solution = rfp.minimize(lambda x: x[0] @ jnp.array([1, 2, 4]) + x[1].sum(), X, eps=1e-9, method=BARRIER)
-    assert solution.converged and solution.lower <= 8 <= solution.upper and solution.y is None
-    assert solution.x[1][0] == 2 and solution.value.dtype == np.float64
+    """With a product of at least 1, c·x is least at n times the geometric mean of c."""
+    region = rfp.Oracle(lambda p: jnp.all(p > 0) & (jnp.prod(p) >= 1) & (p.sum() <= 500), np.full(13, 2.0))
+    X, costs = rfp.Product(region, rfp.Box([2, 0], [2, 1])), 2.0 ** np.linspace(-1, 3, 13)
+    solution = rfp.minimize(lambda x: x[0] @ costs + x[1].sum(), X, eps=1e-9, method=BARRIER)
+    assert solution.converged and solution.lower <= 28 <= solution.upper and solution.y is None
+    assert solution.x[1][0] == 2 and solution.value.dtype == np.float64 and solution.iterations <= 25
 
 
 def test_a_start_halves_the_steps_and_any_start_gives_the_right_answer():

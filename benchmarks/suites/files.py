@@ -65,14 +65,16 @@ def _repeated(row: str, count: int) -> Callable[[Path], None]:
 def _responses(
     head: list[str], answers: Callable[[int], list[str]], count: int, way: str = "text"
 ) -> Callable[[Path], None]:
-    """As `text`, or as a workbook whose texts are `shared` or `inline`. In a `bare` one no cell gives its place."""
+    """As `text`, or as a workbook whose texts are `shared` or `inline`. In a `bare` one no cell gives its place,
+    and in a `late` one each gives it last."""
     texts: dict[str, int] = {}
 
     def cell(text: str, place: str) -> str:
         place = "" if way == "bare" else f' r="{place}"'
         if way == "inline":
             return f'<c{place} t="inlineStr"><is><t>{text}</t></is></c>'
-        return f'<c{place} t="s"><v>{texts.setdefault(text, len(texts))}</v></c>'
+        attributes = f' t="s"{place}' if way == "late" else f'{place} t="s"'
+        return f"<c{attributes}><v>{texts.setdefault(text, len(texts))}</v></c>"
 
     def table() -> Iterator[list[str]]:
         return chain([head], ([f"a{k}", *answers(k)] for k in range(count)))
@@ -134,6 +136,7 @@ TOO_LARGE = {
     "agents.xlsx": (_responses(["Name", "1st choice"], lambda k: ["b"], MILLION + 1, "shared"), "read_preferences"),
     "agents_by_items.xlsx": (_choices(5, "shared"), "read_preferences"),
     "agents_by_items_inline.xlsx": (_choices(4, "inline"), "read_preferences"),
+    "agents_by_items_late.xlsx": (_choices(5, "late"), "read_preferences"),
     "agents_by_items_bare.xlsx": (_choices(9, "bare"), "read_preferences"),
     "lists.xlsx": (_responses(["Name", "Ranking"], _own_list, AGENTS, "shared"), "read_preferences"),
     "entries.npy": (_array, "read_matrix"),

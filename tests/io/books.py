@@ -19,7 +19,8 @@ PARTS = {
 
 
 def written(rows, way):
-    """Texts are `shared` or `inline`. In a `prefixed` sheet they are shared, and its cells do not give their place."""
+    """Texts are `shared` or `inline`. In a `prefixed` sheet they are shared, and its cells do not give their place.
+    In a `late` one they give it after their type."""
     shared = {}
 
     def cell(text, line, column):
@@ -28,7 +29,8 @@ def written(rows, way):
             return f"<c{place}><v>{text}</v></c>"
         if way == "inline":
             return f'<c{place} t="inlineStr"><is><t>{escape(text)}</t></is></c>'
-        return f'<c{place} t="s"><v>{shared.setdefault(text, len(shared))}</v></c>'
+        attributes = f' t="s"{place}' if way == "late" else f'{place} t="s"'
+        return f"<c{attributes}><v>{shared.setdefault(text, len(shared))}</v></c>"
 
     lines = ("".join(cell(text, line, k) for k, text in enumerate(row)) for line, row in enumerate(rows, 1))
     data = "".join(f"<row>{line}</row>" for line in lines)

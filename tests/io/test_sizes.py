@@ -10,6 +10,7 @@ from tests.io import books
         (head, row, items, way)
         for head, row, items, book in [
             ("Name,1st choice,2nd choice", "a{0},p{1},-", 40, "shared"),
+            ("Name,1st choice,Age", "a{0},p{1},20", 40, "late"),
             ("Title\n1st choice", "p{1}", 40, "inline"),
             ("Name,Ranking", "a{0},1. p{1};2. p{2}", 41, "prefixed"),
             ("Name,Ranking", "a{0},p{1} > p{2} = p0", 41, "inline"),

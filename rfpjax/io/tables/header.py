@@ -76,6 +76,9 @@ def _may_number_columns(line: Line, side: Row) -> bool:
     """Whether there is reason to take a first line of numbers for a header. If it only counts up, it gets a note."""
     corner, flags, shapes = line.row[0], line.flags, set(map(shape, side))
     kept = [k for k, cell in enumerate(line.row) if cell.kind == Kind.NUMBER]
+    skip = not line.is_value(corner)
+    if signs.has_own_unit(line.row[skip:], (cell for row in line.below for cell in row[1:])):
+        return True
     is_agent = flags.layout == "long" or (line.is_text(corner) and shape(corner) in shapes)
     if is_agent or len(kept) < 2 or any(cell.kind == Kind.BLANK for cell in line.row[1:]):
         return False
@@ -88,7 +91,8 @@ def _may_number_columns(line: Line, side: Row) -> bool:
     if line.is_value(corner) and flags.payoffs:
         return is_indexed and len(top) > 3
     if line.is_value(corner):
-        return flags.layout in (None, "grid") and signs.stands_apart(top, rest, flags, len(top))
+        is_apart = signs.runs_apart(top, rest) or signs.stands_apart(top, rest, flags, len(top))
+        return flags.layout in (None, "grid") and is_apart
     if corner.text:
         is_odd = line.is_text(corner) and len(side) > len(shapes) == 1
     else:  # Among roommates a blank corner is the start of the diagonal.

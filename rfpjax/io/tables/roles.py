@@ -30,9 +30,12 @@ class Roles(NamedTuple):
 
     @property
     def is_english(self) -> bool:
-        """Whether the heading of the names is known, or else the first."""
+        """Whether the heading of the names is known, or else the first. No form leaves that heading blank."""
         corner = (self.names or self.others or self.open)[0].heading
-        return bool(corner.meaning or words.ITEM_NOUN.search(corner.text) or words.ASKS_FOR_ORDER.search(corner.text))
+        if self.is_plain and not corner.text:
+            return any(column.heading.text for column in self.ranks)
+        is_noun = words.ITEM_NOUN.search(corner.text) or words.PLAIN_NOUN.fullmatch(corner.text)
+        return bool(corner.meaning or is_noun or words.ASKS_FOR_ORDER.search(corner.text))
 
     @property
     def open(self) -> list[Column]:
@@ -115,7 +118,10 @@ def _first_candidate(free: list[Column]) -> list[Column]:
 def may_number_rows(first: Column, columns: list[Column], flags: Flags) -> bool:
     """Whether a column of numbers looks like names beside the other columns of numbers."""
     rest = [c for c in columns if c.number > first.number and c.kind in (*RANKS, Kind.BLANK)]
-    return first.kind == Kind.NUMBER and signs.could_name_rows(as_array([first, *rest]), first.heading.text, flags)
+    if first.kind != Kind.NUMBER:
+        return False
+    is_marked = bool(rest) and signs.has_own_unit(first.cells, (cell for column in rest for cell in column.cells))
+    return is_marked or signs.could_name_rows(as_array([first, *rest]), first.heading.text, flags)
 
 
 def holds_names(sheet: Sheet, first: Column, flags: Flags) -> bool:

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from rfpjax.io.tables import words
+from rfpjax.io.tables.cells import Cell
 from rfpjax.io.tables.flags import Flags
 
-# Numbers this many times all the others are more likely years or IDs.
-FAR_ABOVE = 100
+# Numbers this many times all the others are more likely years or IDs. Among enough scores, the second is plenty.
+FAR_ABOVE, ABOVE_SCORES = 100, 10
 # Ratings and tiers mostly run to 5 or 10. This many cells show that they do, and then `ABOVE` times that is no rating.
 SMALL, FEW_CELLS, ABOVE = 10, 4, 3
 # People write these for the worst rank.
 LAST_RANKS = (99, 999)
 # A first row that ranks more items than this many others do is unlikely to be one of them.
 MANY_ROWS = 8
+# Preferences count up through this many rows by chance only in a square table.
+LONG_COUNT = 5
+# What a label may be written with: a percentage, a price, or a pair such as (2,0).
+UNIT = re.compile(r"[%$€£¥]|\(\d+,\d+\)")
 
 
 def is_whole(values: np.ndarray) -> bool:
@@ -65,9 +73,21 @@ def stands_apart(line: np.ndarray, rest: np.ndarray, flags: Flags, items: int) -
     bound = FAR_ABOVE * rest.max()
     if flags.has_ranks and rest.max() <= items:
         bound = max(items, ABOVE)
-    elif not flags.payoffs and rest.max() <= SMALL and rest.size >= FEW_CELLS:
-        bound = max(ABOVE * rest.max(), SMALL)
+    elif not flags.payoffs and rest.size >= FEW_CELLS:
+        bound = max(ABOVE * rest.max(), SMALL) if rest.max() <= SMALL else ABOVE_SCORES * rest.max()
     return bool(line[0 if flags.payoffs else (len(line) - 1) // 2] > bound)
+
+
+def runs_apart(line: np.ndarray, rest: np.ndarray) -> bool:
+    """Whether it runs as labels do, above all the other preferences or below most of them."""
+    values = rest[~np.isnan(rest)]
+    return is_regular(line) and values.size > FEW_CELLS and bool(line[0] > values.max() or line[-1] < np.median(values))
+
+
+def has_own_unit(line: Sequence[Cell], rest: Iterable[Cell]) -> bool:
+    """Whether it alone is written in percentages or prices, as the labels of a decision table are."""
+    is_marked = all(UNIT.search(cell.text) for cell in line) and len({cell.text for cell in line}) == len(line) > 1
+    return is_marked and not any(UNIT.search(cell.text) for cell in rest)
 
 
 def is_index(line: np.ndarray, rest: np.ndarray) -> bool:
@@ -79,7 +99,8 @@ def _fits_corner(line: np.ndarray, corner: str) -> bool:
     """Whether labels follow a word such as `Team`, or amounts rise after one such as `Demand`."""
     if words.HINT_OF_AMOUNTS.fullmatch(corner):
         return bool(line[0] >= 0 and np.all(np.diff(line) > 0))
-    return bool(words.HINT_OF_CORNER.fullmatch(corner)) and (counts(line) or is_regular(line))
+    is_corner = words.HINT_OF_CORNER.fullmatch(corner) and (counts(line) or is_regular(line))
+    return bool(is_corner or words.HINT_OF_NAMES.fullmatch(corner))
 
 
 def _are_distinct(line: np.ndarray) -> bool:
@@ -96,6 +117,8 @@ def could_name_rows(table: np.ndarray, heading: str, flags: Flags) -> bool:
     if flags.payoffs and not heading:
         return is_index(line, rest)
     spoils_rankings = flags.has_ranks and rest.shape[1] > 1 and counts(line) and strict(rest).all()
+    if not flags.payoffs and counts(line) and LONG_COUNT <= len(line) != table.shape[1]:
+        return True
     is_labelled = bool(heading) and table.size > FEW_CELLS and (is_regular(line) or _fits_corner(line, heading))
     return bool(spoils_rankings or (len(line) > 1 and is_labelled) or stands_apart(line, rest, flags, table.shape[1]))
 

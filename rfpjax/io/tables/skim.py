@@ -31,15 +31,16 @@ class _Chunk(NamedTuple):
     xml: bytes
     rows: np.ndarray  # from 0 in this chunk
     columns: np.ndarray
-    starts: np.ndarray  # of what follows the cell's place: its type and its value
+    opens: np.ndarray  # of the cell's attributes
+    starts: np.ndarray  # of what follows its place
     ends: np.ndarray
     size: int  # counting the empty cells up to each row's last, which openpyxl makes too
 
     def values(self, wanted: np.ndarray) -> list[bytes]:
-        return [self.xml[a:b] for a, b in zip(self.starts[wanted].tolist(), self.ends[wanted].tolist(), strict=True)]
+        return [self.xml[a:b] for a, b in zip(self.opens[wanted].tolist(), self.ends[wanted].tolist(), strict=True)]
 
     def hashes(self, wanted: np.ndarray) -> np.ndarray:
-        """Of the same values, eight bytes at a time. Two that share a hash only make a count err low."""
+        """Of the values without their places, eight bytes at a time. A shared hash only makes a count err low."""
         words = np.ndarray(len(self.xml) - 7, np.int64, self.xml, strides=1)
         starts, ends = self.starts[wanted], self.ends[wanted]
         hashes = np.zeros_like(starts)
@@ -117,24 +118,27 @@ def _parsed(xml: bytes, prefix: bytes) -> _Chunk:
     cells = np.flatnonzero(letters == ord("c"))
     cells = cells[(codes[tags[cells] + len(prefix) + 1] < ord("A")) & (cells + 2 < len(tags))]
     rows = np.cumsum(is_row)[cells] - 1
-    starts = tags[cells] + len(prefix) + 1
+    opens = starts = tags[cells] + len(prefix) + 1
     columns = np.arange(len(cells)) - np.searchsorted(cells, np.flatnonzero(is_row))[rows] + 1
-    if len(cells) and re.match(rb'[^>]* r="', xml[starts[0] :]):
-        is_placed = (codes[starts + 1] == ord("r")) & (codes[starts + 2] == ord("="))
+    if len(cells) and re.match(rb'[^>]* r="', xml[opens[0] :]):
+        if not np.all(codes[opens + 1] == ord("r")):  # Most programs write the place first.
+            places = np.flatnonzero((codes[:-2] == ord(" ")) & (codes[1:-1] == ord("r")) & (codes[2:] == ord("=")))
+            starts = places[np.minimum(np.searchsorted(places, opens), len(places) - 1)]
+        is_placed = (opens <= starts) & (starts < tags[cells + 1])
         starts, columns = starts + len(' r="'), np.zeros_like(columns)
         for _ in range(LETTERS):
             is_letter = codes[starts] >= ord("A")
             starts, columns = starts + is_letter, np.where(is_letter, 26 * columns + codes[starts] - ord("@"), columns)
         for _ in range(DIGITS):
             starts += codes[starts] != ord('"')
-        columns *= is_placed  # A cell whose place is not its first attribute is not counted.
+        columns *= is_placed
     # The text ends at the tag after `<c><v>` or `<c><is><t>`.
     is_inline = letters[cells + 1] == ord("i")
     ends = tags[cells + 2 + is_inline] - 1
     is_stored = (letters[cells + 1] == ord("v")) & (codes[ends - 1] != ord(">"))
     kept = (is_inline | is_stored) & (columns > 0)
     size = columns[np.diff(rows, append=-1) != 0].sum()
-    return _Chunk(xml, rows[kept], columns[kept], starts[kept], ends[kept], size)
+    return _Chunk(xml, rows[kept], columns[kept], opens[kept], starts[kept], ends[kept], size)
 
 
 def _counted(chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:

@@ -50,6 +50,16 @@ ITEM = _any(
     "city town country clinic firm employer teacher tutor professor doctor machine server lecture tutorial man woman"
 )
 ITEM_NOUN = re.compile(rf"(?i)(?<![^\W\d_])(?:{ITEM}|{AGENT})(?:e?s)?(?![^\W\d_])")
+# These say nothing of their column. They only show that a heading is English, and is no word for `choice`.
+OTHER_NOUN = _any(
+    "player family tenant guest kid friend customer buyer seller bidder nurse driver boy girl judge mentee trainee "
+    "athlete singer owner household staff studio kitchen bedroom suite cabin cottage villa tent lodge loft wing garden "
+    "plot court pitch lane stall booth bay locker cubicle bench view venue space post duty chore month weekend night "
+    "morning afternoon evening grade band choir squad crew cohort stream lesson exam problem challenge exercise "
+    "article chapter poster talk panel committee play song piece dish meal cake toy present product model brand bundle "
+    "package truck bus boat farm shop store branch plant factory district county island park beach hotel hostel"
+)
+PLAIN_NOUN = re.compile(rf"(?i)(?:\w+ )?{OTHER_NOUN}s?[ _#]?\d*")
 ITEM_HEADING = re.compile(rf"(?i){ITEM}s?(?:[ _]?(?:id|name|title|code|number|no\.?))?:?")
 RARELY_AGENTS = re.compile(r"(?i)(item|project|room|topic|paper|course|slot|task|shift)s?")
 RANK_HEADING = re.compile(r"(?i)(\w+[ _])?(rank(ing)?|priority)([ _](no\.?|number|order))?:?")
@@ -123,7 +133,8 @@ HINT_OF_AMOUNTS = re.compile(
 )
 # A heading that may ask for a choice, though it does not say which.
 HINT_OF_CHOICE = re.compile(
-    rf"(?i)^#\d|^{NTH}\b|\b(choice|pref|preference|preferred|pick|wish|fav(ou?rite?)?|backup|fallback|reserve)\b"
+    rf"(?i)^#\d|^{NTH}\b(?! (floor|year|grade|half|quarter|term|row)\b)"
+    r"|\b(choice|pref|preference|preferred|pick|wish|fav(ou?rite?)?|backup|fallback|reserve)\b"
     r"|\b(prio|platz|rang|val|top|selection|request|bid|vote)\W*\d"
     r"|^(erste|zweite|premi[eè]re?|deuxième|prim(eir|er)?[ao]|se[cg][ou]nd[aeo]|eerste|tweede|перв\w+|втор\w+)[rs]?$"
     r"|wunsch|wahl\b|priorit|pr[äeé]f[eé]r[eéê]n|\bchoix|\bv(oe|œ)u|opci[oó]n|elecci[oó]n|opção|escolha|scelta|keuze|"

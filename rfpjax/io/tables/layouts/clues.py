@@ -19,6 +19,8 @@ from rfpjax.io.tables.roles import Roles
 TIED_SHARE = 0.2
 # A column that spoils this many strict rankings, and most of them, is more likely no item.
 SPOILED_ROWS = 3
+# A pattern that random choices would show less often than this is no accident.
+BY_CHANCE = 0.02
 
 
 def grouped(columns: list[Column], key: Callable[[Column], Hashable]) -> list[list[Column]]:
@@ -102,7 +104,7 @@ class Odds(enum.Enum):
 
 
 def odds_of_choices(columns: list[Column], is_english: bool = False, is_plain: bool = True) -> Odds:
-    """The odds that these cells name items. Numbers that are listed as choices are need some further sign of it."""
+    """The odds that these cells name items. Where they are numbers, that needs a further sign."""
     filled = [column for column in columns if column.kinds]
     table, untidy, kinds = as_array(columns), _untidy_share(filled), {column.kind for column in filled}
     if untidy > 0.5 or Kind.ORDINAL in kinds:
@@ -112,24 +114,36 @@ def odds_of_choices(columns: list[Column], is_english: bool = False, is_plain: b
     if not signs.is_whole(table) or np.any(table < 0):
         return Odds.NONE
 
-    # The headings hint at choices, or the table is a form in an unknown language.
     hints, headings = len(hinted(filled)), [column.heading.subject for column in filled]
-    if (hints > 1 and 2 * hints >= len(filled)) or not (is_english or is_plain):
+    is_foreign_form = not (is_english or is_plain)
+    if (hints > 1 and 2 * hints >= len(filled)) or is_foreign_form:
         return Odds.FAIR
-    # The numbers are too large for ranks. Tiers have ties, and ranks that skip still give each agent a first.
     is_english = is_english or all(re.fullmatch("[A-Z]", heading) for heading in headings)
-    is_tied = untidy >= TIED_SHARE and not np.any(table > signs.SMALL)
-    has_firsts = is_english and len(filled) > 1 and np.all((table == 1).any(1) | np.isnan(table).all(1))
+    are_tiers, are_spaced = _are_tiers(table, untidy), len(filled) > 1 and _are_spaced_ranks(table, is_english)
     excess = np.nan_to_num(signs.as_ranks(table)).max() - len(columns)
-    allowed = 1 if is_english and not hints and not series(columns) else 0
-    if excess > allowed and headings[0] and not is_tied and not has_firsts:
+    # If an item is withdrawn, a rank can be one more than the items.
+    is_too_large = excess > (is_english and not hints and not series(columns))
+    if is_too_large and headings[0] and not are_tiers and not are_spaced:
         return Odds.FAIR
-    # The headings could be one unknown word for `choice`.
     if _are_alike(filled):
-        is_known = is_english or words.HINT_OF_ITEM.fullmatch(words.stem(headings[0]))
-        return Odds.SLIGHT if is_plain and (is_known or is_tied) and not hints else Odds.FAIR
-    is_large = excess > 0 if has_firsts else np.any(table > len(columns))
-    return Odds.SLIGHT if is_large and not is_tied else Odds.NONE
+        is_item = words.PLAIN_NOUN.fullmatch(headings[0]) or words.HINT_OF_ITEM.fullmatch(words.stem(headings[0]))
+        return Odds.SLIGHT if is_plain and (is_english or is_item or are_tiers) and not hints else Odds.FAIR
+    is_large = excess > 0 if are_spaced else np.any(table > len(columns))
+    return Odds.SLIGHT if is_large and not are_tiers else Odds.NONE
+
+
+def _are_tiers(table: np.ndarray, untidy: float) -> bool:
+    """Whether small numbers have ties, gaps or zeros that a list of choices would not."""
+    if np.any(table > table.shape[1]):
+        return untidy >= TIED_SHARE and not np.any(table > signs.SMALL)
+    return untidy > 0 or bool(np.any(table == 0))
+
+
+def _are_spaced_ranks(table: np.ndarray, is_english: bool) -> bool:
+    """Whether each agent has a 1, as ranks that skip do. Under unknown headings, that must be unlikely by chance."""
+    rows = table[~np.isnan(table).all(1)]
+    chance = np.prod(np.minimum(np.sum(~np.isnan(rows), 1) / max(np.nanmax(rows), 1), 1))
+    return bool(np.all((rows == 1).any(1)) and (is_english or chance < BY_CHANCE))
 
 
 def _untidy_share(columns: list[Column]) -> float:

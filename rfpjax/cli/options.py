@@ -6,7 +6,7 @@ import argparse
 
 from rfpjax import __version__
 
-TABLE_OPTIONS = ("labels", "delimiter", "decimal", "encoding", "sheet", "array", "index")
+TABLE_OPTIONS = ("labels", "delimiter", "decimal", "encoding", "sheet", "array", "index", "skip")
 PREFERENCE_OPTIONS = ("scores", "accept_zero", "reject_zero", "roommates", "keep_last")
 LAYOUT_OPTIONS = ("layout", "names", "choices", "ranks", "separator")
 EXIT_CODES = "Exit codes: 0 converged, 1 not converged, 2 bad input."
@@ -94,6 +94,7 @@ def parser() -> argparse.ArgumentParser:
         group.add_argument("--delimiter", help="one character, `tab` or `space`")
         group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
         group.add_argument("--encoding", help="the text encoding, such as cp1250")
+        group.add_argument("--skip", metavar="LINES", action="append", help="lines to leave out, such as 2,30-32")
         group.add_argument("--sheet", help="the sheet of a workbook")
         group.add_argument("--array", help="the array of an .npz file")
         group.add_argument("--index", type=int, help="one table of a stack in an array file, counting from 0")

@@ -12,7 +12,7 @@ from rfpjax.io import capacities, gambit, preflib
 from rfpjax.io.arrays import read_array
 from rfpjax.io.files import FilePath, read_text, reading
 from rfpjax.io.table import Reading, Table
-from rfpjax.io.tables import grid, read, text
+from rfpjax.io.tables import read, sense, text
 from rfpjax.io.tables.cells import Grid
 from rfpjax.io.tables.flags import Columns, Flags
 
@@ -42,11 +42,12 @@ def _read_table(
     sheet: str | None = None,
     array: str | None = None,
     index: int | None = None,
+    skip: Columns = None,
 ) -> Table:
-    suffix, flags = Path(path).suffix.lower(), Flags(labels=labels, decimal=decimal, **stated)
-    if suffix in (*ARRAYS, *preflib.SUFFIXES):
-        for name in ("layout", "names", "choices", "ranks", "separator"):
-            if stated.get(name) is not None:
+    suffix, flags = Path(path).suffix.lower(), Flags(labels=labels, decimal=decimal, skip=skip, **stated)
+    if suffix in (*ARRAYS, *preflib.SUFFIXES, ".nfg"):
+        for name in ("layout", "names", "choices", "ranks", "separator", "skip"):
+            if getattr(flags, name) is not None:
                 raise ValueError(f"--{name} is for tables, and does not apply to a {suffix} file.")
     if suffix in ARRAYS:
         table = Table(read_array(path, array))
@@ -70,7 +71,8 @@ def read_matrix(path: FilePath, **options: Any) -> Table:
     """A matrix game from delimited text, .xlsx, .npy, .npz or Gambit's .nfg. An array file may hold a batch.
 
     The options settle what the file leaves open: `labels` ("none", "rows", "columns" or "both"), `delimiter`,
-    `decimal`, `encoding`, a workbook's `sheet`, an archive's `array`, and the `index` of one table in a stack.
+    `decimal`, `encoding`, the numbers of lines to `skip`, a workbook's `sheet`, an archive's `array`, and the `index`
+    of one table in a stack.
     """
     with reading(path):
         table = _read_table(path, {"payoffs": True}, **options)
@@ -139,7 +141,7 @@ def read_preferences(
         if reject_zero or (scores and not accept_zero):
             values = np.where(values == 0, np.nan, values)
         elif not accept_zero and table.reading.layout in ("grid", "long"):
-            grid.check_zeros(values)
+            sense.check_zeros(values)
         return Table(-values if scores else values, rows, columns).read_as(table.reading)
 
 

@@ -69,6 +69,9 @@ def test_a_code_page_is_read_with_a_note(saved):
         ("Stock,Bond\n2,4\n3,1", {}, [[2, 4], [3, 1]], None, ["Stock", "Bond"]),
         ("Payoffs, in euros\nL,R\n6,5\n4,3", {}, [[6, 5], [4, 3]], None, ["L", "R"]),
         ("u,$1,$2\nv,0,$4", {}, [[1, 2], [0, 4]], ["u", "v"], None),
+        ("Strategy,#,L,R\nU,1,3,-1\nD,2,0,4", {}, [[3, -1], [0, 4]], ["U", "D"], ["L", "R"]),
+        (",Min,Mid,Max\nU,3,-1,2\nD,0,4,1", {}, [[3, -1, 2], [0, 4, 1]], ["U", "D"], ["Min", "Mid", "Max"]),
+        ("u,1,2\nv,3,4\nTotal,4,6", {"skip": [3]}, [[1, 2], [3, 4]], ["u", "v"], None),
         ("Bid,10,50\nFold,-40,10", {}, [[10, 50], [-40, 10]], ["Bid", "Fold"], None),
         ("P1;1;2;3\nP2;0,5;1;2", {}, [[1, 2, 3], [0.5, 1, 2]], ["P1", "P2"], None),
         (",Column player\nu,1,2\nv,3,4", {}, [[1, 2], [3, 4]], ["u", "v"], None),
@@ -81,7 +84,7 @@ def test_a_code_page_is_read_with_a_note(saved):
         ("1,234;2\n3;4", {"decimal": ","}, [[1.234, 2], [3, 4]], None, None),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*is read as the header")
+@pytest.mark.filterwarnings("ignore:.*is read as (the header|one number)")
 def test_layouts(saved, text, options, values, rows, columns):
     table = io.read_matrix(saved(text), **options)
     assert (table.values.tolist(), table.rows, table.columns) == (values, rows, columns)
@@ -117,6 +120,11 @@ def test_layouts(saved, text, options, values, rows, columns):
         ("Rate,1%,3%\nBonds,5,2\nCash,1,4", "first row.*--labels both"),
         ("Kiasi,Low,High\n$5,3,1\n$8,2,6", "first column.*--labels both"),
         ("Blotto;(2,0);(1,1)\nA;1;-1\nB;0;2", "first row.*--labels both"),
+        (",L,R,Row minima\nU,3,-1,-1\nD,0,4,0", "'Row minima' looks like a summary"),
+        (",L,R,Min\nU,3,-1,-1\nD,0,4,0\nMax,3,4,0", "'Max' looks like a summary. Give --skip 4"),
+        (",L,R\nU,3,-1\nD,0,4\nq,0.4,0.6", "'q' looks like a summary"),
+        (",L,R\nP(state),0.4,0.6\nU,3,-1", "looks like a summary. Give --skip 2"),
+        ("row,col,payoff\n1,1,1\n1,2,-2\n2,1,0\n2,2,3", "one entry"),
         ("Price,9.99,14.99\n9.99,0,120\n14.99,-80,0", "--labels both"),
         (',L,R\nU,"3,-3","-1,1"\nD,"-2,2",1', "row player's"),
         (b"\x89PNG\x00\x01\x02", "not text"),
@@ -125,6 +133,12 @@ def test_layouts(saved, text, options, values, rows, columns):
 def test_an_ambiguous_or_broken_table_names_the_place_and_remedy(saved, text, message):
     with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
         io.read_matrix(saved(text), encoding="latin-1")
+
+
+@pytest.mark.parametrize("text", [',L,R\nU,"3,3","0,5"\nD,"5,0","1,1"', ",L,R\nU,4/6,3/7\nD,5/5,8/2"])
+def test_numbers_that_may_be_pairs_of_payoffs_get_a_note(saved, text):
+    with pytest.warns(UserWarning, match="pair of payoffs"):
+        io.read_matrix(saved(text))
 
 
 def test_a_first_row_that_only_counts_up_is_data_with_a_note(saved):

@@ -18,8 +18,9 @@ from rfpjax.io.files import TooLarge
 from rfpjax.io.tables import words
 
 MAX_CELLS = 10_000_000
-SEPARATORS = (";", ">", "|", "\n", ",")  # of a list in one cell. A comma comes last, as names may hold one
-LIST_MARK = re.compile(f"[{''.join(SEPARATORS)}]")
+# Of a list in one cell. A comma comes last, as names may hold one.
+SEPARATORS = (";", "->", "→", ">", "|", "\n", ",")
+LIST_MARK = re.compile("|".join(map(re.escape, SEPARATORS)))
 WHOLE = re.compile(r"(\d+)[.,]0+")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import re
 from collections.abc import Sequence
 
@@ -29,6 +30,7 @@ class Flags:
     ranks: Columns = None
     separator: str | None = None
     keep_last: bool = False
+    skip: Columns = None  # lines, by their numbers
 
     def __post_init__(self) -> None:
         if self.labels not in (None, *LABELS) or self.decimal not in (None, ".", ","):
@@ -54,6 +56,16 @@ class Flags:
     def mark(self) -> str:
         """The separator itself, or "" if none is stated."""
         return {"space": " ", "newline": "\n", "\\n": "\n"}.get(self.separator or "", self.separator or "")
+
+    @functools.cached_property
+    def _skipped(self) -> list[range]:
+        texts = [text for part in _parts(self.skip) for text in str(part).split(",")]
+        if not all(spans := list(map(_span, texts))):
+            raise ValueError(f"--skip takes the numbers of lines, such as 2 or 2,30-32, not {','.join(texts)!r}.")
+        return list(filter(None, spans))
+
+    def skips(self, line: int) -> bool:
+        return any(line in span for span in self._skipped)
 
     def mentions(self, heading: Heading) -> bool:
         """Whether a flag picks a column by this heading."""
@@ -107,7 +119,7 @@ def pick(columns: list[Column], spec: Columns, flag: str) -> list[Column]:
 
 def listing(columns: list[Column]) -> str:
     """Each column's number, with its heading or else its first cell."""
-    return few([f"{column.number} {(column.heading.subject or column.cells[0].text)[:30]!r}" for column in columns], 12)
+    return few([f"{column.number} {(column.heading.subject or column.cells[0].text)[:30]!r}" for column in columns], 40)
 
 
 def spell(columns: list[Column]) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import math
 import re
 from collections.abc import Iterable
@@ -12,7 +11,7 @@ import numpy as np
 from rfpjax.io import numbers
 from rfpjax.io.files import few, note
 from rfpjax.io.table import Table
-from rfpjax.io.tables import signs, words
+from rfpjax.io.tables import extras
 from rfpjax.io.tables.cells import Cell, Column, Kind, in_order, label
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
@@ -22,7 +21,7 @@ from rfpjax.io.tables.layouts.fit import Fit
 def read(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
     """The columns are named by their headings, without the question that a form puts before each."""
     if not sheet.header or flags.payoffs:
-        check_strays(sheet, flags)
+        extras.check_strays(sheet, flags)
     _check_lengths(sheet, in_order(fit.ranks)[-1], flags)
     table = values(sheet, fit.ranks, names, flags)
     if not sheet.header:
@@ -43,52 +42,17 @@ def _check_lengths(sheet: Sheet, last: Column, flags: Flags) -> None:
     remedy = "Give every row one number for each column" if flags.payoffs else "Write - for what is unacceptable"
     for cell, length in zip(sheet.columns[0].cells, sheet.lengths, strict=True):
         if length < needed:
-            raise ValueError(f"line {cell.line} has {length} cells, but the table has {len(sheet.columns)}. {remedy}.")
-
-
-def check_strays(sheet: Sheet, flags: Flags) -> None:
-    """Stop at a cell beyond the table's last column. An unquoted comma may have pushed its row along."""
-    # Under a header, only the names may lack a heading.
-    width = 1 if sheet.header else collections.Counter(sheet.lengths).most_common(1)[0][0]
-    if flags.payoffs and not (last := sheet.columns[-1]).cells[0].text and last.texts.total() == 1:
-        width = min(width, len(sheet.columns) - 1)  # A spreadsheet fills every row up to a stray cell.
-    for column in (column for column in sheet.columns[width:] if not column.heading.text):
-        stray, remedy = next(cell for cell in column.cells if cell.text), "Remove it or realign its row."
-        blanks = [
-            cell for other in sheet.columns if other.number < column.number for cell in other.cells if not cell.text
-        ]
-        if not flags.payoffs:
-            remedy += " If a list runs on there, give --layout choices. Or pick columns with --choices or --ranks."
-        elif blanks:
-            remedy += f" Also, the cell at {min(blanks, key=lambda cell: cell.line).place} is blank."
-        elif sheet.header:
-            remedy += " If the header lacks its corner, give --labels both, and if it is a title, none or rows."
-        raise ValueError(f"{stray.place}: {stray.text!r:.40} lies outside the table. {remedy}")
-
-
-def check_summaries(names: list[Column], ranks: list[Column], sheet: Sheet, flags: Flags) -> None:
-    """A total comes last. What a decision table holds beside its payoffs may stand anywhere."""
-    side = [cell for column in names[:1] for cell in column.cells]
-    top = [cell for cell in sheet.header or () if ranks and flags.ranks is None and cell.column <= ranks[-1].number]
-    found = [cell for cell in side[-1:] + top[-1:] if words.SUMMARY.fullmatch(cell.text)]
-    found += [cell for cell in side + top if flags.payoffs and words.BESIDE_PAYOFFS.fullmatch(cell.text)]
-    for cell in found if not flags.labels else ():
-        raise ValueError(f"{cell.place}: {cell.text!r} looks like a summary. Delete it, or keep it with --labels.")
-
-
-def check_zeros(ranks: np.ndarray) -> None:
-    """0 is the best rank, but people also write it for what they do not want."""
-    zeros = np.sum(ranks == 0, 1)
-    if zeros.any():
-        advice = "--reject-zero if it means unacceptable, or --accept-zero if it is the best rank"
-        if signs.strict(ranks).all() and np.any(ranks > 1) and np.any(zeros[~np.isnan(ranks).all(1)] != 1):
-            raise ValueError(f"some agents give the rank 0, and rank the other items from 1. Give {advice}.")
-        note(f"0 is read as the best rank. Give {advice}.")
+            skip = f", or give --skip {cell.line} if it is a remark" * (length == 1)
+            raise ValueError(
+                f"line {cell.line} has {length} cells, but the table has {len(sheet.columns)}. {remedy}{skip}."
+            )
 
 
 def values(sheet: Sheet, columns: list[Column], names: list[str] | None, flags: Flags) -> np.ndarray:
     """The numbers of these columns. A blank is NaN in preferences, and an error in payoffs."""
     rows = range(len(columns[0].cells))
+    if flags.payoffs and not flags.decimal and sheet.delimiter != ";":
+        _note_pairs(columns)
     mark = flags.decimal or decimal_mark((column.cells[row] for row in rows for column in columns), sheet.delimiter)
 
     def value(row: int, column: Column) -> float:
@@ -112,11 +76,21 @@ def values(sheet: Sheet, columns: list[Column], names: list[str] | None, flags: 
     return np.array([[value(row, column) for column in columns] for row in rows], float)
 
 
+def _note_pairs(columns: list[Column]) -> None:
+    """A textbook writes both players' payoffs as `3,3` or `4/6`, which are numbers too."""
+    texts = [cell.text for column in columns for cell in column.cells]
+    if not all(re.fullmatch(r"\(?-?\d{1,9}[,/]\d{1,9}\)?", text) for text in texts):
+        return
+    fractions = [tuple(map(int, re.findall(r"\d+", text))) for text in texts if "/" in text]
+    if not fractions or any(math.gcd(*pair) > 1 or pair[1] == 1 for pair in fractions):
+        note(f"{texts[0]!r} is read as one number. If it is a pair of payoffs, keep only the row player's.")
+
+
 def _fault(sheet: Sheet, column: Column, cell: Cell, flags: Flags) -> str:
     fault = f"{cell.text!r:.40} is not a finite number" if cell.text else "the cell is blank"
     remedy = "Write a number there"
     if not flags.payoffs:
-        remedy += " or - for unacceptable, or state the columns with --names, --choices and --ranks"
+        remedy += " or - for unacceptable" + ", or state the columns with --names and --ranks" * (flags.ranks is None)
     elif re.fullmatch(r"\(?[-+\d.]+[,;] ?[-+\d.]+\)?", cell.text):
         remedy = "If it is a pair of payoffs, keep only the row player's"
     elif len(column.cells) > 1 and not any(re.search(r"\d", other.text) for other in column.cells) and cell.text:

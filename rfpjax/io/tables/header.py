@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpjax.io.files import note
-from rfpjax.io.tables import signs, titles, words
+from rfpjax.io.tables import exports, signs, titles, words
 from rfpjax.io.tables.cells import LIST_MARK, STAMPS, Cell, Column, Grid, Kind, Row, rectangle, shape
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.titles import Line
@@ -19,15 +19,18 @@ class Sheet(NamedTuple):
     header: Row | None
     is_sure: bool  # False if the header could as well be data
     lengths: list[int]  # how many cells each line below the header had in the file
-    title_lines: list[int]
+    titles: list[Row]
+    skipped: list[int]  # the lines of those, and the others that are left out
     delimiter: str | None
 
 
 def find(grid: Grid, flags: Flags) -> Sheet:
-    if not grid.rows:
+    rows = exports.flattened([row for row in grid.rows if not flags.skips(row[0].line)])
+    if not rows:
         raise ValueError("it holds no table.")
-    above, first = titles.split(grid.rows, (grid.delimiter or "").startswith(" "), flags)
-    rows = grid.rows[len(above) :]
+    above, first = titles.split(rows, (grid.delimiter or "").startswith(" "), flags)
+    rows = rows[len(above) :]
+    skipped = sorted({row[0].line for row in grid.rows}.difference(row[0].line for row in rows))
     if _lacks_corner(first):
         rows[0] = [Cell("", rows[0][0].line, 1), *(cell._replace(column=cell.column + 1) for cell in rows[0])]
     rows, lengths = rectangle(rows)
@@ -39,10 +42,10 @@ def find(grid: Grid, flags: Flags) -> Sheet:
     if not body:
         raise ValueError("it has labels but no numbers or choices below them. Check --delimiter and --labels.")
     titles.note_doubts(above, first, bool(header), top[0].line in grid.phrases)
-    headings = [words.heading(cell.text if header else "", k == 0 and len(top) > 1) for k, cell in enumerate(top)]
+    headings = words.headings([cell.text if header else "" for cell in top])
     columns = list(map(Column, (cell.column for cell in top), headings, map(list, zip(*body, strict=True))))
-    title_lines = [line.row[0].line for line in above]
-    return Sheet(columns, header, verdict is not None, lengths[-len(body) :], title_lines, grid.delimiter)
+    title_rows = [line.row for line in above]
+    return Sheet(columns, header, verdict is not None, lengths[-len(body) :], title_rows, skipped, grid.delimiter)
 
 
 def _lacks_corner(line: Line) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
+import itertools
 import re
 from collections.abc import Hashable, Sequence
 
@@ -21,14 +23,23 @@ def names(columns: list[Column]) -> list[str] | None:
     return [" ".join(filter(None, map(label, cells))) for cells in rows] or None
 
 
+def filled_down(columns: list[Column]) -> list[Column]:
+    """In the long layout, people write a name only on its first row."""
+    if len(columns) != 1 or columns[0].is_full or not columns[0].cells[0].text:
+        return columns
+    note("a row with no name is read as the agent's above it.")
+    cells = itertools.accumulate(columns[0].cells, lambda above, cell: cell._replace(text=cell.text or above.text))
+    return [dataclasses.replace(columns[0], cells=list(cells))]
+
+
 def latest(sheet: Sheet, fit: Fit, named: list[Column], flags: Flags) -> Sequence[int]:
     """The rows to keep: one for each agent or, in the long layout, for each agent and item."""
     if not (agents := names(named)):
         return range(len(sheet.lengths))
     if "" in agents:
-        place = named[0].cells[agents.index("")].place
+        cell = named[0].cells[agents.index("")]
         raise ValueError(
-            f"{place}: a name is missing. Write one, delete that row, or pick another column with --names."
+            f"{cell.place}: a name is missing. Write one, give --skip {cell.line}, or pick another column with --names."
         )
     if fit.layout == "grid" and not flags.labels and words.RARELY_AGENTS.fullmatch(named[0].heading.text):
         note(f"each row is read as an agent, though it is headed {named[0].title!r}. If it is an item, transpose it.")

@@ -97,6 +97,9 @@ def _headed_as_names(columns: list[Column]) -> list[Column]:
     """Numbers under `Student` could be an item's ranks, unless another column is headed as the ranks."""
     has_ranks = any(words.RANK_HEADING.fullmatch(column.heading.text) for column in columns)
     columns = [column for column in columns if (has_ranks or column.kind not in RANKS) and not _is_unasked(column)]
+    # A parent may fill in the form, so `Your child's name` comes before `Your name`.
+    owned = [c for c in columns if c.heading.heads_names and words.OWNED_NAME.search(c.heading.text)]
+    columns = owned or columns
 
     def headed(meaning: Meaning) -> list[Column]:
         found = [column for column in columns if column.heading.meaning == meaning]

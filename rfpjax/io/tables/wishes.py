@@ -35,9 +35,6 @@ def read_choices(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) 
     headed = [column.heading.choice or 0 for column in fit.choices]
     ranks = headed if all(headed) and flags.choices is None else range(1, len(headed) + 1)
     rows = list(zip(*(column.cells for column in fit.choices), strict=True))
-    headings = [column.heading.text for column in fit.choices]
-    for cells in (cells for cells in rows if all(headed) and [cell.text for cell in cells] == headings):
-        raise ValueError(f"line {cells[0].line} is a second header. Delete it.")
     found = [Wish(agent, *pair) for agent, cells in enumerate(rows) for pair in zip(cells, ranks, strict=True)]
     found = _without_blanks(found, names, flags)
 
@@ -51,7 +48,7 @@ def read_choices(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) 
 
 
 def read_lists(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
-    """Items are listed best first, and may be numbered. Between `>` signs, `=` is a tie."""
+    """Items may be numbered. Between `>` signs, `=` is a tie."""
     cells = fit.choices[0].cells
     mark, found = flags.mark or find_mark(cells), []
     for agent, cell in enumerate(cells):
@@ -59,7 +56,8 @@ def read_lists(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) ->
             raise ValueError(f"{cell.place}: a list seems to have become the number {cell.text}. Retype it as text.")
         # Programs write a list as ['a', 'b'].
         cell = cell._replace(text=re.sub(r"^\[([^\[\]]*)\]$", r"\1", cell.text))
-        for rank, entry in enumerate(_cut(cell, mark), 1):
+        entries = [entry for entry in _cut(cell, mark) if not re.fullmatch(r"\d+[.)]", entry.text)]
+        for rank, entry in enumerate(entries or _cut(cell, mark), 1):
             entry = entry._replace(text=re.sub(rf"""^{rank}[.):] +|^(['"])(.*)\1$""", r"\2", entry.text))
             found += [Wish(agent, item, rank) for item in (_cut(entry, "=") if mark == ">" else [entry])]
     found = _without_blanks(found, names, flags)
@@ -72,12 +70,7 @@ def read_lists(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) ->
 def read_long(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
     if not names:
         raise ValueError("the long layout needs a column of agents. Pick it with --names.")
-    (items,), (column,) = fit.choices, fit.ranks
-    if words.SCORE_HEADING.fullmatch(column.heading.text) and not flags.scores and flags.ranks is None:
-        raise ValueError(
-            f"{column.title!r} may hold scores. Give --scores if higher is better, or --choices {items.number} "
-            f"--ranks {column.number} if lower is."
-        )
+    (items,) = fit.choices
     _check_spelling({name: f"line {cell.line}" for name, cell in zip(names, items.cells, strict=True)})
     places, found = {name: k for k, name in enumerate(dict.fromkeys(names))}, []
     for name, cell, (rank,) in zip(names, items.cells, grid.values(sheet, fit.ranks, names, flags), strict=True):

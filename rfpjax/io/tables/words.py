@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import enum
 import functools
 import re
@@ -24,16 +25,22 @@ ORDINAL = re.compile(
 )
 REFUSAL = re.compile(
     r"(?i)not (interested|wanted|ranked|acceptable|applicable)|unacceptable|unranked"
-    r"|no (\w+ )?(choice|preference)|none of (these|the above)"
+    r"|no (\w+ )?(choice|preference)|none of (these|the above)|(i )?(don['’]?t|do not) (mind|care)"
+    r"|(-+ ?)?(please )?(select|choose)( one| an option)?( ?-+|\.{3}|…)|please (select|choose)"
 )
 SPREADSHEET_ERROR = re.compile(r"#(REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|ERROR!|SPILL!)")
 SUMMARY = re.compile(
-    r"(?i)((grand|row|col|column) )?(totals?|sum|average|mean|m(in|ax)imum|(worst|best)[ -]case):?"
-    r"|(row|col|column) m(in|ax)"
+    r"(?i)((grand|row|col|column) )?(totals?|sum|average|mean|m(in|ax)im(um|a)|(worst|best)[ -]case):?"
+    r"|(row|col|column)\.? m(in|ax)s?|maximin|minimax|security level"
 )
 # A decision table has these beside its payoffs. In preferences they may be items.
-BESIDE_PAYOFFS = re.compile(r"(?i)(probabilit(y|ies)|prob\.?|expected (value|payoff|profit|utility)|emv):?")
-
+BESIDE_PAYOFFS = re.compile(
+    r"(?i)(probabilit(y|ies)|prob\.?|pr?\([^\W\d][^)]+\)|expected (value|payoff|profit|utility)|emv):?"
+)
+BESIDE_WISHES = re.compile(
+    r"(?i)((no\.|number) of |available )?(capacit(y|ies)|places|seats|slots|spots|spaces|quota|limit)( available)?:?"
+    r"|max(\.|imum)? (no\.|number|size|places|students|pupils|people|participants)\b.*"
+)
 # Headings that say what their column holds
 
 AGENT = _any(
@@ -71,15 +78,19 @@ CHOICE_HEADING = re.compile(
     rf"|(?<![^\W\d_]){CHOICE}[ _-]?(?:#|no\.? ?|number )?(\d{{1,4}})(?!\d| ?(?:-|–|to) ?\d)"
     rf"|(?:^|#)(\d{{1,4}})\.?[ _]?{CHOICE}\W*$|\b(top) (?:[^\W\d]+ )?choice\b"
 )
+ENTRY_HEADING = re.compile(r"(?i)payoff|value|utility|entry")
+NUMBERING = re.compile(r"(?i)#|id|no\.|nr\.?|number")
 PLACES = re.compile(r"(?i)capacit|places|seats|slots|spots|spaces|quota|\bmax")
-ASKS_FOR_ORDER = re.compile(
-    r"(?i)(\b|_)(rank(s|ed|ings?)?|(re)?order(ed)?|wish(es|list)?|prefs?|preferences?|choices?|priorit\w+)(\b|_)"
-)
+ASKS_FOR_RANKING = re.compile(r"(?i)(\b|_)(rank(s|ed|ings?)?|(re)?order(ed)?|drag|priorit\w+)(\b|_)")
+ASKS_FOR_ORDER = re.compile(rf"{ASKS_FOR_RANKING.pattern}|(\b|_)(wish(es|list)?|prefs?|preferences?|choices?)(\b|_)")
 ASKS_FOR_TICKS = re.compile(r"(?i)\b((select|tick|check|choose|mark) (all|any)|that apply|(any|no particular) order)\b")
 MEANS = r" ?(?:[-=:(]|is|being|means|for|as) ?(?:the |your )?"
+GOOD, BAD = _any("most best high(?:est)? top favou?rite first love"), _any("least worst low(?:est)? last")
+WORST_FIRST = re.compile(rf"(?i)\b{BAD}\b[^.?]{{0,30}}\bto\b[^.?]{{0,12}}\b{GOOD}\b|\b(worst|least \w+) first")
+ONE_IS_BEST = re.compile(rf"(?i)\b1{MEANS}{GOOD}|\b{GOOD}( \w+)? \(1\)")
 ASKS_FOR_SCORES = re.compile(
-    r"(?i)\b(?:rate|ratings?|scores?|stars|how (?:much|\w+ed|likely|keen|happy)|higher is better)\b"
-    rf"|\b(?:[2-9]|\d\d+){MEANS}(?:most|best|highest|top|favou?rite)|\b[01]{MEANS}(?:least|worst|lowest)"
+    rf"{WORST_FIRST.pattern}|\b(?:rate|ratings?|scores?|stars|points|level of|how (?:much|\w+ed|likely|keen|happy))\b"
+    rf"|\bhigher is better|\b(?:[2-9]|\d\d+){MEANS}{GOOD}|\b[01]{MEANS}{BAD}"
 )
 
 
@@ -92,13 +103,16 @@ class Meaning(enum.Enum):
     REMARK = enum.auto()
 
 
-ASKING = r"(?:\d+\. )?(?:(?:please )?(?:what is|what's|enter|type|write|give|state|select) )?(?:your )?"
+ASKING = (
+    r"(?:\d+\. |\w+[!,] |name - )?(?:(?:please )?(?:what is|what's|enter|type|write|give|state|select) )?(?:your )?"
+)
 OWNER = rf"(?:{AGENT}(?:'s)? ?)?"
+OWNED_NAME = re.compile(rf"(?i)\b{AGENT}['’]s .*name")
 DETAILS = _any(
     r"age year year_of_study year_group semester grade grade_level gpa class gender address zip zip_code post_?code "
     r"score total_points (?:phone|telephone|mobile|contact)(?:_number|_no\.)? (?:\w+_)?e-?mail(?:_address)?_?\d? "
     r"user_?name time_?stamp (?:(?:start|end|completion|submission|last_modified|recorded)_?)?(?:time|date) "
-    r"submitted(?:_at|_on)? how_(?:many|old)_.*"
+    r"(?:location_)?(?:latitude|longitude) submitted(?:_at|_on)? how_(?:many|old)_.*"
 )
 # The first that matches is taken.
 MEANINGS = {
@@ -131,9 +145,13 @@ HINT_OF_AMOUNTS = re.compile(
     r"(?i)(order|demand|supply|price|quantity|qty|year|size|level|state|scenario|strateg(y|ie)|action|decision|"
     r"alternative|payoff|project|option)s?"
 )
+# In any language: `1-5`, or `5 = …`.
+HINT_OF_SCALE = re.compile(r"\d ?(?:[=:]|(?:-|–|to) ?\d)")
+# A strategy may be called so too.
+HINT_OF_SUMMARY = re.compile(r"(?i)(min|max|worst|best|ev|[pq]\*?|mix(ture)?|chances?|weights?|likelihood)[.:]?")
 # A heading that may ask for a choice, though it does not say which.
 HINT_OF_CHOICE = re.compile(
-    rf"(?i)^#\d|^{NTH}\b(?! (floor|year|grade|half|quarter|term|row)\b)"
+    rf"(?i)^#\d|^{NTH}\b(?! (floor|year|grade|half|quarter|term|row|language)\b)"
     r"|\b(choice|pref|preference|preferred|pick|wish|fav(ou?rite?)?|backup|fallback|reserve)\b"
     r"|\b(prio|platz|rang|val|top|selection|request|bid|vote)\W*\d"
     r"|^(erste|zweite|premi[eè]re?|deuxième|prim(eir|er)?[ao]|se[cg][ou]nd[aeo]|eerste|tweede|перв\w+|втор\w+)[rs]?$"
@@ -165,18 +183,42 @@ class Heading(NamedTuple):
 
 @functools.lru_cache(maxsize=2**14)
 def heading(text: str, is_first: bool = False) -> Heading:
-    parts = re.fullmatch(r"(|.*? )\[((?:[^\[\]]|\[[^\[\]]*\])+)\]", text[-2000:]) if text.endswith("]") else None
-    # `Room [A]` is one item's name.
-    if parts and not re.fullmatch(f"(?i){ITEM} ", parts[1]):
-        return Heading(text, parts[2].strip(), parts[1].strip(), _count(CHOICE_HEADING.search(parts[2])))
+    if parts := _question_and_subject(text[-2000:]):
+        return Heading(text, parts[1], parts[0], _count(CHOICE_HEADING.search(parts[1])))
     spaced = re.sub(r"(?<=[a-z])(?=I[Dd]\b)|_", " ", text[:200].replace("’", "'"))
     plain = re.sub(r"(?<=.) ?\(.*\)", "", spaced).lower().rstrip(" ?:*")
     meaning = next((meaning for meaning, pattern in MEANINGS.items() if re.fullmatch(pattern, plain)), None)
     # `Second choice (not your first choice)` asks for the second, and `Lab is my first choice` is an answer.
-    choice = _count(CHOICE_HEADING.search(re.sub(r"(?<=.)\(.*\)", "", text)) or CHOICE_HEADING.search(text))
-    if choice and meaning != Meaning.REMARK and not re.search(r"(?i)\w (is|as|be|was|get) my\b", text):
+    asked = re.sub(r"(?i)^if [^,]*, ?", "", text)  # `If your first choice is full, …` asks for a later one.
+    choice = _count(CHOICE_HEADING.search(re.sub(r"(?<=.)\(.*\)", "", asked)) or CHOICE_HEADING.search(asked))
+    is_about_one = re.search(r"(?i)\w (is|as|be|was|get) my\b|^(did|were|was) ", text)
+    if choice and meaning != Meaning.REMARK and not is_about_one:
         return Heading(text, text, choice=choice)
     return Heading(text, text, meaning=meaning or (Meaning.ID if is_first and re.fullmatch(CORNER, plain) else None))
+
+
+def headings(texts: list[str]) -> list[Heading]:
+    """Of a whole header. A dash parts a question from its subject only where the question has others."""
+    found = [heading(text, k == 0 and len(texts) > 1) for k, text in enumerate(texts)]
+    counts = collections.Counter(own.question for own in found)
+    lone = [own for own in found if own.question and counts[own.question] == 1 and not own.text.endswith("]")]
+    return [Heading(own.text, own.text, choice=own.choice) if own in lone else own for own in found]
+
+
+def _question_and_subject(text: str) -> tuple[str, str] | None:
+    """Google writes `Question [Subject]`, but `Room [A]` is one item. Other tools write `Rank them - Subject`."""
+    parts = re.fullmatch(r"(|.*? )\[((?:[^\[\]]|\[[^\[\]]*\])+)\]", text) if text.endswith("]") else None
+    if parts:
+        return None if re.fullmatch(f"(?i){ITEM} ", parts[1]) else (parts[1].strip(), parts[2].strip())
+    parts = re.fullmatch(r"(?!Feedback - |Points - )(.+)(?: - |>>|->)(.+)", text)
+    is_grid = parts and ASKS_FOR_RANKING.search(parts[1]) and not CHOICE_HEADING.search(parts[1])
+    return (parts[1].strip(), parts[2].strip()) if parts and is_grid else None
+
+
+def rating(text: str, is_alone: bool = False) -> str:
+    """The words by which a text asks for higher numbers to be better, if any. A heading may stand alone over them."""
+    found = ASKS_FOR_SCORES.search(text) or (SCORE_HEADING.fullmatch(text) if is_alone else None)
+    return found[0] if found and not ONE_IS_BEST.search(text) else ""
 
 
 def ordinal(text: str) -> int | None:

@@ -35,10 +35,13 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
     """Columns that fill from the left, and in which no row repeats itself."""
     if roles.choices:
         ordered = sorted(roles.choices, key=lambda column: column.heading.choice or 0)
-        return [Fit("choices", ordered, [], "no heading is known as the first choice")]
+        earlier = [c for c in clues.sharing(roles.unknown + roles.ranks, ordered) if c.number < ordered[0].number]
+        return [Fit("choices", earlier + ordered, [], "no heading is known as the first choice")]
     # An item may be called `Year`, and rankings would have a gap without it.
     keeps_all = not roles.unknown and clues.are_rankings(roles.ranks)
     free = [column for column in roles.open if keeps_all or not column.heading.meaning]
+    if len(runs := clues.runs(free)) > 1 and all(clues.odds_of_choices(run) == Odds.FAIR for run in runs):
+        return [Fit("choices", run, []) for run in runs]
     series = clues.series(free)
     columns = series or _likeliest_choices(free, flags)
     are_agents = flags.roommates and any({c.heading.subject for c in free} >= set(own.texts) for own in roles.names)

@@ -41,13 +41,18 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
 
 def listed(roles: Roles, flags: Flags) -> list[Fit]:
     """`Rank the projects`, over lists. Beside columns of choices, it may be a remark on them."""
-    return [
-        Fit("list", [column], [])
-        for column in clues.with_lists(roles.unnamed)
+    lists = clues.with_lists(roles.unnamed)
+    asked = [
+        column
+        for column in lists
         if words.ASKS_FOR_ORDER.search(column.heading.text)
         and not words.ASKS_FOR_TICKS.search(column.heading.text)
         and (not roles.choices or clues.entries_recur(column))
     ]
+    # `Dietary preferences` names no order, so it must not win over other lists.
+    if all(words.ASKS_FOR_RANKING.search(column.heading.text) for column in asked):
+        return [Fit("list", [column], []) for column in asked]
+    return [Fit("list", [column], []) for column in lists if column in asked or clues.entries_recur(column)]
 
 
 def long(roles: Roles, flags: Flags) -> list[Fit]:
@@ -68,7 +73,7 @@ def _asks_for_ranks(columns: list[Column]) -> bool:
     question, kinds = columns[0].heading.question or "", {column.kind for column in columns}
     if Kind.ORDINAL in kinds:
         return True
-    asks = words.ASKS_FOR_ORDER.search(question) and not words.ASKS_FOR_SCORES.search(question)
+    asks = words.ASKS_FOR_ORDER.search(question) and not words.rating(question)
     return bool(asks) and Kind.WORD not in kinds and clues.odds_of_choices(columns) != clues.Odds.FAIR
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from rfpjax.io.files import note
-from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import RANKS, Column
 from rfpjax.io.tables.flags import Flags, listing, pick, spell
 from rfpjax.io.tables.header import Sheet
@@ -40,8 +39,6 @@ def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Fit, list[Column]]
     )
     if asked := ".\nAlso, ".join(filter(None, questions)):
         raise ValueError(f"{asked}.\n--names, --choices and --ranks pick from the columns {listing(sheet.columns)}.")
-    if flags.scores and not fits[0].ranks:
-        raise ValueError("it holds lists of choices, so --scores does not apply.")
     return fits[0], names[0][0]
 
 
@@ -75,12 +72,10 @@ def _ask_for_layout(fits: list[Fit], is_named: bool, roles: Roles, flags: Flags)
     """Under unknown headings, nothing says in which order choices or lists are meant, or what else a form asks."""
     if not fits:
         cause = f"no columns fit --layout {flags.layout}" if flags.layout else "it holds no numbers or known headings"
-        return f"{cause}. Check --delimiter, or state the --layout. Ratings in words must be written as numbers"
+        flag = "the columns" if flags.layout else "the --layout"
+        return f"{cause}. Check --delimiter, or state {flag}. Ratings in words must be written as numbers"
     first, is_told = fits[0], is_named or flags.layout
     is_numeric = first.layout == "grid" and any(kind in RANKS for column in first.ranks for kind in column.kinds)
-    asks = all(words.ASKS_FOR_SCORES.search(c.heading.question or c.heading.text) for c in first.ranks)
-    if is_numeric and asks and not (first.doubt or is_told or flags.scores):
-        return "it asks for ratings. Give --scores if higher numbers are better, or --layout grid if lower ones are"
     if len(fits) == 1 and not first.doubt and (is_told or (is_numeric and (roles.is_plain or roles.is_english))):
         return ""
     doubts = dict.fromkeys(f" {fit.doubt[0].upper()}{fit.doubt[1:]}." for fit in fits if fit.doubt)
@@ -88,7 +83,7 @@ def _ask_for_layout(fits: list[Fit], is_named: bool, roles: Roles, flags: Flags)
     for fit in fits[:SHOWN]:
         stated = [f" --{name} {spell(own)}" for name, own in (("choices", fit.choices), ("ranks", fit.ranks)) if own]
         lines.append(f"  --layout {fit.layout}{''.join(stated)}  if {MEANINGS[fit.layout]}")
-    if not is_named and not flags.scores and any(fit.ranks for fit in fits):
+    if not flags.scores and any(fit.ranks for fit in fits):
         lines.append("  and --scores  if higher numbers are better")
     if not is_named and first.layout == "choices":
         lines.append("If the cells are ratings in words, write them as numbers")

@@ -172,12 +172,16 @@ def hinted(columns: list[Column]) -> list[Column]:
     return [column for column in columns if words.HINT_OF_CHOICE.search(column.heading.subject)]
 
 
-def series(columns: list[Column]) -> list[Column]:
-    """The columns whose headings differ only by the numbers 1, 2, …, in the order of those."""
+def runs(columns: list[Column]) -> list[list[Column]]:
+    """Each set of columns whose headings differ only by the numbers 1, 2, …, in the order of those."""
     places = {c: int(found[-1]) for c in columns if (found := re.findall(r"\d{1,4}", c.heading.text))}
-    runs = [sorted(own, key=places.__getitem__) for own in grouped(list(places), lambda c: words.stem(c.heading.text))]
-    runs = [run for run in runs if len(run) > 1 and all(places[column] == k for k, column in enumerate(run, 1))]
-    return runs[0] if len(runs) == 1 else []
+    found = [sorted(own, key=places.__getitem__) for own in grouped(list(places), lambda c: words.stem(c.heading.text))]
+    return [run for run in found if len(run) > 1 and all(places[column] == k for k, column in enumerate(run, 1))]
+
+
+def series(columns: list[Column]) -> list[Column]:
+    """The only such set, or no columns."""
+    return found[0] if len(found := runs(columns)) == 1 else []
 
 
 def sharing(columns: list[Column], others: list[Column], share: float = 0.5) -> list[Column]:

@@ -45,7 +45,7 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "The rounds ran out before the gap reached eps; this is the best answer found. "
     "Raise eps, or the method's limit on rounds. If the gap of Annealed stopped falling, give it more chains.",
     Status.PRECISION_LIMIT: "The dtype cannot resolve eps on this game; this is the best answer found. "
-    "Raise eps, move the sets and the payoff nearer to zero, or use float64.",
+    "Raise eps, move the sets, the payoff and any features nearer to zero, or use float64.",
     Status.NOT_MIXED: "The chains did not forget their start within the step limit; this is the last answer from "
     "before that. Raise the method's max_steps, and check that the sets are convex.",
     Status.NON_FINITE: "The payoff is NaN or infinite inside the sets. Check args, and the domain of any log, root "
@@ -54,7 +54,8 @@ _ADVICE = {
     "membership test and the equalities.",
     Status.UNBOUNDED: "A set is unbounded, larger than its stated radius, or too long and thin for the dtype. "
     "Bound it, for example by an Intersection with a Box, and state any equalities that it lacks, such as a "
-    "matrix's symmetry. If it is meant to be unbounded, the game has no saddle point.",
+    "matrix's symmetry. If it is meant to be unbounded, the game has no saddle point, or one too far out for the "
+    "dtype: centre and scale any features, or use float64.",
     Status.NOT_CONVEX_CONCAVE: "The payoff is not convex in x and concave in y, or a set is not convex. "
     "x minimises and y maximises: check that the players are not swapped.",
     Status.FLAT: "A set has no room around its `interior` point. State its equalities with `equalities=(A, b)`, "

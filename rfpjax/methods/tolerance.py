@@ -72,6 +72,17 @@ def probes(game: Game, points: tuple[Array, Array]) -> tuple[Array, Array]:
     return around(points[0], game.X.start), around(points[1], game.Y.start)
 
 
+def within_origin(found: Terms) -> Terms:
+    """With no term a step away larger than all those at the origin, if it has any.
+
+    The weight of a raw timestamp is tiny, so that a unit step in it would make any loss pass for 0.
+    """
+    lengths = np.array([1, 1, *STEPS, *STEPS], found.size.dtype)
+    return found._replace(
+        least=jnp.fmin(found.least, jnp.where(found.size[1] > 0, found.size[1] * lengths**2, jnp.inf))
+    )
+
+
 def scales_from(found: Terms, unshifted: Array, payoff_range: Array) -> Scales:
     """The scales, from the terms at the probes and the payoff at the point less its constant.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -136,6 +136,10 @@ class Reals(Box):
     """
 
     def __init__(self, shape: int | Sequence[int]) -> None:
+        if isinstance(shape, Mapping):
+            raise ValueError(
+                "Reals takes one shape. For several arrays, use a Product of them, whose point is a tuple."
+            )
         sizes = [as_count(size, "Reals", "entries") for size in (shape if isinstance(shape, tuple | list) else [shape])]
         with jax.ensure_compile_time_eval():
             super().__init__(jnp.full(sizes, -jnp.inf), jnp.inf)

@@ -124,7 +124,14 @@ def exponent(graph: Graph, equation: Any) -> float | None:
 
 
 def _is_rounded_off(graph: Graph, kink: Kink, results: Sequence[Any]) -> bool:
-    """The square of an absolute value has two derivatives, and so has any higher power."""
-    if kink.equation.primitive.name != "abs" or any(kink.result is result for result in results):
+    """The square of an absolute value has two derivatives, and so has any higher power.
+
+    In Huber's loss as Optax writes it, `q = minimum(a, delta)` is only squared and taken from `a`, which leaves no kink.
+    """
+    operation, readers = kink.equation.primitive.name, graph.readers[kink.result]
+    others = [reader for reader in readers if (exponent(graph, reader) or 0) < 2]
+    if any(kink.result is result for result in results):
         return False
-    return all((exponent(graph, reader) or 0) >= 2 for reader in graph.readers[kink.result])
+    if operation == "min" and len(readers) == 2 and [reader.primitive.name for reader in others] == ["sub"]:
+        return any(others[0].invars[0] is operand for operand in kink.equation.invars)
+    return operation == "abs" and not others

@@ -86,7 +86,8 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     seen = jax.tree.map(jnp.maximum, state.seen, landing.slacks)
     reaches = [NEIGHBOURHOOD * size for size in _sizes(course, state)]
     proofs = regrets.proofs(course, landing)
-    estimates = jnp.where(moving, jnp.inf, regrets.estimates(direction, landing, seen, opened.extents, reaches))
+    estimates = regrets.estimates(direction, landing, seen, opened.extents, reaches)
+    estimates = jnp.where(moving, jnp.inf, estimates + regrets.unresolved(direction, state.verdict.rounding))
     points = course.points(landing.point.vectors)
     verdict, extremes = ruling.judge(game, request, points, state.extremes, proofs, estimates)
 
@@ -104,13 +105,15 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
         status=first_status((escaped, Status.UNBOUNDED)),
     )
     cooled = cooling.cool(request, opened, state, direction, landing, jnp.isfinite(proofs[0] + proofs[1]))
+    cooled = cooled._replace(leashes=tuple(map(jnp.maximum, state.leashes, _sizes(course, cooled))))
     return select(moving, cooled, state), landing.length
 
 
 def direction_of(request: Request, course: Course, state: State, aim: Array, moving: Array) -> Direction:
     least = 0 if request.temperature is None else request.temperature
     anchors = []
-    for arena, size, damping in zip(course.arenas, _sizes(course, state), state.damping, strict=True):
+    sizes = select(moving, list(state.leashes), _sizes(course, state))
+    for arena, size, damping in zip(course.arenas, sizes, state.damping, strict=True):
         # Regret is sought against a pull that costs an eighth of the goal at the neighbourhood's edge.
         pull = jnp.where(moving, TETHER * aim, state.verdict.goal / (4 * NEIGHBOURHOOD**2))
         count = jnp.maximum(arena.endless.sum(), 1).astype(size.dtype)
@@ -132,7 +135,7 @@ def _sizes(course: Course, state: State) -> list[Array]:
 def _first(request: Request, opened: Opening, placed: Placement) -> State:
     point, mu, zero, no = placed.point, placed.mu, jnp.int32(0), jnp.bool_(False)
     answer = Answer(opened.course.points(point.vectors), placed.value, jnp.full(2, jnp.inf, mu.dtype), no)
-    return State(
+    state = State(
         point=point,
         verdict=Verdict(answer, *[jnp.zeros_like(mu)] * 4),
         mu=mu,
@@ -140,6 +143,7 @@ def _first(request: Request, opened: Opening, placed: Placement) -> State:
         units=placed.units,
         gradients=placed.gradients,
         strides=jax.tree.map(jnp.zeros_like, point.vectors),
+        leashes=jax.tree.map(jnp.zeros_like, point.vectors),
         damping=jax.tree.map(jnp.zeros_like, point.vectors),
         seen=opened.slacks,
         extremes=opened.extremes,
@@ -147,8 +151,11 @@ def _first(request: Request, opened: Opening, placed: Placement) -> State:
         arrived=no,
         distance=jnp.zeros_like(mu),
         borrowed=no,
+        haze=jnp.zeros_like(mu),
+        decrement=jnp.full_like(mu, jnp.inf),
         lag=jnp.ones_like(mu),
         steps=zero,
         idle=zero,
         status=earliest(request.fault(), opened.status),
     )
+    return state._replace(leashes=tuple(_sizes(opened.course, state)))

@@ -43,6 +43,7 @@ class Equations(NamedTuple):
     residuals: Pair
     curvatures: Pair  # each player's own second derivatives: a matrix, or the large player's diagonal
     creases: tuple[Creases, ...]  # the rest of them
+    anchors: Sequence[Array]  # curvature that is added to each coordinate
 
     @staticmethod
     def at(
@@ -79,14 +80,18 @@ class Equations(NamedTuple):
             else jax.vmap(lambda d: along(second, d)[second])(jnp.diag(free))
         )
         curvatures = seated(first, own, other)
+        normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(contacts, creases, strict=True)]
+        anchors = [
+            jnp.where(coupled, anchor, _loosened(anchor, *own))
+            for anchor, *own in zip(anchors, curvatures, contacts, normals, strict=True)
+        ]
         diagonals = [
             jnp.where(a.free, c.stiffness + anchor, 1) for a, c, anchor in zip(arenas, contacts, anchors, strict=True)
         ]
         cross = jnp.where(coupled, SIGNS[second] * cross, 0)
         assemble = _dense if large is None else _eliminated
-        normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(contacts, creases, strict=True)]
         system = assemble(course, normals, curvatures, diagonals, cross)
-        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures, creases)
+        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures, creases, anchors)
 
     def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
         """For each player: `curvature @ vector + rival's pull + planeᵀ levels + normalsᵀ rows`, `plane @ vector` and
@@ -109,6 +114,14 @@ class Equations(NamedTuple):
             Unknowns(border, levels, own) if seat == large else Unknowns(own, levels, border)
             for seat, (own, levels, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))
         ]
+
+    def blur(self, seat: int) -> Array:
+        """(size,) What rounding hides of the curvature of each coordinate with no end."""
+        arena, own = self.course.arenas[seat], self.system.scale**-2
+        if seat == self.course.large:
+            return jnp.zeros(arena.size, own.dtype)
+        start = len(self.system.core) - arena.size - len(arena.plane) if seat else 0
+        return jnp.where(arena.endless, linalg.ulp(own) * own[start : start + arena.size], 0)
 
     def split(self, seat: int, rows: Array) -> list[Array]:
         """The rows of the walls, and of the creases."""
@@ -143,6 +156,15 @@ def heavy_rows(region: ConvexSet) -> int:
 def _rows(seat: int, arena: Arena, normals: Array, before: int, after: int) -> Border:
     coupling = jnp.pad(SIGNS[seat] * normals, [(0, 0), (before, len(arena.plane) + after)])
     return Border(coupling, jnp.full(len(normals), -SIGNS[seat], normals.dtype), heavy_rows(arena.region))
+
+
+def _loosened(anchor: Array, curvature: Array, contact: Contact, normals: Array) -> Array:
+    """A best response is held back only where nothing else holds it, and by what rounding hides of the curvature.
+
+    Features that are nearly collinear can put it any number of times further out than the point.
+    """
+    own = (curvature if curvature.ndim == 1 else jnp.diagonal(curvature)) + contact.stiffness + (normals**2).sum(0)
+    return jnp.where(own > 0, jnp.minimum(anchor, linalg.ulp(own) * own), anchor)
 
 
 def _dense(

@@ -41,7 +41,7 @@ def judge(
     extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
     scale = enough = extremes[1] - extremes[0]
     if request.eps is None:
-        scale, enough = tolerance.scales_from(found, unshifted, scale)
+        scale, enough = tolerance.scales_from(tolerance.within_origin(found), unshifted, scale)
     goal, passable = tolerance.goal(request, scale, value), tolerance.goal(request, enough, value)
     if request.eps is None:
         goal, passable = jnp.maximum(goal, LEAST_GOAL * rounding), jnp.maximum(passable, LEAST_PASSABLE * rounding)
@@ -89,23 +89,39 @@ def _is_misled(opened: Opening, best: State, earlier: Array) -> Array:
     return misled
 
 
+def _is_done(request: Request, opened: Opening, end: Progress[State], span: Array) -> Array:
+    """Whether the gap is within eps, or within what a default may widen to once rounding has ended play."""
+    verdict, arenas = end.best.verdict, opened.course.arenas
+    if request.temperature is not None:
+        return end.error <= 1
+    # In a wide box, the gap multiplies the rounding in a slope by the width, however exact the point and its value.
+    widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0
+    # Where a set has no end the range means little, so the gap must also be less than the terms.
+    size = jnp.where(arenas[0].endless.any() | arenas[1].endless.any(), verdict.rounding / linalg.ulp(span), jnp.inf)
+    passable = jnp.maximum(verdict.passable, jnp.minimum(widest, size / 2))
+    return (verdict.answer.gap <= verdict.goal) | ((end.point.idle >= PATIENCE) & (verdict.answer.gap <= passable))
+
+
+def _has_settled(request: Request, end: Progress[State], span: Array, done: Array) -> Array:
+    """Whether a point that is far out stays there. Its terms are so large that any gap would pass for the default."""
+    answer, last = end.best.verdict.answer, end.point
+    fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
+    is_still = ~done & (last.decrement <= COARSE * jnp.abs(last.verdict.answer.value))
+    return (done & (answer.gap <= fine)) | ((last.idle >= PATIENCE) & ((answer.gap <= fine * COARSE) | is_still))
+
+
 def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) -> Solution:
     verdict, last = end.best.verdict, end.point
     answer, span = verdict.answer, opened.extremes[1] - opened.extremes[0]
-    # Far out, the terms and their rounding are so large that any gap would pass for the default, and any bend too.
-    far = ~(jnp.maximum(last.distance, end.best.distance) <= RUNAWAY)
-    fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
-    # In a wide box, the gap multiplies the rounding in a slope by the width, however exact the point and its value.
-    widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0
-    rounded = (last.idle >= PATIENCE) & (answer.gap <= jnp.maximum(verdict.passable, widest))
-    done = end.error <= 1 if request.temperature is not None else (answer.gap <= verdict.goal) | rounded
-    ran_away = far & ~(done & (answer.gap <= fine)) & ~((last.idle >= PATIENCE) & (answer.gap <= fine * COARSE))
+    # Far out, rounding hides any bend, so the spot checks are made at home.
+    far, done = ~(jnp.maximum(last.distance, end.best.distance) <= RUNAWAY), _is_done(request, opened, end, span)
+    ran_away = far & ~_has_settled(request, end, span, done)
     home = opened.course.points([camp.vector for camp in opened.camps])
     levels = jax.tree.map(lambda level: jnp.where(far, 0, jnp.nan_to_num(level)), end.best.point.levels)
     checks = _inspect(game, opened, select(far, home, answer.points), levels, jnp.where(far, 0, verdict.rounding))
     gains = jnp.where(far, 0, checks.gain)
     misled = _is_misled(opened, end.best, gains[1])
-    blunt = ~end.capped & (last.mu * opened.weight <= NOTICEABLE_ROUNDING * last.verdict.rounding)
+    blunt = ~end.capped & (last.mu * opened.weight <= NOTICEABLE_ROUNDING * last.verdict.rounding) | (last.haze > 0)
     status = first_status(
         (opened.status != RUNNING, opened.status),
         (~checks.defined.all(), Status.NON_FINITE),

@@ -71,7 +71,9 @@ class Direction(NamedTuple):
         equations = equations._replace(
             slopes=equations.slopes._replace(gradients=gradients or equations.slopes.gradients)
         )
-        pulls = tuple(equations.pull(seat, move) + anchors[seat] * move.vector for seat, move in enumerate(moves))
+        pulls = tuple(
+            equations.pull(seat, move) + equations.anchors[seat] * move.vector for seat, move in enumerate(moves)
+        )
         bends = [
             jnp.abs(jnp.sum(move.vector * pull) + w.strain) for move, pull, w in zip(moves, pulls, walls, strict=True)
         ]
@@ -82,6 +84,11 @@ class Direction(NamedTuple):
     @property
     def locals(self) -> list[Local]:
         return self.equations.course.payoff.at(self.start.blends, self.equations.slopes.pieces)
+
+    @property
+    def blurs(self) -> Array:
+        """(2,) How much of each player's decrement could be rounding in the curvature."""
+        return jnp.stack([jnp.sum(self.equations.blur(seat) * move.vector**2) for seat, move in enumerate(self.moves)])
 
     def moved(self, length: Array) -> Point:
         def add(old: Array, change: Array) -> Array:

@@ -1,9 +1,13 @@
 """Games with a weight for each data point, and games with free variables."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from scipy.optimize import least_squares
 
 import rfpjax as rfp
 from benchmarks.programs import KINDS, Program
@@ -121,6 +125,48 @@ def test_free_variables_reach_an_optimum_at_any_distance():
         solution = rfp.minimize(distance, rfp.Reals(3), args=(target,))
         assert solution.converged and solution.lower <= 0.6 * scale <= solution.upper
         np.testing.assert_allclose(solution.x, target, rtol=1e-3)
+
+
+def uncentred(kind, seed):
+    """Features that are nearly collinear with the intercept, the targets, and the least mean square."""
+    rng = np.random.default_rng(seed)
+    times, other, noise = rng.random(400), *rng.normal(size=(2, 400))
+    years = np.floor(1990 + 35 * times)
+    columns = {
+        "year": (2015 + 10 * times, other),
+        "timestamp": (1.7e9 + 3e6 * times, other),
+        "square": (years, years**2),
+    }
+    X = np.c_[(*columns[kind], np.ones(400))].astype(np.float32).astype(float)
+    y = np.float32(3 * times + 10 * (times - 0.5) ** 2 * (kind == "square") + noise / 10).astype(float)
+    return X, y, np.linalg.lstsq(X / X.max(0), y)[1][0] / 400
+
+
+def mean_square(w, X, y):
+    return ((X @ w - y) ** 2).mean()
+
+
+@pytest.mark.parametrize("kind", ["year", "timestamp", "square"])
+def test_uncentred_features_are_solved_in_float64(x64, kind):
+    X, y, least = uncentred(kind, 0)
+    solution = rfp.minimize(mean_square, rfp.Reals(3), args=(X, y))
+    assert solution.converged and mean_square(np.asarray(solution.x), X, y) - least <= solution.eps <= 1e-3 * least
+
+
+@pytest.mark.parametrize("eps", [None, 1e-2])
+def test_uncentred_features_give_no_false_answer_in_float32(eps):
+    for kind, seed in itertools.product(["year", "timestamp", "square"], range(3)):
+        X, y, least = uncentred(kind, seed)
+        solution = rfp.minimize(mean_square, rfp.Reals(3), args=(X, y), eps=eps)
+        excess = mean_square(np.asarray(solution.x, float), X, y) - least
+        assert excess <= (eps or 1e-2 * least) or not (solution.converged or kind == "year")
+
+
+def test_optax_s_huber_loss_is_solved_where_it_is_nearly_a_median():
+    X, y = np.random.default_rng(0).normal(size=(200, 3)), 1000 * np.random.default_rng(1).normal(size=200)
+    solution = rfp.minimize(lambda w: optax.huber_loss(X @ w, y).mean(), rfp.Reals(3))
+    least = least_squares(lambda w: X @ w - y, np.zeros(3), loss="huber", ftol=1e-14, max_nfev=10_000).cost / 200
+    assert solution.converged and solution.iterations <= 25 and abs(solution.value - least) <= solution.eps
 
 
 def test_many_equal_weights_still_sum_to_one():

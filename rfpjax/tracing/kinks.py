@@ -126,7 +126,7 @@ def exponent(graph: Graph, equation: Any) -> float | None:
 def _is_rounded_off(graph: Graph, kink: Kink, results: Sequence[Any]) -> bool:
     """The square of an absolute value has two derivatives, and so has any higher power.
 
-    In Huber's loss as Optax writes it, `q = minimum(a, delta)` is only squared and taken from `a`, which leaves no kink.
+    In Optax's Huber loss, `q = minimum(a, delta)` is only squared and taken from `a`, which leaves no kink.
     """
     operation, readers = kink.equation.primitive.name, graph.readers[kink.result]
     others = [reader for reader in readers if (exponent(graph, reader) or 0) < 2]

@@ -82,8 +82,8 @@ class Equations(NamedTuple):
         curvatures = seated(first, own, other)
         normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(contacts, creases, strict=True)]
         anchors = [
-            jnp.where(coupled, anchor, _loosened(anchor, *own))
-            for anchor, *own in zip(anchors, curvatures, contacts, normals, strict=True)
+            jnp.where(coupled, anchor, _loosened(anchor, curvature, contact, rows))
+            for anchor, curvature, contact, rows in zip(anchors, curvatures, contacts, normals, strict=True)
         ]
         diagonals = [
             jnp.where(a.free, c.stiffness + anchor, 1) for a, c, anchor in zip(arenas, contacts, anchors, strict=True)

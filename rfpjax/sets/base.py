@@ -151,8 +151,13 @@ class ConvexSet(Node):
         """False if the set is meant to have no end in some direction."""
         return True
 
+    @property
+    def can_be_endless(self) -> bool:
+        """False if that is ruled out whatever the set's numbers are, traced or not."""
+        return False
+
     def endless(self) -> Array:
-        """(n,) Which coordinates those are."""
+        """(n,) Which coordinates have no end."""
         return jnp.zeros(self.layout.size, bool)
 
     @property

@@ -48,6 +48,10 @@ class Box(ConvexSet):
     def bounded(self) -> bool:
         return self._bounded
 
+    @property
+    def can_be_endless(self) -> bool:
+        return True
+
     def endless(self) -> Array:
         lower, upper = self._ends()
         return jnp.isinf(lower) | jnp.isinf(upper)

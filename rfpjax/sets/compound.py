@@ -145,6 +145,10 @@ class Product(_Compound):
     def bounded(self) -> bool:
         return all(part.bounded for part in self.sets)
 
+    @property
+    def can_be_endless(self) -> bool:
+        return any(part.can_be_endless for part in self.sets)
+
     def endless(self) -> Array:
         return jnp.concatenate(self._each("endless"))
 

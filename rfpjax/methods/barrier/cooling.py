@@ -23,8 +23,6 @@ CALM, LOST, MOST_RISE = 3.0, 30.0, 100.0
 # A step that curvature cuts to under this share calls for damping, which then fades by the second share a step.
 # It knows each axis's length only roughly, so any more of it holds back the long ones.
 BLIND, FADING = 0.01, 0.1
-# A long sum of second derivatives is wrong by between these numbers of ulps.
-LEAST_HAZE, HAZY = 4.0, 256.0
 # The barrier's gap is aimed at this share of the goal, and lower each time that this proves too little.
 FINAL_SHARE = 0.4
 # Where the terms cancel, a step or two more often gives the value to this share of itself.
@@ -56,16 +54,14 @@ def cool(
     if request.temperature is None:
         # A corrected step can leave a few products far above their aims. To go on as if it had not would jam the next.
         mu = jnp.fmax(mu, jnp.minimum(paid / opened.weight, jnp.sqrt(mu) * jnp.sqrt(old.mu)))
-    mu, haze = rise * mu, _haze(old, direction)
+    mu *= rise
     state = old._replace(
         point=old.point._replace(prices=jax.tree.map(lambda price: rise * price, old.point.prices)),
         mu=mu,
         aim=cut * mu,
         units=opened.course.payoff.units(landing.slopes),
         strides=(jnp.nan_to_num(direction.moves[0].vector), jnp.nan_to_num(direction.moves[1].vector)),
-        damping=_damp(opened, old, direction, length / room, haze),
-        haze=haze,
-        decrement=direction.decrement,
+        damping=_damp(opened, old, direction, length / room),
         lag=old.lag * (1 - length),
         steps=old.steps + 1,
         idle=old.idle + (length < linalg.ulp(mu) ** 0.5),
@@ -80,13 +76,7 @@ def cool(
     return state._replace(aim=jnp.maximum(state.aim, least_mu(request, opened)), checking=checking)
 
 
-def _haze(old: State, direction: Direction) -> Array:
-    """Where features are nearly collinear, rounding can make the curvature negative, and the steps then grow."""
-    is_hazy = (HAZY * direction.blurs.sum() > direction.decrement) & (direction.decrement > old.decrement)
-    return jnp.where(is_hazy, jnp.clip(2 * old.haze, LEAST_HAZE, HAZY), old.haze)
-
-
-def _damp(opened: Opening, old: State, direction: Direction, share: Array, haze: Array) -> Pair:
+def _damp(opened: Opening, old: State, direction: Direction, share: Array) -> Pair:
     """After a step of which only a small `share` passed, add the curvature that would have made it that short.
 
     A high power is nearly flat until just before its wall. Without this, one such coordinate would set every length.
@@ -100,7 +90,7 @@ def _damp(opened: Opening, old: State, direction: Direction, share: Array, haze:
     extra = jnp.where(share < BLIND, share * direction.decrement / (taken[0] + taken[1]), 0)
     extra = jnp.where(extra < jnp.inf, extra, 0)
     x, y = (FADING * damping + extra * unit**2 for damping, unit in zip(old.damping, units, strict=True))
-    return jnp.maximum(x, haze * direction.equations.blur(0)), jnp.maximum(y, haze * direction.equations.blur(1))
+    return x, y
 
 
 def _towards_goal(

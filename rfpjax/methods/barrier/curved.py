@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.barrier import cooling, opening, regrets, routes, ruling
+from rfpjax.methods.barrier import cooling, opening, regrets, routes, ruling, tethers
 from rfpjax.methods.barrier.arena import Faces
 from rfpjax.methods.barrier.course import Course
 from rfpjax.methods.barrier.opening import Opening, Placement
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
 from rfpjax.methods.barrier.stepping import Direction, land
+from rfpjax.methods.barrier.tethers import Fog, Tether
 from rfpjax.methods.base import Answer
 from rfpjax.numerics import linalg, lu, spectral
 from rfpjax.numerics.interior_point import follow
@@ -24,8 +25,6 @@ from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_
 RECORDS = 32
 # A path takes 5 to 50 steps. The cap is for those that break down.
 MAX_STEPS = 150
-# Where a set has no end, a step is held back by this share of mu, and regret is sought within this many sizes.
-TETHER, NEIGHBOURHOOD = 1e-3, 4.0
 # A given start is dropped if this many steps have left over this share of the way to the path.
 TRIAL_STEPS, HOPELESS = 4, 0.6
 # It is dropped too after this many, which is more than most games take from the middle.
@@ -80,14 +79,18 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     """Move along the path and prove what can be proven. A step that is `checking` stays put, and estimates."""
     course, moving = opened.course, ~state.checking
     direction = direction_of(request, course, state, jnp.where(moving, state.aim, state.mu), moving)
-    longest = jnp.where(moving, direction.room, 0)
+    longest = jnp.where(moving & ~direction.is_wild(state.mu * opened.weight), direction.room, 0)
     landing = land(direction, longest, state.gradients, state.mu + 4 * state.verdict.rounding)
 
     seen = jax.tree.map(jnp.maximum, state.seen, landing.slacks)
-    reaches = [NEIGHBOURHOOD * size for size in _sizes(course, state)]
+    reaches = [tethers.NEIGHBOURHOOD * size for size in _sizes(course, state)]
     proofs = regrets.proofs(course, landing)
     estimates = regrets.estimates(direction, landing, seen, opened.extents, reaches)
-    estimates = jnp.where(moving, jnp.inf, estimates + regrets.unresolved(direction, state.verdict.rounding))
+    fog, rounding = state.fog, state.verdict.rounding
+    if course.can_be_endless:
+        estimates += fog.unresolved(rounding)
+        fog = fog.after(direction.blurs, direction.decrement, landing.length, rounding)
+    estimates = jnp.where(moving, jnp.inf, estimates)
     points = course.points(landing.point.vectors)
     verdict, extremes = ruling.judge(game, request, points, state.extremes, proofs, estimates)
 
@@ -105,37 +108,27 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
         status=first_status((escaped, Status.UNBOUNDED)),
     )
     cooled = cooling.cool(request, opened, state, direction, landing, jnp.isfinite(proofs[0] + proofs[1]))
-    cooled = cooled._replace(leashes=tuple(map(jnp.maximum, state.leashes, _sizes(course, cooled))))
-    return select(moving, cooled, state), landing.length
+    return select(moving, cooled._replace(fog=fog), state), landing.length
 
 
 def direction_of(request: Request, course: Course, state: State, aim: Array, moving: Array) -> Direction:
     least = 0 if request.temperature is None else request.temperature
-    anchors = []
-    sizes = select(moving, list(state.leashes), _sizes(course, state))
-    for arena, size, damping in zip(course.arenas, sizes, state.damping, strict=True):
-        # Regret is sought against a pull that costs an eighth of the goal at the neighbourhood's edge.
-        pull = jnp.where(moving, TETHER * aim, state.verdict.goal / (4 * NEIGHBOURHOOD**2))
-        count = jnp.maximum(arena.endless.sum(), 1).astype(size.dtype)
-        anchors.append(jnp.where(arena.endless, pull / count / size / size, 0) + jnp.where(moving, damping, 0))
+    held = [
+        Tether(tethers.pull(arena, size, aim, state.verdict.goal, moving), damping, state.fog.haze)
+        for arena, size, damping in zip(course.arenas, _sizes(course, state), state.damping, strict=True)
+    ]
     mus, spans = (jnp.maximum(state.mu, least), jnp.maximum(aim, least)), [(state.mu * u, aim * u) for u in state.units]
-    return Direction.of(course, state.point, mus, spans, anchors, moving)
+    return Direction.of(course, state.point, mus, spans, held, moving)
 
 
 def _sizes(course: Course, state: State) -> list[Array]:
-    """For each coordinate with no end, a length that stands in for the set's width. It is 0 for the others."""
-    sizes = []
-    for arena, vector, stride in zip(course.arenas, state.point.vectors, state.strides, strict=True):
-        mean = jnp.sum(jnp.abs(vector), where=arena.endless) / jnp.maximum(arena.endless.sum(), 1).astype(vector.dtype)
-        size = jnp.abs(vector) + mean + jnp.abs(stride)
-        sizes.append(jnp.where(arena.endless, jnp.where(size > linalg.tiny(size), size, 1), 0))
-    return sizes
+    return [tethers.size(*parts) for parts in zip(course.arenas, state.point.vectors, state.strides, strict=True)]
 
 
 def _first(request: Request, opened: Opening, placed: Placement) -> State:
     point, mu, zero, no = placed.point, placed.mu, jnp.int32(0), jnp.bool_(False)
     answer = Answer(opened.course.points(point.vectors), placed.value, jnp.full(2, jnp.inf, mu.dtype), no)
-    state = State(
+    return State(
         point=point,
         verdict=Verdict(answer, *[jnp.zeros_like(mu)] * 4),
         mu=mu,
@@ -143,19 +136,16 @@ def _first(request: Request, opened: Opening, placed: Placement) -> State:
         units=placed.units,
         gradients=placed.gradients,
         strides=jax.tree.map(jnp.zeros_like, point.vectors),
-        leashes=jax.tree.map(jnp.zeros_like, point.vectors),
         damping=jax.tree.map(jnp.zeros_like, point.vectors),
+        fog=Fog.first(mu),
         seen=opened.slacks,
         extremes=opened.extremes,
         checking=no,
         arrived=no,
         distance=jnp.zeros_like(mu),
         borrowed=no,
-        haze=jnp.zeros_like(mu),
-        decrement=jnp.full_like(mu, jnp.inf),
         lag=jnp.ones_like(mu),
         steps=zero,
         idle=zero,
         status=earliest(request.fault(), opened.status),
     )
-    return state._replace(leashes=tuple(_sizes(opened.course, state)))

@@ -21,6 +21,7 @@ from rfpjax.methods.barrier.contact import Contact
 from rfpjax.methods.barrier.course import SIGNS, Course, Point, seated
 from rfpjax.methods.barrier.creases import Creases
 from rfpjax.methods.barrier.softening import Slopes
+from rfpjax.methods.barrier.tethers import Tether
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.bordered import Border, System
@@ -43,6 +44,7 @@ class Equations(NamedTuple):
     residuals: Pair
     curvatures: Pair  # each player's own second derivatives: a matrix, or the large player's diagonal
     creases: tuple[Creases, ...]  # the rest of them
+    bends: Sequence[Array]  # the diagonal of both together
     anchors: Sequence[Array]  # curvature that is added to each coordinate
 
     @staticmethod
@@ -51,10 +53,10 @@ class Equations(NamedTuple):
         point: Point,
         contacts: Sequence[Contact],
         widths: Sequence[Array] | None,
-        anchors: Sequence[Array],
-        coupled: Array | bool = True,
+        tethers: Sequence[Tether],
+        coupled: Array,
     ) -> Equations:
-        """`anchors` add to each coordinate's curvature. Unless `coupled`, each player's rival stands still."""
+        """Unless `coupled`, each player's rival stands still."""
         slopes = course.slopes(point.vectors, point.blends, widths)
         creases = tuple(Creases.at(course, point, slopes, seat) for seat in (0, 1))
 
@@ -80,18 +82,22 @@ class Equations(NamedTuple):
             else jax.vmap(lambda d: along(second, d)[second])(jnp.diag(free))
         )
         curvatures = seated(first, own, other)
-        normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(contacts, creases, strict=True)]
+        bends = [
+            (curvature if curvature.ndim == 1 else jnp.diagonal(curvature)) + (own.normals**2).sum(0)
+            for curvature, own in zip(curvatures, creases, strict=True)
+        ]
         anchors = [
-            jnp.where(coupled, anchor, _loosened(anchor, curvature, contact, rows))
-            for anchor, curvature, contact, rows in zip(anchors, curvatures, contacts, normals, strict=True)
+            jnp.where(coupled, tether.damping, 0) + (tether.anchor(own, coupled) if arena.region.can_be_endless else 0)
+            for arena, tether, own in zip(arenas, tethers, bends, strict=True)
         ]
         diagonals = [
             jnp.where(a.free, c.stiffness + anchor, 1) for a, c, anchor in zip(arenas, contacts, anchors, strict=True)
         ]
         cross = jnp.where(coupled, SIGNS[second] * cross, 0)
         assemble = _dense if large is None else _eliminated
+        normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(contacts, creases, strict=True)]
         system = assemble(course, normals, curvatures, diagonals, cross)
-        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures, creases, anchors)
+        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures, creases, bends, anchors)
 
     def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
         """For each player: `curvature @ vector + rival's pull + planeᵀ levels + normalsᵀ rows`, `plane @ vector` and
@@ -115,23 +121,16 @@ class Equations(NamedTuple):
             for seat, (own, levels, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))
         ]
 
-    def blur(self, seat: int) -> Array:
-        """(size,) What rounding hides of the curvature of each coordinate with no end."""
-        arena, own = self.course.arenas[seat], self.system.scale**-2
-        if seat == self.course.large:
-            return jnp.zeros(arena.size, own.dtype)
-        start = len(self.system.core) - arena.size - len(arena.plane) if seat else 0
-        return jnp.where(arena.endless, linalg.ulp(own) * own[start : start + arena.size], 0)
-
     def split(self, seat: int, rows: Array) -> list[Array]:
         """The rows of the walls, and of the creases."""
         count = len(self.creases[seat].normals)
         return parted(rows, [len(rows) - count, count])
 
     def pull(self, seat: int, move: Unknowns) -> Array:
-        """The player's own curvature times a solved move."""
+        """The player's own curvature, with its anchors, times a solved move."""
         curvature, normals = self.curvatures[seat], self.creases[seat].normals
         smooth = curvature * move.vector if curvature.ndim == 1 else linalg.dot(move.vector, curvature)
+        smooth += self.anchors[seat] * move.vector
         return smooth + linalg.dot(self.split(seat, move.rows)[1], normals) if len(normals) else smooth
 
 
@@ -156,15 +155,6 @@ def heavy_rows(region: ConvexSet) -> int:
 def _rows(seat: int, arena: Arena, normals: Array, before: int, after: int) -> Border:
     coupling = jnp.pad(SIGNS[seat] * normals, [(0, 0), (before, len(arena.plane) + after)])
     return Border(coupling, jnp.full(len(normals), -SIGNS[seat], normals.dtype), heavy_rows(arena.region))
-
-
-def _loosened(anchor: Array, curvature: Array, contact: Contact, normals: Array) -> Array:
-    """A best response is held back only where nothing else holds it, and by what rounding hides of the curvature.
-
-    Features that are nearly collinear can put it any number of times further out than the point.
-    """
-    own = (curvature if curvature.ndim == 1 else jnp.diagonal(curvature)) + contact.stiffness + (normals**2).sum(0)
-    return jnp.where(own > 0, jnp.minimum(anchor, linalg.ulp(own) * own), anchor)
 
 
 def _dense(

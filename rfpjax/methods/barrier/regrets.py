@@ -20,8 +20,6 @@ BEND_MARGIN = 2.0
 CURVED_SHARE = 0.5
 # A slack can be this many times the largest seen, or as many times as there are walls.
 UNSEEN_SLACK = 8
-# Rounding in a slope gains less than this many allowances along a direction whose curvature rounding hides.
-BLURRED = 16
 
 
 def paid(course: Course, landing: Landing) -> Array:
@@ -132,11 +130,3 @@ def estimates(
         )
     estimate = jnp.stack(found) + _kinks(course, landing, direction.kinks) + _cancelling(course, landing, (x, y))
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)
-
-
-def unresolved(direction: Direction, rounding: Array) -> Array:
-    """(2,) A true slope where rounding hides the curvature, as nearly collinear features give, may lead very far.
-
-    It is taken to gain as much as all the payoff's terms, which is the most that a loss can fall.
-    """
-    return jnp.where(direction.blurs > BLURRED * rounding, rounding / linalg.ulp(rounding), 0)

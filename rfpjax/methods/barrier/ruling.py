@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.methods import tolerance
-from rfpjax.methods.barrier import scouting, tangents
+from rfpjax.methods.barrier import scouting, tangents, tethers
 from rfpjax.methods.barrier.course import Point
 from rfpjax.methods.barrier.opening import Opening
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
@@ -33,7 +34,7 @@ def judge(
     game: Game, request: Request, points: Pair, extremes: Array, proofs: Array, estimates: Array
 ) -> tuple[Verdict, Array]:
     """The verdict on a pair of points, and the least and greatest payoff seen."""
-    columns = tolerance.probes(game, points) if request.eps is None else (points[0][:, None], points[1][:, None])
+    columns = _probes(game, points) if request.eps is None else (points[0][:, None], points[1][:, None])
     found = terms.measure(game.payoff.code.jaxpr, game.payoff.data, columns)
     ulps = max(ROUNDING_ULPS, LONG_SUM * max(map(len, points)) ** 0.5)
     value, rounding = found.value[0], ulps * linalg.ulp(proofs) * found.size[0]
@@ -51,6 +52,15 @@ def judge(
     placed = game.X.on_plane(points[0]) & game.Y.on_plane(points[1])
     answer = Answer(points, value, jnp.where(placed, jnp.where(proven, proofs, estimates), jnp.inf), proven.all())
     return Verdict(answer, scale, goal, passable, rounding), extremes
+
+
+def _probes(game: Game, points: Pair) -> Pair:
+    """Where a set has no end, the sets' middle stands in for the origin, at which weights of 0 hide every loss."""
+    x, y = tolerance.probes(game, points)
+    if not (game.X.can_be_endless or game.Y.can_be_endless):
+        return x, y
+    is_origin = (game.X.endless().any() | game.Y.endless().any()) & (np.arange(tolerance.PROBES) == 1)
+    return jnp.where(is_origin, game.X.start[:, None], x), jnp.where(is_origin, game.Y.start[:, None], y)
 
 
 def error(request: Request, state: State) -> Array:
@@ -96,9 +106,8 @@ def _is_done(request: Request, opened: Opening, end: Progress[State], span: Arra
         return end.error <= 1
     # In a wide box, the gap multiplies the rounding in a slope by the width, however exact the point and its value.
     widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0
-    # Where a set has no end the range means little, so the gap must also be less than the terms.
-    size = jnp.where(arenas[0].endless.any() | arenas[1].endless.any(), verdict.rounding / linalg.ulp(span), jnp.inf)
-    passable = jnp.maximum(verdict.passable, jnp.minimum(widest, size / 2))
+    # Where a set has no end, the range means nothing.
+    passable = jnp.maximum(verdict.passable, jnp.where(arenas[0].endless.any() | arenas[1].endless.any(), 0, widest))
     return (verdict.answer.gap <= verdict.goal) | ((end.point.idle >= PATIENCE) & (verdict.answer.gap <= passable))
 
 
@@ -106,7 +115,7 @@ def _has_settled(request: Request, end: Progress[State], span: Array, done: Arra
     """Whether a point that is far out stays there. Its terms are so large that any gap would pass for the default."""
     answer, last = end.best.verdict.answer, end.point
     fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
-    is_still = ~done & (last.decrement <= COARSE * jnp.abs(last.verdict.answer.value))
+    is_still = ~done & (last.fog.decrement <= COARSE * jnp.abs(last.verdict.answer.value))
     return (done & (answer.gap <= fine)) | ((last.idle >= PATIENCE) & ((answer.gap <= fine * COARSE) | is_still))
 
 
@@ -121,7 +130,8 @@ def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) 
     checks = _inspect(game, opened, select(far, home, answer.points), levels, jnp.where(far, 0, verdict.rounding))
     gains = jnp.where(far, 0, checks.gain)
     misled = _is_misled(opened, end.best, gains[1])
-    blunt = ~end.capped & (last.mu * opened.weight <= NOTICEABLE_ROUNDING * last.verdict.rounding) | (last.haze > 0)
+    blunt = ~end.capped & (last.mu * opened.weight <= NOTICEABLE_ROUNDING * last.verdict.rounding)
+    blunt |= (last.fog.haze > tethers.LEAST_HAZE) | last.fog.lost.any()
     status = first_status(
         (opened.status != RUNNING, opened.status),
         (~checks.defined.all(), Status.NON_FINITE),

@@ -8,6 +8,7 @@ from jax import Array
 
 from rfpjax.methods.barrier.arena import Faces
 from rfpjax.methods.barrier.course import Point
+from rfpjax.methods.barrier.tethers import Fog
 from rfpjax.methods.base import Answer, Pair
 
 # Play ends after this many steps that rounding has made useless.
@@ -30,10 +31,8 @@ class State(NamedTuple):
     units: tuple[Array, ...]  # each kink's width for a mu of 1
     gradients: Pair
     strides: Pair  # the last whole Newton step
-    leashes: tuple[Array, ...]  # the largest size that each coordinate with no end has had
     damping: Pair  # curvature that is added while the steps find more of it than their equations knew
-    haze: Array  # the least damping, as a multiple of what rounding hides of the curvature
-    decrement: Array  # of the last step
+    fog: Fog
     seen: tuple[Faces, ...]  # the largest slacks so far
     extremes: Array  # (2,) the least and greatest payoff seen
     checking: Array  # the next step only estimates the regrets

@@ -15,6 +15,7 @@ from rfpjax.methods.barrier.contact import Change, Contact
 from rfpjax.methods.barrier.course import Course, Point
 from rfpjax.methods.barrier.newton import Equations, Unknowns
 from rfpjax.methods.barrier.softening import Slopes
+from rfpjax.methods.barrier.tethers import Tether
 from rfpjax.methods.base import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Shares, corrected
@@ -28,6 +29,8 @@ FORETOLD_SHARE = 0.3
 OVERSHOOT = 1.5
 # A step that fails is shortened by this factor, and by a further one for each failure after the first few.
 BACKTRACK, QUICK_AFTER, MOST_TRIES = 0.6, 3, 16
+# A step is noise if rounding in its curvature could hide this many times all that it may gain.
+WILD = 1e3
 
 
 class Direction(NamedTuple):
@@ -43,7 +46,7 @@ class Direction(NamedTuple):
 
     @staticmethod
     def of(
-        course: Course, point: Point, mus: Pair, spans: Sequence[Pair], anchors: Sequence[Array], moving: Array
+        course: Course, point: Point, mus: Pair, spans: Sequence[Pair], tethers: Sequence[Tether], moving: Array
     ) -> Direction:
         """From the path at `mus[0]` to the path at `mus[1]`, while each kink's width goes across its span.
 
@@ -58,7 +61,7 @@ class Direction(NamedTuple):
         locals_ = course.payoff.at(point.blends, pieces)
         widths = [jnp.where(moving, span[1], local.width) for local, span in zip(locals_, spans, strict=True)]
 
-        equations = Equations.at(course, point, contacts, widths, anchors, moving)
+        equations = Equations.at(course, point, contacts, widths, tethers, moving)
         products = joined((part.products for part in (*contacts, *locals_)), mus[0].dtype)
         aims = [*(contact.aims(mus[1]) for contact in contacts), *(width.ravel() for width in widths)]
 
@@ -71,9 +74,7 @@ class Direction(NamedTuple):
         equations = equations._replace(
             slopes=equations.slopes._replace(gradients=gradients or equations.slopes.gradients)
         )
-        pulls = tuple(
-            equations.pull(seat, move) + equations.anchors[seat] * move.vector for seat, move in enumerate(moves)
-        )
+        pulls = tuple(equations.pull(seat, move) for seat, move in enumerate(moves))
         bends = [
             jnp.abs(jnp.sum(move.vector * pull) + w.strain) for move, pull, w in zip(moves, pulls, walls, strict=True)
         ]
@@ -87,8 +88,17 @@ class Direction(NamedTuple):
 
     @property
     def blurs(self) -> Array:
-        """(2,) How much of each player's decrement could be rounding in the curvature."""
-        return jnp.stack([jnp.sum(self.equations.blur(seat) * move.vector**2) for seat, move in enumerate(self.moves)])
+        """(2,) How much of each player's decrement is one ulp of the curvatures of its coordinates with no end."""
+        parts = zip(self.equations.course.arenas, self.equations.bends, self.moves, strict=True)
+        totals = [jnp.sum(bends * move.vector**2, where=arena.endless) for arena, bends, move in parts]
+        return linalg.ulp(self.room) * jnp.stack(totals)
+
+    def is_wild(self, gap: Array) -> Array:
+        """Whether the step divides by a curvature that rounding has cancelled. `gap` is the barrier's."""
+        if not self.equations.course.can_be_endless:
+            return jnp.bool_(False)
+        x, y = (jnp.abs(m.vector * left).sum() for m, left in zip(self.moves, self.equations.residuals, strict=True))
+        return self.blurs.sum() > WILD * (x + y + gap)
 
     def moved(self, length: Array) -> Point:
         def add(old: Array, change: Array) -> Array:

@@ -62,7 +62,7 @@ class Arena(NamedTuple):
         free, used = ~linalg.pad(region.pinned()[0], size), independent(region)
         matrix, targets = region.plane()
         plane = linalg.pad(jnp.where(used[:, None], matrix, 0), len(matrix), size)
-        endless = linalg.pad(region.endless(), size) & free
+        endless = linalg.pad(region.endless(), size) & free if region.can_be_endless else jnp.zeros(size, bool)
         return Arena(region, free, endless, plane, jnp.where(used, targets, 0), weights, curved, shear)
 
     @property

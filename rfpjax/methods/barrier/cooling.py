@@ -53,7 +53,7 @@ def cool(
     mu, paid = old.mu + length * (old.aim - old.mu), regrets.paid(opened.course, landing).sum()
     if request.temperature is None:
         # A corrected step can leave a few products far above their aims. To go on as if it had not would jam the next.
-        mu = jnp.fmax(mu, jnp.minimum(paid / opened.weight, jnp.sqrt(mu) * jnp.sqrt(old.mu)))
+        mu = jnp.fmax(mu, jnp.minimum(paid / opened.weight, old.mu * jnp.sqrt(mu / old.mu)))
     mu *= rise
     state = old._replace(
         point=old.point._replace(prices=jax.tree.map(lambda price: rise * price, old.point.prices)),

@@ -86,8 +86,8 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     reaches = [tethers.NEIGHBOURHOOD * size for size in _sizes(course, state)]
     proofs = regrets.proofs(course, landing)
     estimates = regrets.estimates(direction, landing, seen, opened.extents, reaches)
-    fog, rounding = state.fog, state.verdict.rounding
-    if course.can_be_endless:
+    rounding, fog = state.verdict.rounding, state.fog
+    if fog is not None:
         estimates += fog.unresolved(rounding)
         fog = fog.after(direction.blurs, direction.decrement, landing.length, rounding)
     estimates = jnp.where(moving, jnp.inf, estimates)
@@ -114,7 +114,7 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
 def direction_of(request: Request, course: Course, state: State, aim: Array, moving: Array) -> Direction:
     least = 0 if request.temperature is None else request.temperature
     held = [
-        Tether(tethers.pull(arena, size, aim, state.verdict.goal, moving), damping, state.fog.haze)
+        Tether(tethers.pull(arena, size, aim, state.verdict.goal, moving), damping, state.fog)
         for arena, size, damping in zip(course.arenas, _sizes(course, state), state.damping, strict=True)
     ]
     mus, spans = (jnp.maximum(state.mu, least), jnp.maximum(aim, least)), [(state.mu * u, aim * u) for u in state.units]
@@ -137,7 +137,7 @@ def _first(request: Request, opened: Opening, placed: Placement) -> State:
         gradients=placed.gradients,
         strides=jax.tree.map(jnp.zeros_like, point.vectors),
         damping=jax.tree.map(jnp.zeros_like, point.vectors),
-        fog=Fog.first(mu),
+        fog=Fog.first(mu) if opened.course.can_be_endless else None,
         seen=opened.slacks,
         extremes=opened.extremes,
         checking=no,

@@ -86,10 +86,7 @@ class Equations(NamedTuple):
             (curvature if curvature.ndim == 1 else jnp.diagonal(curvature)) + (own.normals**2).sum(0)
             for curvature, own in zip(curvatures, creases, strict=True)
         ]
-        anchors = [
-            jnp.where(coupled, tether.damping, 0) + (tether.anchor(own, coupled) if arena.region.can_be_endless else 0)
-            for arena, tether, own in zip(arenas, tethers, bends, strict=True)
-        ]
+        anchors = [tether.anchor(own, coupled) for tether, own in zip(tethers, bends, strict=True)]
         diagonals = [
             jnp.where(a.free, c.stiffness + anchor, 1) for a, c, anchor in zip(arenas, contacts, anchors, strict=True)
         ]

@@ -54,12 +54,14 @@ def judge(
     return Verdict(answer, scale, goal, passable, rounding), extremes
 
 
+def _is_endless(game: Game) -> Array | bool:
+    return (game.X.can_be_endless or game.Y.can_be_endless) and game.X.endless().any() | game.Y.endless().any()
+
+
 def _probes(game: Game, points: Pair) -> Pair:
     """Where a set has no end, the sets' middle stands in for the origin, at which weights of 0 hide every loss."""
     x, y = tolerance.probes(game, points)
-    if not (game.X.can_be_endless or game.Y.can_be_endless):
-        return x, y
-    is_origin = (game.X.endless().any() | game.Y.endless().any()) & (np.arange(tolerance.PROBES) == 1)
+    is_origin = _is_endless(game) & (np.arange(tolerance.PROBES) == 1)
     return jnp.where(is_origin, game.X.start[:, None], x), jnp.where(is_origin, game.Y.start[:, None], y)
 
 
@@ -93,21 +95,21 @@ def _inspect(game: Game, opened: Opening, points: Pair, levels: Pair, rounding: 
 def _is_misled(opened: Opening, best: State, earlier: Array) -> Array:
     """Whether the bounds rest on a slope that the payoff does not have."""
     misled = jnp.bool_(False)
-    for seat, camp in enumerate(opened.camps):
+    for seat, camp in enumerate(opened.camps if best.point.blends else ()):
         earlier = tangents.dip(opened.course, camp, best.point, seat, best.verdict.rounding, earlier)
         misled |= earlier > best.verdict.answer.regrets[seat]
     return misled
 
 
-def _is_done(request: Request, opened: Opening, end: Progress[State], span: Array) -> Array:
+def _is_done(game: Game, request: Request, end: Progress[State], span: Array) -> Array:
     """Whether the gap is within eps, or within what a default may widen to once rounding has ended play."""
-    verdict, arenas = end.best.verdict, opened.course.arenas
+    verdict = end.best.verdict
     if request.temperature is not None:
         return end.error <= 1
     # In a wide box, the gap multiplies the rounding in a slope by the width, however exact the point and its value.
     widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0
     # Where a set has no end, the range means nothing.
-    passable = jnp.maximum(verdict.passable, jnp.where(arenas[0].endless.any() | arenas[1].endless.any(), 0, widest))
+    passable = jnp.maximum(verdict.passable, jnp.where(_is_endless(game), 0, widest))
     return (verdict.answer.gap <= verdict.goal) | ((end.point.idle >= PATIENCE) & (verdict.answer.gap <= passable))
 
 
@@ -115,7 +117,7 @@ def _has_settled(request: Request, end: Progress[State], span: Array, done: Arra
     """Whether a point that is far out stays there. Its terms are so large that any gap would pass for the default."""
     answer, last = end.best.verdict.answer, end.point
     fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
-    is_still = ~done & (last.fog.decrement <= COARSE * jnp.abs(last.verdict.answer.value))
+    is_still = last.fog is not None and ~done & (last.fog.decrement <= COARSE * jnp.abs(last.verdict.answer.value))
     return (done & (answer.gap <= fine)) | ((last.idle >= PATIENCE) & ((answer.gap <= fine * COARSE) | is_still))
 
 
@@ -123,7 +125,7 @@ def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) 
     verdict, last = end.best.verdict, end.point
     answer, span = verdict.answer, opened.extremes[1] - opened.extremes[0]
     # Far out, rounding hides any bend, so the spot checks are made at home.
-    far, done = ~(jnp.maximum(last.distance, end.best.distance) <= RUNAWAY), _is_done(request, opened, end, span)
+    far, done = ~(jnp.maximum(last.distance, end.best.distance) <= RUNAWAY), _is_done(game, request, end, span)
     ran_away = far & ~_has_settled(request, end, span, done)
     home = opened.course.points([camp.vector for camp in opened.camps])
     levels = jax.tree.map(lambda level: jnp.where(far, 0, jnp.nan_to_num(level)), end.best.point.levels)
@@ -131,7 +133,8 @@ def finish(game: Game, request: Request, opened: Opening, end: Progress[State]) 
     gains = jnp.where(far, 0, checks.gain)
     misled = _is_misled(opened, end.best, gains[1])
     blunt = ~end.capped & (last.mu * opened.weight <= NOTICEABLE_ROUNDING * last.verdict.rounding)
-    blunt |= (last.fog.haze > tethers.LEAST_HAZE) | last.fog.lost.any()
+    if last.fog is not None:
+        blunt |= (last.fog.haze > tethers.LEAST_HAZE) | last.fog.lost.any()
     status = first_status(
         (opened.status != RUNNING, opened.status),
         (~checks.defined.all(), Status.NON_FINITE),

@@ -32,7 +32,7 @@ class State(NamedTuple):
     gradients: Pair
     strides: Pair  # the last whole Newton step
     damping: Pair  # curvature that is added while the steps find more of it than their equations knew
-    fog: Fog
+    fog: Fog | None  # None if both sets must have ends
     seen: tuple[Faces, ...]  # the largest slacks so far
     extremes: Array  # (2,) the least and greatest payoff seen
     checking: Array  # the next step only estimates the regrets

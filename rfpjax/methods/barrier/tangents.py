@@ -23,7 +23,7 @@ def dip(course: Course, camp: Camp, point: Point, seat: int, rounding: Array, ea
     payoff, region = course.payoff, course.arenas[seat].region
     places = [i for i, kink in enumerate(payoff.kinks) if seat in payoff.seats[i] and not kink.is_norm]
     if not places:
-        return 0 * rounding
+        return jnp.zeros_like(rounding)
     points = course.points(point.vectors)
     own, other = linalg.after(points[seat], earlier), points[1 - seat]
     slopes = payoff.slopes(seated(seat, own, other), point.blends)

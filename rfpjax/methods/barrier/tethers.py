@@ -19,24 +19,26 @@ TETHER, NEIGHBOURHOOD = 1e-3, 4.0
 LEAST_HAZE, MOST_HAZE = 4.0, 256.0
 # Rounding in a slope gains less than this many allowances along a direction whose curvature rounding hides.
 BLURRED = 16
-# Only the haze held a step if it makes up this share of the decrement.
+# Only the haze held a step if it makes up this share of the decrement, and this share of the step passed.
 HELD = 0.75
 
 
 class Tether(NamedTuple):
     """Curvature that is added to each of a player's coordinates."""
 
-    pull: Array  # 0 where the coordinate has ends
+    pull: Array | None  # 0 where the coordinate has ends, and None if all must have
     damping: Array
-    haze: Array
+    fog: Fog | None
 
     def anchor(self, bends: Array, moving: Array) -> Array:
         """`bends` are the coordinates' own curvatures. A step that has those needs no pull.
 
         It then reaches as far as the answer, however small the point. Its stride counts in the size.
         """
-        hidden = jnp.where(self.pull > 0, self.haze * linalg.ulp(bends) * bends, 0)
-        return jnp.where(moving & (hidden > 0), hidden, jnp.maximum(self.pull, hidden))
+        if self.pull is None or self.fog is None:
+            return jnp.where(moving, self.damping, 0)
+        hidden = jnp.where(self.pull > 0, self.fog.haze * linalg.ulp(bends) * bends, 0)
+        return jnp.where(moving, self.damping + jnp.where(hidden > 0, hidden, self.pull), jnp.fmax(self.pull, hidden))
 
 
 def size(arena: Arena, vector: Array, stride: Array) -> Array:
@@ -48,8 +50,10 @@ def size(arena: Arena, vector: Array, stride: Array) -> Array:
     return jnp.where(arena.endless, jnp.where(length > linalg.tiny(length), length, 1), 0)
 
 
-def pull(arena: Arena, lengths: Array, aim: Array, goal: Array, moving: Array) -> Array:
+def pull(arena: Arena, lengths: Array, aim: Array, goal: Array, moving: Array) -> Array | None:
     """Regret is sought against a pull that costs an eighth of the goal at the neighbourhood's edge."""
+    if not arena.region.can_be_endless:
+        return None
     cost = jnp.where(moving, TETHER * aim, goal / (4 * NEIGHBOURHOOD**2))
     return jnp.where(arena.endless, cost / _count(arena, lengths) / lengths / lengths, 0)
 
@@ -75,7 +79,8 @@ class Fog(NamedTuple):
         """Rounding can make the curvature negative. The steps then grow, until the haze covers it."""
         is_clear = (MOST_HAZE * blurs.sum() <= decrement) | (decrement <= self.decrement)
         haze, gains = jnp.where(is_clear, self.haze, jnp.minimum(2 * self.haze, MOST_HAZE)), blurs * self.haze**2
-        lost = (length == 1) & (self.haze * blurs > HELD * decrement) & (gains > BLURRED * rounding) & (rounding > 0)
+        is_held = (length >= HELD) & (self.haze * blurs > HELD * decrement)
+        lost = is_held & (gains > BLURRED * rounding) & (rounding > 0)
         return Fog(haze, gains, self.lost | lost, decrement)
 
     def unresolved(self, rounding: Array) -> Array:

@@ -32,7 +32,7 @@ def test_robust_learning_agrees_with_an_independent_gap(loss, kind, form):
     assert -1e-6 <= task.true_gap(solution.x, solution.y) <= 1e-4
 
 
-@pytest.mark.parametrize(("loss", "share"), [("logistic", 0.5), ("hinge", 0.8)])
+@pytest.mark.parametrize(("loss", "share"), [("logistic", 0.5), ("hinge", 0.7)])
 def test_a_start_saves_steps_where_weights_must_cross_and_an_unrelated_one_does_no_harm(loss, share):
     task, rng = Task(loss, "cvar", synthetic(2000, 10)), np.random.default_rng(0)
     sets, margins = (rfp.Reals(10), task.built_in()), task.margins
@@ -118,6 +118,14 @@ def test_lagrangians_agree_with_slsqp_and_bad_programs_are_unbounded():
             assert Program.draw(KINDS[seed % 4], 8, seed, fault).solve().status == Status.UNBOUNDED
 
 
+def test_lagrangians_with_no_curvature_or_a_singular_one_converge_in_forty_variables():
+    for seed in range(16):
+        program = Program.draw(KINDS[seed % 4], 40, seed)
+        solution = program.solve()
+        assert solution.converged
+        np.testing.assert_allclose(solution.value, program.optimum(), rtol=1e-3)
+
+
 def test_free_variables_reach_an_optimum_at_any_distance():
     distance = lambda x, target: jnp.linalg.norm(x - target) + jnp.abs(x - 2 * target).sum() / 10
     for scale in (1e-6, 1.0, 1e6):
@@ -160,6 +168,30 @@ def test_uncentred_features_give_no_false_answer_in_float32(eps):
         solution = rfp.minimize(mean_square, rfp.Reals(3), args=(X, y), eps=eps)
         excess = mean_square(np.asarray(solution.x, float), X, y) - least
         assert excess <= (eps or 1e-2 * least) or not (solution.converged or kind == "year")
+
+
+def test_duplicate_columns_and_a_full_set_of_dummies_are_solved_in_float32():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        y, column = rng.normal(size=(2, 400)).astype(np.float32).astype(float)
+        for X in np.c_[column, column, y > 0], np.c_[column > 0, column <= 0, np.ones(400)]:
+            solution = rfp.minimize(mean_square, rfp.Reals(3), args=(X, y))
+            least = mean_square(np.linalg.lstsq(X, y)[0], X, y)
+            assert solution.converged and mean_square(np.asarray(solution.x, float), X, y) - least <= solution.eps
+            assert np.abs(solution.x).max() < 10
+
+
+def test_a_default_eps_stays_near_the_loss_when_an_adversary_reweights_raw_timestamps():
+    def payoff(w, p, X, y):
+        return p @ (X @ w - y) ** 2
+
+    region = rfp.Reweighting(400, chi2=0.3)
+    for kind, seed in itertools.product(["timestamp", "square"], range(3)):
+        X, y, _ = uncentred(kind, seed)
+        plain = rfp.solve(payoff, rfp.Reals(3), region, args=(20 * np.linalg.qr(X / X.max(0))[0], y))
+        raw = rfp.solve(payoff, rfp.Reals(3), region, args=(X, y))
+        assert plain.converged and raw.eps < 1e-2
+        assert not raw.converged or abs(raw.value - plain.value) <= raw.eps + plain.eps
 
 
 def test_optax_s_huber_loss_is_solved_where_it_is_nearly_a_median():

@@ -8,6 +8,8 @@ FLAGS = "--xla_backend_optimization_level=1"
 if importlib.metadata.version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Idle LAPACK threads spin, and take the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 CACHE = tempfile.TemporaryDirectory(prefix="rfpjax-tests-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
 
@@ -26,6 +28,15 @@ def pytest_collection_modifyitems(items):
     slow = ("test_transformations.py", "test_batch.py", "test_annealed.py", "test_flat.py", "test_derivatives.py")
     slow += ("test_curved.py", "test_polytope.py", "test_portfolio.py", "test_docs.py")
     items.sort(key=lambda item: item.path.name not in slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def unoptimised(request):
+    """A few Newton steps run in far less time than it takes to optimise them. A random walk does not."""
+    names = ("test_curved.py", "test_large.py", "test_sensitivity.py", "test_reweighting.py", "test_matrix.py")
+    option = "jax_disable_most_optimizations"
+    if option in jax.config.values:
+        jax.config.update(option, request.path.name in names or request.path.parent.name in ("numerics", "tracing"))
 
 
 @pytest.fixture

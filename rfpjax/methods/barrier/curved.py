@@ -113,8 +113,9 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
 
 def direction_of(request: Request, course: Course, state: State, aim: Array, moving: Array) -> Direction:
     least = 0 if request.temperature is None else request.temperature
+    stake = jnp.abs(state.verdict.answer.value) + state.verdict.rounding / linalg.ulp(aim)
     held = [
-        Tether(tethers.pull(arena, size, aim, state.verdict.goal, moving), damping, state.fog)
+        Tether(tethers.pull(arena, size, aim, state.verdict.goal, moving), damping, state.fog, stake)
         for arena, size, damping in zip(course.arenas, _sizes(course, state), state.damping, strict=True)
     ]
     mus, spans = (jnp.maximum(state.mu, least), jnp.maximum(aim, least)), [(state.mu * u, aim * u) for u in state.units]

@@ -86,7 +86,8 @@ class Equations(NamedTuple):
             (curvature if curvature.ndim == 1 else jnp.diagonal(curvature)) + (own.normals**2).sum(0)
             for curvature, own in zip(curvatures, creases, strict=True)
         ]
-        anchors = [tether.anchor(own, coupled) for tether, own in zip(tethers, bends, strict=True)]
+        left = course.residuals(point, slopes)
+        anchors = [tethers[seat].anchor(bends[seat], left[seat], coupled) for seat in (0, 1)]
         diagonals = [
             jnp.where(a.free, c.stiffness + anchor, 1) for a, c, anchor in zip(arenas, contacts, anchors, strict=True)
         ]
@@ -94,7 +95,7 @@ class Equations(NamedTuple):
         assemble = _dense if large is None else _eliminated
         normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(contacts, creases, strict=True)]
         system = assemble(course, normals, curvatures, diagonals, cross)
-        return Equations(course, system, slopes, course.residuals(point, slopes), curvatures, creases, bends, anchors)
+        return Equations(course, system, slopes, left, curvatures, creases, bends, anchors)
 
     def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
         """For each player: `curvature @ vector + rival's pull + planeᵀ levels + normalsᵀ rows`, `plane @ vector` and

@@ -15,6 +15,8 @@ from rfpjax.numerics import linalg
 
 # A step is held back by this share of mu, and regret is sought within this many sizes.
 TETHER, NEIGHBOURHOOD = 1e-3, 4.0
+# A coordinate's own curvature is trusted while it promises to gain under this many times what is at stake.
+PROMISE = 10.0
 # A sum of second derivatives is wrong by between these numbers of ulps.
 LEAST_HAZE, MOST_HAZE = 4.0, 256.0
 # Rounding in a slope gains less than this many allowances along a direction whose curvature rounding hides.
@@ -29,16 +31,19 @@ class Tether(NamedTuple):
     pull: Array | None  # 0 where the coordinate has ends, and None if all must have
     damping: Array
     fog: Fog | None
+    stake: Array  # about the most that a step can gain
 
-    def anchor(self, bends: Array, moving: Array) -> Array:
+    def anchor(self, bends: Array, slopes: Array, moving: Array) -> Array:
         """`bends` are the coordinates' own curvatures. A step that has those needs no pull.
 
-        It then reaches as far as the answer, however small the point. Its stride counts in the size.
+        It then reaches as far as the answer, however small the point. Its stride counts in the size. But on a loss's
+        straight tail the curvature is no guide, as it promises far more than is at stake.
         """
         if self.pull is None or self.fog is None:
             return jnp.where(moving, self.damping, 0)
         hidden = jnp.where(self.pull > 0, self.fog.haze * linalg.ulp(bends) * bends, 0)
-        return jnp.where(moving, self.damping + jnp.where(hidden > 0, hidden, self.pull), jnp.fmax(self.pull, hidden))
+        is_loose = moving & (hidden > 0) & (slopes / bends * slopes <= PROMISE * self.stake)
+        return jnp.where(moving, self.damping, 0) + jnp.where(is_loose, hidden, jnp.fmax(self.pull, hidden))
 
 
 def size(arena: Arena, vector: Array, stride: Array) -> Array:

@@ -201,6 +201,13 @@ def test_optax_s_huber_loss_is_solved_where_it_is_nearly_a_median():
     assert solution.converged and solution.iterations <= 25 and abs(solution.value - least) <= solution.eps
 
 
+def test_a_loss_with_straight_tails_is_solved_from_far_out_on_them():
+    """By symmetry, the least of the mean is at the targets' centre."""
+    targets = np.array([30.0, 35.0, 40.0])
+    solution = rfp.minimize(lambda w: optax.log_cosh(w[0] - targets).mean() + (w[1] - 1) ** 2, rfp.Reals(2))
+    assert solution.converged and abs(solution.value - 2 / 3 * np.log(np.cosh(5))) <= solution.eps
+
+
 def test_many_equal_weights_still_sum_to_one():
     """Most weights end at the same cap, whose rounding does not average out. The answer is the mean of the worst."""
     losses = np.random.default_rng(0).exponential(size=50_000).astype(np.float32)

@@ -55,7 +55,7 @@ def judge(
 
 
 def _is_endless(game: Game) -> Array | bool:
-    return (game.X.can_be_endless or game.Y.can_be_endless) and game.X.endless().any() | game.Y.endless().any()
+    return (game.X.can_be_endless or game.Y.can_be_endless) and (game.X.endless().any() | game.Y.endless().any())
 
 
 def _probes(game: Game, points: Pair) -> Pair:

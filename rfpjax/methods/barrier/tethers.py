@@ -82,7 +82,7 @@ class Fog(NamedTuple):
 
     def after(self, blurs: Array, decrement: Array, length: Array, rounding: Array) -> Fog:
         """Rounding can make the curvature negative. The steps then grow, until the haze covers it."""
-        is_clear = (MOST_HAZE * blurs.sum() <= decrement) | (decrement <= self.decrement)
+        is_clear = (MOST_HAZE * blurs.sum() <= decrement) | (decrement < self.decrement)
         haze, gains = jnp.where(is_clear, self.haze, jnp.minimum(2 * self.haze, MOST_HAZE)), blurs * self.haze**2
         is_held = (length >= HELD) & (self.haze * blurs > HELD * decrement)
         lost = is_held & (gains > BLURRED * rounding) & (rounding > 0)

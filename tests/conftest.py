@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import tempfile
@@ -6,7 +7,7 @@ from pathlib import Path
 # Compiling is nearly all of the tests' time. Less optimisation halves it, and a cache shares it between workers.
 FLAGS = "--xla_backend_optimization_level=1"
 if importlib.metadata.version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 # Idle LAPACK threads spin, and take the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -26,14 +27,20 @@ hypothesis.settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers end together."""
     slow = ("test_transformations.py", "test_batch.py", "test_annealed.py", "test_flat.py", "test_derivatives.py")
-    slow += ("test_curved.py", "test_polytope.py", "test_portfolio.py", "test_docs.py")
+    slow += ("test_curved.py", "test_polytope.py", "test_portfolio.py", "test_docs.py", "test_large.py")
     items.sort(key=lambda item: item.path.name not in slow)
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects that live on, and the collector would walk them again and again."""
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def unoptimised(request):
     """A few Newton steps run in far less time than it takes to optimise them. A random walk does not."""
-    names = ("test_curved.py", "test_large.py", "test_sensitivity.py", "test_reweighting.py", "test_matrix.py")
+    names = ("test_curved.py", "test_large.py", "test_sensitivity.py", "test_reweighting.py")
     option = "jax_disable_most_optimizations"
     if option in jax.config.values:
         jax.config.update(option, request.path.name in names or request.path.parent.name in ("numerics", "tracing"))

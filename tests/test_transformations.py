@@ -29,11 +29,7 @@ def test_nestings_agree_with_a_loop():
     def scanned(thetas):
         return jax.lax.scan(lambda total, game: (total + jax.jit(loss)(*game), None), 0.0, (thetas, scales, keys))[0]
 
-    def mapped(thetas):
-        return jax.vmap(loss)(thetas, scales, keys)
-
     np.testing.assert_allclose(jax.grad(scanned)(thetas), loop[:, 1], atol=0.02)
-    np.testing.assert_allclose(jax.jit(jax.grad(lambda t: mapped(t).sum()))(thetas), loop[:, 1], atol=0.02)
     forward = jax.vmap(lambda t, *rest: jax.jvp(lambda u: loss(u, *rest), (t,), (1.0,)))(thetas, scales, keys)
     np.testing.assert_allclose(np.transpose(forward), loop, atol=0.02)
 

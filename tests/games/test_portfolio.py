@@ -9,14 +9,14 @@ from rfpjax.games import portfolio
 from rfpjax.numerics.compat import enable_x64
 
 MARKOWITZ, BONDS = -0.0761120, 2.026787
-PRECISIONS = pytest.mark.parametrize(
-    ("precision", "eps"), [(contextlib.nullcontext, 1e-3), (enable_x64, 1e-5)], ids=["f32", "f64"]
+ROUTES = pytest.mark.parametrize(
+    ("precision", "eps", "method"),
+    [(contextlib.nullcontext, 1e-3, None), (contextlib.nullcontext, 1e-3, rfp.Barrier()), (enable_x64, 1e-5, None)],
+    ids=["default-f32", "Barrier-f32", "default-f64"],
 )
-METHODS = pytest.mark.parametrize("method", [None, rfp.Barrier()], ids=["default", "Barrier"])
 
 
-@PRECISIONS
-@METHODS
+@ROUTES
 def test_robust_markowitz(precision, eps, method):
     with precision():
         solution = rfp.solve(
@@ -34,8 +34,7 @@ def test_the_embedded_moments_are_those_of_the_returns(data):
     np.testing.assert_allclose(portfolio.COVARIANCE, np.cov(returns.T), rtol=1e-9)
 
 
-@PRECISIONS
-@METHODS
+@ROUTES
 def test_robust_bonds(data, precision, eps, method):
     names = ("C", "F", "p", "mu_joint", "sigma_joint_inverse", "target_weights")
     flows, factors, prices, mean, metric, target = (

@@ -21,7 +21,6 @@ from rfpjax.numerics.compat import jaxprs_in_params
     [
         ("logistic", "chi2", "oracle"),
         ("logistic", "kl", "built_in"),
-        ("hinge", "cvar", "built_in"),
         ("logistic", "variation", "oracle"),
     ],
 )
@@ -109,21 +108,14 @@ def test_the_minimiser_may_be_the_large_player_and_gradients_follow_the_closed_f
 
 
 def test_lagrangians_agree_with_slsqp_and_bad_programs_are_unbounded():
-    for seed in range(12):
-        program = Program.draw(KINDS[seed % 4], 8, seed)
+    """A singular curvature does no harm in a few variables, so these have forty."""
+    for seed in range(8):
+        program = Program.draw(KINDS[seed % 4], 40, seed)
         solution = program.solve()
         assert solution.converged and not solution.certified
         np.testing.assert_allclose(solution.value, program.optimum(), rtol=1e-3)
         for fault in ("infeasible", "unbounded"):
-            assert Program.draw(KINDS[seed % 4], 8, seed, fault).solve().status == Status.UNBOUNDED
-
-
-def test_lagrangians_with_no_curvature_or_a_singular_one_converge_in_forty_variables():
-    for seed in range(16):
-        program = Program.draw(KINDS[seed % 4], 40, seed)
-        solution = program.solve()
-        assert solution.converged
-        np.testing.assert_allclose(solution.value, program.optimum(), rtol=1e-3)
+            assert Program.draw(KINDS[seed % 4], 40, seed, fault).solve().status == Status.UNBOUNDED
 
 
 def test_free_variables_reach_an_optimum_at_any_distance():

@@ -103,7 +103,7 @@ def onto_chi2(point: Array, limit: float) -> Array:
 def race(named: Any, gap: float, to_beat: float) -> Record:
     """Every setting plays twice as long in each heat, and the better half goes on, until one reaches the gap.
 
-    The winner is then timed in turns with our solve.
+    The winner is then timed in turns with our solve, which is jitted too.
     """
 
     def field(x: Array, y: Array, args: Any) -> tuple[Array, Array]:
@@ -145,10 +145,10 @@ def race(named: Any, gap: float, to_beat: float) -> Record:
         steps *= 2
     best, reached = settings[0], gaps[settings[0]] <= gap
     if reached:
-        steps = next(
-            count for count in (steps * eighths // 8 for eighths in range(4, 9)) if true_gap(best, count) <= gap
-        )
-    calls = functools.partial(play, np.array(best), steps, args), functools.partial(named.solve, eps=gap)
+        counts = range(steps // 32, steps + 1, steps // 32)
+        steps, best = next((n, rates) for n in counts for rates in settings if true_gap(rates, n) <= gap)
+    solve = jax.jit(lambda args: named.solve(eps=gap, args=args))
+    calls = functools.partial(play, jnp.array(best), jnp.array(steps), args), functools.partial(solve, args)
     repeats = max(int(RACE_SECONDS / max(seconds, to_beat)), 3 if reached else 1)
     (_, timing), (_, ours) = side_by_side(*calls, repeats=repeats)
     return {

@@ -196,9 +196,18 @@ class ConvexSet(Node):
         """Whether the second derivatives of every slack form a diagonal matrix, which is 0 for the lifts."""
         return self.lists_facets
 
+    def comparisons(self, point: Array) -> list[Array]:
+        """The slacks of the walls that could be read, as functions of the point alone."""
+        return [wall.slack for wall in self.walls(point)]
+
     def slacks(self, point: Array) -> Array:
-        """(W,) The walls that could be read and are not matrices, as functions of the point alone."""
-        return joined((wall.slack for wall in self.walls(point) if wall.kind != "matrix"), point.dtype)
+        """(W,) Those of them that are not matrices."""
+        return joined((slack for slack in self.comparisons(point) if slack.ndim == 1), point.dtype)
+
+    @property
+    def factors(self) -> list[ConvexSet]:
+        """The sets of which this one is the product."""
+        return [self]
 
     @property
     def aligned(self) -> bool:

@@ -90,8 +90,8 @@ class _Compound(ConvexSet):
         triples = zip(self.sets, self._split(point), lifts, strict=True)
         return [wall for part, *own in triples for wall in part.walls(joined(own, point.dtype))]
 
-    def slacks(self, point: Array) -> Array:
-        return joined(self._each("slacks", point), point.dtype)
+    def comparisons(self, point: Array) -> list[Array]:
+        return [slack for own in self._each("comparisons", point) for slack in own]
 
     def inside(self, point: Array) -> Array:
         verdicts: list[Array] = []
@@ -130,6 +130,10 @@ class Product(_Compound):
     @property
     def span(self) -> int:
         return sum(part.span for part in self.sets)
+
+    @property
+    def factors(self) -> list[ConvexSet]:
+        return [factor for part in self.sets for factor in part.factors]
 
     def _split(self, vector: Array) -> list[Array]:
         return parted(vector, [part.layout.size for part in self.sets])

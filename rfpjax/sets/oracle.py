@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax.numerics.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, joined, working_dtype
+from rfpjax.numerics.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.sets.base import ConvexSet, require
 from rfpjax.tracing import Arguments, Program, capture
 from rfpjax.tracing.walls import Wall, walls_of
@@ -109,8 +109,8 @@ class _Membership(ConvexSet):
     def walls(self, lifted: Array) -> list[Wall]:
         return walls_of(self.test.code)(self.test.data, lifted)
 
-    def slacks(self, point: Array) -> Array:
-        return joined(walls_of(self.test.code).unlifted(self.test.data, point), point.dtype)
+    def comparisons(self, point: Array) -> list[Array]:
+        return walls_of(self.test.code).unlifted(self.test.data, point)
 
     def radii(self) -> tuple[Array | None, Array | None]:
         return self.inner, None if self.outer is None else self.outer + jnp.abs(self.start).sum()

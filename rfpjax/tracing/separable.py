@@ -35,24 +35,31 @@ class Dependence(NamedTuple):
 
 def dependences(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> list[Dependence]:
     """How each result depends on the vectors at some places in the inputs, given the coordinate of each entry."""
+    return _read(of_every_value(jaxpr, inputs), jaxpr.outvars)
+
+
+def of_every_value(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> dict[Any, Dependence]:
+    """The same for every value that depends on them."""
     count = len(jaxpr.invars)
     given = {index % count: Dependence(Reach.LOCAL, entries.astype(np.int32)) for index, entries in inputs.items()}
     return _follow(jaxpr, [given.get(index, Dependence(Reach.NONE)) for index in range(count)])
 
 
-def _follow(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
+def _read(known: Mapping[Any, Dependence], atoms: Sequence[Any]) -> list[Dependence]:
+    none = Dependence(Reach.NONE)
+    return [none if isinstance(atom, Literal) else known.get(atom, none) for atom in atoms]
+
+
+def _follow(jaxpr: Any, inputs: Sequence[Dependence]) -> dict[Any, Dependence]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> Dependence:
-        return Dependence(Reach.NONE) if isinstance(atom, Literal) else known.get(atom, Dependence(Reach.NONE))
-
     for equation in jaxpr.eqns:
-        operands, inner = [read(atom) for atom in equation.invars], body(equation)
+        operands, inner = _read(known, equation.invars), body(equation)
         if not any(operand.reach for operand in operands):
             continue
-        results = _apply(equation, operands) if inner is None else _follow(getattr(inner, "jaxpr", inner), operands)
+        inner = getattr(inner, "jaxpr", inner)
+        results = _apply(equation, operands) if inner is None else _read(_follow(inner, operands), inner.outvars)
         known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return known
 
 
 def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:

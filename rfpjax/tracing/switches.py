@@ -48,7 +48,7 @@ def group(graph: Graph) -> tuple[list[Kink], list[Follower]]:
     found = [] if graph.jaxpr.effects else kinks.find(graph, [graph.result])
     leaders: list[Kink] = []
     followers, indices = [], dict[Hashable, int]()
-    names = _Names(graph)
+    names = Names(graph)
     foreign = {names.switch(*test.invars, rescaled=True) for test in tests(graph, [graph.result], found)}
     for kink in (kink for kink in found if names.place(kink, rescaled=True) not in foreign):
         index = indices.setdefault((names.place(kink), kink.shape), len(leaders))
@@ -64,7 +64,7 @@ def _bend(kink: Kink) -> int:
     return kink.sign * (2 if kink.equation.primitive.name == "abs" else 1)
 
 
-class _Names:
+class Names:
     """One name for all the values that are computed alike."""
 
     def __init__(self, graph: Graph) -> None:

@@ -93,8 +93,8 @@ class Walls:
         return joined((value.ravel().astype(point.dtype) for value in values), point.dtype)
 
     def unlifted(self, data: Sequence[Any], point: Array) -> list[Array]:
-        """The slacks that are not matrices, as functions of the point alone, with their kinks."""
-        return [slack for slack, matrix in self._state([*data, point], {}) if not matrix]
+        """The slacks as functions of the point alone, with their kinks."""
+        return [slack for slack, _ in self._state([*data, point], {})]
 
     def _evaluate(self, data: Sequence[Any], point: Array, lifts: Array) -> list[tuple[Array, bool]]:
         holding = []

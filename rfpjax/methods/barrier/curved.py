@@ -16,7 +16,6 @@ from rfpjax.methods.barrier.opening import Opening, Placement
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
 from rfpjax.methods.barrier.stepping import Direction, land
 from rfpjax.methods.barrier.tethers import Fog, Tether
-from rfpjax.methods.base import Answer
 from rfpjax.numerics import linalg, lu, spectral
 from rfpjax.numerics.interior_point import follow
 from rfpjax.numerics.pytree import select
@@ -128,10 +127,9 @@ def _sizes(course: Course, state: State) -> list[Array]:
 
 def _first(request: Request, opened: Opening, placed: Placement) -> State:
     point, mu, zero, no = placed.point, placed.mu, jnp.int32(0), jnp.bool_(False)
-    answer = Answer(opened.course.points(point.vectors), placed.value, jnp.full(2, jnp.inf, mu.dtype), no)
     return State(
         point=point,
-        verdict=Verdict(answer, *[jnp.zeros_like(mu)] * 4),
+        verdict=Verdict.blank(opened.course.points(point.vectors), placed.value),
         mu=mu,
         aim=jnp.maximum(cooling.MILD_CUT * mu, cooling.least_mu(request, opened)),
         units=placed.units,

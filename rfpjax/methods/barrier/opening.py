@@ -62,7 +62,7 @@ def open_play(game: Game, request: Request, large: int | None) -> Opening:
     weights = (leaf.sum() for arena in (x, y) for leaf in jax.tree.leaves(arena.weights))
     weight = jnp.maximum(sum(weights, jnp.zeros((), game.dtype)) + sum(course.payoff.weights), 1)
     middle = _place(request, course, vectors, slopes, (gains[0] + gains[1]) / weight, seen)
-    status = earliest(_fault(game.X), _fault(game.Y), first_status((~_is_finite(middle), Status.NON_FINITE)))
+    status = earliest(fault(game.X), fault(game.Y), first_status((~_is_finite(middle), Status.NON_FINITE)))
     return Opening(
         course,
         camps,
@@ -102,8 +102,8 @@ def _extent(rays: Array, arena: Arena) -> Array:
     return linalg.pad(jnp.abs(rays).max(0) * rays.shape[1] ** 0.5, arena.size)
 
 
-def _fault(region: ConvexSet) -> Array:
+def fault(region: ConvexSet) -> Array:
     """An infinite bound is no fault here."""
-    fault, start = region.fault(), region.start
-    fault = jnp.where((fault == Status.UNBOUNDED) & region.endless().any(), RUNNING, fault)
-    return earliest(fault, first_status((~(region.inside(start) & region.on_plane(start)), Status.START_OUTSIDE)))
+    own, start = region.fault(), region.start
+    own = jnp.where((own == Status.UNBOUNDED) & region.endless().any(), RUNNING, own)
+    return earliest(own, first_status((~(region.inside(start) & region.on_plane(start)), Status.START_OUTSIDE)))

@@ -29,7 +29,7 @@ MOST_FLAT = 600
 T = TypeVar("T")
 
 
-def _by_shape(function: Callable[[Game], T]) -> Callable[[Game], T]:
+def by_shape(function: Callable[[Game], T]) -> Callable[[Game], T]:
     """Remember a result that depends only on the game's code and shapes. Finding it takes longer than a small solve."""
 
     @functools.lru_cache(maxsize=128)
@@ -81,7 +81,7 @@ def _obstacle(game: Game, seat: int) -> str | None:
     return None
 
 
-@_by_shape
+@by_shape
 def large_seat(game: Game) -> int | None:
     """The player who is eliminated, if any."""
     sizes = _size(game.X), _size(game.Y)
@@ -90,7 +90,7 @@ def large_seat(game: Game) -> int | None:
     return seat if worthwhile and _obstacle(game, seat) is None else None
 
 
-@_by_shape
+@by_shape
 def is_twice_differentiable(game: Game) -> bool:
     """A callback has no derivative unless it is given one, and then often no second."""
     if all(game.payoff.code.affine):
@@ -110,7 +110,7 @@ def is_flat(game: Game) -> bool:
     return _size(game.X) + _size(game.Y) <= MOST_FLAT or large_seat(game) is None
 
 
-@_by_shape
+@by_shape
 def extent(game: Game) -> tuple[int, int]:
     """The order of the matrix that a step factorises, and the entries of the largest array that it forms."""
     large, core, kept, longest = large_seat(game), 0, 0, 0

@@ -31,13 +31,13 @@ NOTICEABLE_ROUNDING = 1e3
 
 
 def judge(
-    game: Game, request: Request, points: Pair, extremes: Array, proofs: Array, estimates: Array
+    game: Game, request: Request, points: Pair, extremes: Array, proofs: Array, estimates: Array, doubt: Array | int = 0
 ) -> tuple[Verdict, Array]:
-    """The verdict on a pair of points, and the least and greatest payoff seen."""
+    """The verdict on a pair of points, and the least and greatest payoff seen. The rounding is at least `doubt`."""
     columns = _probes(game, points) if request.eps is None else (points[0][:, None], points[1][:, None])
     found = terms.measure(game.payoff.code.jaxpr, game.payoff.data, columns)
     ulps = max(ROUNDING_ULPS, LONG_SUM * max(map(len, points)) ** 0.5)
-    value, rounding = found.value[0], ulps * linalg.ulp(proofs) * found.size[0]
+    value, rounding = found.value[0], jnp.maximum(ulps * linalg.ulp(proofs) * found.size[0], doubt)
     unshifted = game.payoff.unshifted(linalg.after(points[0], value), points[1])
     extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
     scale = enough = extremes[1] - extremes[0]
@@ -47,7 +47,7 @@ def judge(
     if request.eps is None:
         goal, passable = jnp.maximum(goal, LEAST_GOAL * rounding), jnp.maximum(passable, LEAST_PASSABLE * rounding)
     # Where both losses are level at the point, it is a saddle point whatever the rounding.
-    proofs, estimates = jnp.where(proofs[0] + proofs[1] == 0, 0, proofs + rounding), estimates + rounding
+    proofs, estimates = jnp.where(proofs[0] + proofs[1] + doubt == 0, 0, proofs + rounding), estimates + rounding
     proven = (proofs <= estimates) | (proofs[0] + proofs[1] <= goal)
     placed = game.X.on_plane(points[0]) & game.Y.on_plane(points[1])
     answer = Answer(points, value, jnp.where(placed, jnp.where(proven, proofs, estimates), jnp.inf), proven.all())

@@ -167,12 +167,15 @@ class Inspection(NamedTuple):
     defined: Array  # no loss was NaN
 
 
-def inspect(player: Player, camp: Camp, points: Pair, levels: Array, rounding: Array) -> Inspection:
-    """Spot checks on the lines from the answer to each scout, and between scouts."""
+def inspect(
+    player: Player, camp: Camp, points: Pair, levels: Array, rounding: Array, convex: bool = False
+) -> Inspection:
+    """Spot checks on the lines from the answer to each scout, and between scouts. The set may be known as `convex`."""
     own, other, region = points[player.seat], points[1 - player.seat], player.region
     ends = jnp.concatenate([own[None], camp.scouts])
     middles = jnp.concatenate([own + camp.scouts, camp.scouts + jnp.roll(camp.scouts, 1, 0)]) / 2
-    inside = jnp.ones(len(middles), bool) if region.concave else each(region.inside, middles, region.calls_lapack)
+    convex |= region.concave
+    inside = jnp.ones(len(middles), bool) if convex else each(region.inside, middles, region.calls_lapack)
     everyone = jnp.concatenate([ends, jnp.where(inside[:, None], middles, own)])
     losses = each(lambda point: player.loss(point, other), everyone, player.payoff.code.calls_lapack)
     if len(levels):  # A scout that rounding has put off the equalities must not gain by it.

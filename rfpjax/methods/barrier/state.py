@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.methods.barrier.arena import Faces
@@ -21,6 +22,12 @@ class Verdict(NamedTuple):
     goal: Array
     passable: Array  # the gap that will do once rounding has ended play
     rounding: Array  # in each regret
+
+    @staticmethod
+    def blank(points: Pair, value: Array) -> Verdict:
+        """On points of which nothing else is known."""
+        answer = Answer(points, value, jnp.full(2, jnp.inf, value.dtype), jnp.bool_(False))
+        return Verdict(answer, *[jnp.zeros_like(value)] * 4)
 
 
 class State(NamedTuple):

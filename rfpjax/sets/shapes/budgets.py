@@ -1,0 +1,102 @@
+"""A box with at most one linear limit or equality: boxes, simplices, budgets and capped weights."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rfpjax.numerics import linalg
+from rfpjax.sets.shapes.base import Shape
+
+# From the last price, one or two passes find the next. The cap is for a search that rounding keeps from ending.
+MOST_PASSES = 40
+# A search ends when the spending is this near to 1, in roots of an ulp. Its last Newton step then makes it exact.
+NEAR_ENOUGH = 0.01
+
+
+def spend(vector: Array, costs: Array | float, least: Array | None) -> tuple[Array, Array]:
+    """u = `vector - price * costs`, clipped to [0, 1], at the price where `costs · u` is 1, or else at the `least`.
+
+    Newton's method finds the price from 0, within a bracket that keeps it from cycling.
+    """
+    floor = -jnp.inf if least is None else least
+
+    def at(price: Array) -> Array:
+        return jnp.clip(vector - price * costs, 0, 1)
+
+    def search(state: Array) -> Array:
+        price, low, high, _, passes = state
+        u = at(price)
+        spent, slope = linalg.total(jnp.stack([costs * u, jnp.where((u > 0) & (u < 1), costs**2, 0)]))
+        excess = jnp.where((price == floor) & (spent < 1), 0, spent - 1)
+        low, high = jnp.where(excess > 0, price, low), jnp.where(excess < 0, price, high)
+        # Where no coordinate is between its bounds, the price moves by leaps that grow.
+        leap = jnp.where(high - low < jnp.inf, (low + high) / 2, price + jnp.sign(excess) * 2**passes)
+        step, miss = price + excess / slope, jnp.abs(excess)
+        is_near = miss <= NEAR_ENOUGH * linalg.ulp(u) ** 0.5
+        price = jnp.where((low < step) & (step < high), step, jnp.where(is_near | (step == price), price, leap))
+        going = ~is_near & (price != state[0]) & (miss < jnp.inf)
+        return jnp.stack([jnp.maximum(price, floor), low, high, going, passes + 1])
+
+    first = jnp.array([0, -jnp.inf, jnp.inf, 1, 0], vector.dtype)
+    price = lax.while_loop(lambda state: (state[3] > 0) & (state[4] < MOST_PASSES), search, first)[0]
+    return at(price), price
+
+
+class Cube(Shape):
+    """`lower ≤ x ≤ upper`, with u in [0, 1]."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.origin, self.axes, self.middle = lower, upper - lower, jnp.full_like(lower, 0.5)
+        self.radius = jnp.sqrt(jnp.maximum(linalg.tally(self.axes > 0), 1).astype(lower.dtype)) / 2
+        self.sound = jnp.all((self.axes >= 0) & (self.axes < jnp.inf))
+
+    def descend(self, unit: Array, slope: Array, rate: Array, price: Array) -> tuple[Array, Array]:
+        return jnp.clip(unit - rate * slope, 0, 1), price
+
+    def descent(self, slope: Array, unit: Array, price: Array) -> Array:
+        return linalg.total(slope * (unit - (slope < 0)))
+
+    def scatter(self, draws: np.ndarray) -> Array:
+        return jnp.asarray((1 + draws) / 2, self.axes.dtype)
+
+
+class Budget(Shape):
+    """The same, with `row · x` at most `total`, or `exactly` that. For u this is `costs · u` and 1."""
+
+    static = ("exactly",)
+
+    def __init__(self, lower: Array, upper: Array, row: Array, total: Array, exactly: bool) -> None:
+        if exactly:  # Either side of the equality will do, as long as its cheapest corner is finite.
+            sign = jnp.where(jnp.isfinite(jnp.where(row < 0, upper, lower)).all(), 1, -jnp.ones_like(total))
+            row, total = sign * row, sign * total
+        self.exactly, self.origin = exactly, jnp.where(row < 0, upper, lower)
+        room = total - linalg.total(row * self.origin)
+        widths = jnp.minimum(upper - lower, room / jnp.abs(row))
+        self.axes, self.costs = jnp.where(row < 0, -widths, widths), jnp.abs(row) * widths / room
+        most = linalg.total(self.costs)
+        share = jnp.minimum(1 / most, 1) * (1 if exactly else 0.5)
+        self.middle = jnp.where(self.costs > 0, share, 0.5)
+        self.radius = jnp.sqrt(jnp.maximum(linalg.total(jnp.where(widths > 0, self.middle, 0)), 1))
+        self.sound = jnp.all((widths >= 0) & jnp.isfinite(widths + self.origin)) & (room > 0) & (most >= exactly)
+
+    def descend(self, unit: Array, slope: Array, rate: Array, price: Array) -> tuple[Array, Array]:
+        """The old price is taken off the slope first, so that a long step does not round away the point."""
+        least = None if self.exactly else -rate * price
+        unit, rise = spend(unit - rate * (slope + price * self.costs), self.costs, least)
+        return unit, jnp.maximum(price + rise / rate, -jnp.inf if self.exactly else 0)
+
+    def descent(self, slope: Array, unit: Array, price: Array) -> Array:
+        """Any price gives a bound. With no caps, the best is the one at which nothing is worth buying."""
+        net = slope + price * self.costs
+        rise = linalg.largest(jnp.where(self.costs > 0, -net / self.costs, -jnp.inf))
+        rises = jnp.stack([0 * price, rise if self.exactly else jnp.maximum(rise, -price)])
+        nets = net + rises[:, None] * self.costs
+        sums = linalg.total(jnp.concatenate([nets * (unit - (nets < 0)), (self.costs * unit)[None]]))
+        return jnp.min(sums[:2] + (price + rises) * (1 - sums[2]))
+
+    def scatter(self, draws: np.ndarray) -> Array:
+        moves = jnp.asarray(draws, self.costs.dtype)
+        spent = linalg.dot(moves, self.costs) / jnp.maximum(linalg.total(self.costs), linalg.tiny(moves))
+        return self.middle + jnp.minimum(self.middle, 1 - self.middle) * (moves - spent[:, None]) / 2

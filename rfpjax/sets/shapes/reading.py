@@ -1,0 +1,125 @@
+"""Finds a set's shape. The code of its walls gives the kind, and their values give the numbers.
+
+A shape must hold the whole set. It may be larger, since `contains` judges the answer.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rfpjax.numerics import linalg
+from rfpjax.sets.base import ConvexSet
+from rfpjax.sets.shapes.balls import NormBall
+from rfpjax.sets.shapes.base import Shape, Stack
+from rfpjax.sets.shapes.budgets import Budget, Cube
+from rfpjax.sets.shapes.densities import Densities
+from rfpjax.tracing import jaxprs, powers, separable
+from rfpjax.tracing.graph import Graph
+from rfpjax.tracing.separable import Reach
+
+# Two linear maps count as one if they differ by under this many ulps of their terms, on a matrix with no pattern.
+SAME_ULPS = 4
+
+
+def shape_of(region: ConvexSet) -> Shape | None:
+    """None unless the code is that of a shape. Whether the numbers are too is known only when it runs."""
+    parts = [_read(part) for part in region.factors]
+    shapes = [part for part in parts if part is not None]
+    return None if len(shapes) < len(parts) else shapes[0] if len(shapes) == 1 else Stack(shapes)
+
+
+def _read(region: ConvexSet) -> Shape | None:
+    if region.unread or not region.bounded:
+        return None
+    traced = jax.make_jaxpr(lambda point: [slack for slack in region.comparisons(point) if slack.size])(region.start)
+    if not traced.out_avals:
+        return None
+    graph, data, count = Graph(jaxprs.hoist(traced), 1), list(traced.consts), len(region.plane()[0])
+    slacks = [slack for slack in graph.jaxpr.outvars if graph.seats(slack)]
+    reaches = separable.of_every_value(graph.jaxpr, {-1: np.arange(region.layout.size)})
+    degrees = jaxprs.degrees(graph.jaxpr, [jaxprs.CONSTANT] * len(data) + [jaxprs.AFFINE])
+
+    def function(atom: Any) -> Callable[[Array], Array]:
+        return lambda point: graph.run([*data, point], [atom])[0].astype(point.dtype)
+
+    if any(degrees[slack] > jaxprs.AFFINE for slack in slacks):
+        found = powers.read(graph, slacks[0], reaches) if len(slacks) == 1 and not count else None
+        return found and _ball(graph, data, slacks[0], found, function(found.bases[0]), region.start)
+    if any(slack.aval.ndim == 2 for slack in slacks):
+        return _densities(region, function(slacks[0]), slacks[0].aval.shape[0]) if len(slacks) == 1 else None
+    rows = [slack for slack in slacks if reaches[slack].reach > Reach.LOCAL]
+    if sum(slack.aval.size for slack in rows) + count > 1:
+        return None
+    bounds = [(function(slack), reaches[slack].coordinates) for slack in slacks if reaches[slack].reach == Reach.LOCAL]
+    lower, upper = _box(region, bounds)
+    if rows:
+        room, row = jax.value_and_grad(lambda point: function(rows[0])(point)[0])(jnp.zeros_like(lower))
+        return Budget(lower, upper, -row, room, False)
+    return Budget(lower, upper, *(part[0] for part in region.plane()), exactly=True) if count else Cube(lower, upper)
+
+
+def _zeros(line: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+    """For entries that are each affine in one coordinate: where they are 0, and their slopes."""
+    values, slopes = jax.jvp(line, (jnp.zeros_like(like),), (jnp.ones_like(like),))
+    return (-values / slopes).ravel(), slopes.ravel()
+
+
+def _box(region: ConvexSet, bounds: Sequence[tuple[Callable[[Array], Array], Any]]) -> tuple[Array, Array]:
+    ends = jnp.full((2, region.layout.size), -jnp.inf, region.start.dtype)  # the lower, and minus the upper
+    for slack, coordinates in bounds:
+        limits, slopes = _zeros(slack, ends[0])
+        found = jnp.where(jnp.stack([slopes > 0, slopes < 0]), jnp.stack([limits, -limits]), -jnp.inf)
+        in_order = np.array_equal(coordinates, np.arange(region.layout.size))
+        ends = jnp.maximum(ends, found) if in_order else ends.at[:, coordinates].max(found)
+    pinned, values = region.pinned()
+    return jnp.where(pinned, values, ends[0]), jnp.where(pinned, values, -ends[1])
+
+
+def _ball(
+    graph: Graph, data: list[Any], slack: Any, form: powers.PowerSum, base: Callable[[Array], Array], like: Array
+) -> Shape:
+    def at(u: Array) -> Array:
+        given = {atom: u.reshape(atom.aval.shape).astype(atom.aval.dtype) for atom in form.bases}
+        rules = {atom: lambda *_, value=value: value for atom, value in given.items()}
+        return graph.run([*data, given.get(graph.jaxpr.invars[-1], like)], [slack], rules)[0].sum().astype(u.dtype)
+
+    def lengths(u: Array) -> Array:
+        """Each coordinate's term is its slope times itself, by Euler's rule for homogeneous functions."""
+        terms = -jax.grad(at)(u) * u / (form.degree * room)
+        return u * (terms * linalg.total(terms) ** (form.order / form.degree - 1)) ** (-1 / form.order)
+
+    (centre, slopes), room = _zeros(base, like), at(jnp.zeros_like(like))
+    # The powers round least on the wall itself, so the first result only says where to look.
+    rough = lengths(jnp.ones_like(like))
+    axes = lengths(rough * len(like) ** (-1 / form.order)) / jnp.abs(slopes)
+    shape = NormBall(centre, axes, form.order)
+    return shape.replace(sound=shape.sound & (room > 0) & jnp.all(jax.grad(at)(rough) < 0))
+
+
+def _densities(region: ConvexSet, wall: Callable[[Array], Array], side: int) -> Shape | None:
+    """The equalities are as many as symmetry and a trace take. If they ask for nothing else, they ask for just that."""
+    if region.layout.size != side**2 or region.span != math.comb(side + 1, 2) - 1:
+        return None
+    (rows, targets), dtype = region.plane(), region.start.dtype
+    identity, draws = np.eye(side, dtype=dtype), np.random.default_rng(0).uniform(-1, 1, (side, side))
+    generic = (draws + draws.T - 2 * np.trace(draws) / side * identity).astype(dtype)
+    offset, linear = jax.linearize(wall, jnp.zeros(side**2, dtype))
+    stretch, ulps = linear(identity.ravel())[0, 0], SAME_ULPS * linalg.ulp(rows)
+
+    def same(found: Array, wanted: Array, size: Array) -> Array:
+        return jnp.all(jnp.abs(found - wanted) <= ulps * size)
+
+    # Each row is its trace's part plus one that no symmetric matrix notices.
+    along, across = (linalg.dot(rows, jnp.asarray(matrix.ravel())) for matrix in (identity / side, generic))
+    sizes, trace = linalg.dot(jnp.abs(rows), jnp.ones(side**2, dtype)), along @ targets / (along @ along)
+    sound = same(across, 0 * across, sizes) & same(along * trace, targets, sizes * jnp.abs(trace) / side)
+    sound &= same(linear((generic + identity).ravel()), stretch * (generic + identity), stretch) & (stretch > 0)
+    sound &= same(offset, offset[0, 0] * identity, jnp.abs(offset[0, 0]))
+    return Densities(side, trace, -offset[0, 0] / stretch, sound)

@@ -157,7 +157,7 @@ def require_method(method: Any) -> None:
 
 @functools.partial(jax.jit, static_argnums=0)
 def run(method: Method, game: Game, request: Request) -> Solution:
-    return _shaped(method, game, implicit.run(method, game, request)[0])
+    return _shaped(method, game, implicit.run(method, game, request))
 
 
 def _shaped(method: Method, game: Game, solution: Solution) -> Solution:

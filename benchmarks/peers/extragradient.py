@@ -147,7 +147,13 @@ def race(named: Any, gap: float, to_beat: float) -> Record:
     if reached:
         counts = range(steps // 32, steps + 1, steps // 32)
         steps, best = next((n, rates) for n in counts for rates in settings if true_gap(rates, n) <= gap)
-    solve = jax.jit(lambda args: named.solve(eps=gap, args=args))
+
+    @jax.jit
+    def solve(args: Any) -> tuple[Array, ...]:
+        """Each side hands back four arrays. In a short race, handing them back is much of the time."""
+        solution = named.solve(eps=gap, args=args)
+        return solution.x, solution.y, solution.gap, solution.status
+
     calls = functools.partial(play, jnp.array(best), jnp.array(steps), args), functools.partial(solve, args)
     repeats = max(int(RACE_SECONDS / max(seconds, to_beat)), 3 if reached else 1)
     (_, timing), (_, ours) = side_by_side(*calls, repeats=repeats)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,6 +43,11 @@ class Method:
         """`run`'s solution for a call outside `jit`, if the method has a way that shows progress and can be stopped."""
         return None
 
+    @property
+    def for_derivatives(self) -> Method:
+        """The same method, with a `run` that keeps all that `surrogate` needs."""
+        return self
+
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         """A loop-free function to differentiate in place of the run."""
         raise NotImplementedError
@@ -52,6 +59,11 @@ class Method:
     def footprint(self, game: Game) -> int:
         """Roughly how many numbers one game keeps in use, which sets the size of a batch's chunks."""
         raise NotImplementedError
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run_compiled(method: Method, game: Game, request: Request) -> Solution:
+    return method.run(game, request)[0]
 
 
 class Answer(NamedTuple):

@@ -19,17 +19,28 @@ from rfpjax.solution import Solution, Status
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def run(method: Any, game: Any, request: Request) -> tuple[Solution, Any]:
-    """`method.run`, with the derivative of `method.surrogate`."""
-    return method.run(game, request)
+def run(method: Any, game: Any, request: Request) -> Solution:
+    """The solution of `method.run`, with the derivative of `method.surrogate`."""
+    return method.run(game, request)[0]
 
 
 @functools.partial(run.defjvp, symbolic_zeros=True)
-def _run_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Request]) -> tuple[Any, Any]:
+def _run_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Request]) -> tuple[Solution, Solution]:
+    results, changes = _with_memory_jvp(method.for_derivatives, primals, tangents)
+    return results[0], changes[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_memory(method: Any, game: Any, request: Request) -> tuple[Solution, Any]:
+    return method.run(game, request)
+
+
+@functools.partial(_with_memory.defjvp, symbolic_zeros=True)
+def _with_memory_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Request]) -> tuple[Any, Any]:
     by_walls = any(map(_moves, jax.tree.leaves(method.rigid(tangents[0]))))
     if by_walls:
         _require_walls(method, *primals)
-    solution, memory = run(method, *primals)
+    solution, memory = _with_memory(method, *primals)
     leaves, structure = jax.tree.flatten(primals)
     moving = {i: tangent for i, tangent in enumerate(jax.tree.leaves(tangents)) if _moves(tangent)}
     # A failed game passes nothing on in either direction, not even a NaN to a parameter that its batch shares.
@@ -48,10 +59,8 @@ def _run_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Req
         _, changes = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (jax.tree.map(gate, moving),))
     x, y, value = map(gate, changes)
     still, still_memory = jax.tree.map(_zero, (solution, memory))
-    return (solution, memory), (
-        dataclasses.replace(still, x=x, y=y, value=value, lower=value, upper=value),
-        still_memory,
-    )
+    still = dataclasses.replace(still, x=x, y=y, value=value, lower=value, upper=value)
+    return (solution, memory), (still, still_memory)
 
 
 def _require_walls(method: Any, game: Game, request: Request) -> None:

@@ -41,3 +41,14 @@ def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Calla
         return results, jax.tree.map(lambda _: True, results)
 
     return function
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """One flag for a whole batch, so that a branch on it stays a branch under `vmap`."""
+    return flag.any()
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(_: int, __: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False

@@ -26,7 +26,7 @@ class Shape(Node):
         return jnp.zeros_like(self.radius)
 
     def descend(self, unit: Array, slope: Array, rate: Array, price: Any) -> tuple[Array, Any]:
-        """The u nearest to `unit - rate * slope`, and the price of the wall that joins the coordinates, from a guess."""
+        """The u nearest to `unit - rate * slope`, and the price of the wall that joins its entries, from a guess."""
         raise NotImplementedError
 
     def descent(self, slope: Array, unit: Array, price: Any) -> Array:

@@ -1,0 +1,68 @@
+"""Projected steps before `Barrier`, where it was chosen and the sets have a cheap projection."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax.game import Game, Request
+from rfpjax.methods.barrier import sprint
+from rfpjax.methods.barrier.method import Barrier
+from rfpjax.methods.base import Method, Surrogate, run_compiled
+from rfpjax.methods.rescue import Rescued
+from rfpjax.numerics import backend
+from rfpjax.numerics.pytree import select
+from rfpjax.solution import Solution, Status
+
+_sprint = jax.jit(sprint.run)
+
+
+@dataclasses.dataclass(frozen=True)
+class Shortcut(Barrier):
+    """The sprint, and `newton` if that leaves the game open. Outside `jit` it is compiled only then."""
+
+    newton: Barrier
+    always: bool = False  # `newton` runs in any case, since its equations give the derivatives
+
+    @property
+    def name(self) -> str:
+        return "Barrier"
+
+    @property
+    def for_derivatives(self) -> Method:
+        return dataclasses.replace(self, always=True)
+
+    def _is_open(self, status: Any) -> Any:
+        """What rounding keeps from the sprint, it keeps from Newton's method too. The chains may still reach it."""
+        last = Status.CONVERGED if isinstance(self.newton, Rescued) else Status.PRECISION_LIMIT
+        return (status != Status.CONVERGED.value) & (status != last.value)
+
+    def watch(self, game: Game, request: Request) -> Solution:
+        first = _sprint(game, request)
+        if not self._is_open(int(first.status)):
+            return first
+        return self.newton.watch(game, request) or run_compiled(self.newton, game, request)
+
+    def run(self, game: Game, request: Request) -> tuple[Solution, Any]:
+        first = sprint.run(game, request)
+        is_open, memory = self._is_open(first.status), None
+        if self.always:
+            second, _ = memory = self.newton.run(game, request)
+            return select(is_open, second, first), memory
+
+        def go_on() -> Solution:
+            return select(is_open, self.newton.run(game, request)[0], first)
+
+        return lax.cond(backend.anywhere(is_open), go_on, lambda: first), memory
+
+    def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
+        """That of Newton's own answer, or NaN if only the sprint found one."""
+        second = lax.stop_gradient(memory[0])
+        function = self.newton.surrogate(game, request, second, memory[1])
+        is_lost = solution.converged & (second.status > Status.PRECISION_LIMIT.value)
+        factor: Array = jnp.where(is_lost, jnp.nan, jnp.ones_like(second.value))
+        return lambda *moved: jax.tree.map(lambda result: factor * result, function(*moved))

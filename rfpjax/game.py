@@ -101,6 +101,15 @@ class Game(Node):
         return self.payoff.code.calls_lapack or self.X.calls_lapack or self.Y.calls_lapack
 
     @property
+    def can_be_endless(self) -> bool:
+        return self.X.can_be_endless or self.Y.can_be_endless
+
+    @property
+    def is_endless(self) -> Array | bool:
+        """Whether some coordinate has no end. That is known only at run time, unless it is ruled out."""
+        return self.can_be_endless and (self.X.endless().any() | self.Y.endless().any())
+
+    @property
     def players(self) -> tuple[Player, Player]:
         return Player(self.payoff, self.X, 0), Player(self.payoff, self.Y, 1)
 

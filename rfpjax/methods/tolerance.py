@@ -52,7 +52,10 @@ def scales(game: Game, points: tuple[Array, Array], payoff_range: Array) -> Scal
 
 
 def probes(game: Game, points: tuple[Array, Array]) -> tuple[Array, Array]:
-    """(n, PROBES) The point, the origin, and a step each way of each length."""
+    """(n, PROBES) The point, the origin, and a step each way of each length.
+
+    Where a set has no end, the sets' middle stands in for the origin, at which weights of 0 hide every loss.
+    """
     jaxpr, rng = game.payoff.code.jaxpr, np.random.default_rng(0)
     # Outside the sets NaN does no harm, but a loop may never end and a callback may raise.
     confined = jaxpr.effects or jaxprs.uses(jaxpr, {"while", "pure_callback"})
@@ -65,9 +68,8 @@ def probes(game: Game, points: tuple[Array, Array]) -> tuple[Array, Array]:
         # An irregular direction, along which no sum or difference of coordinates stays the same.
         direction = (rng.choice([-1, 1], len(point)) * rng.uniform(0.5, 1, len(point))).astype(point.dtype)
         step = direction * jnp.maximum(FAR * jnp.abs(point), 1)
-        return point[:, None] * (np.arange(PROBES) != 1).astype(point.dtype) + step[:, None] * lengths.astype(
-            step.dtype
-        )
+        origin = jnp.where(game.is_endless, start, 0)[:, None]
+        return jnp.where(np.arange(PROBES) == 1, origin, point[:, None] + step[:, None] * lengths.astype(step.dtype))
 
     return around(points[0], game.X.start), around(points[1], game.Y.start)
 

@@ -1,6 +1,7 @@
 """Recognises a slack that bounds a weighted p-norm, however it is written.
 
-That is a constant, less a power of Σ w |u|ᵖ. The *base* u is the point, or a copy that is shifted and stretched.
+That is a constant, less a power of Σ w |u|ᵖ. The *base* u is the point, or a copy that is shifted and stretched. With no
+sum, it bounds each coordinate.
 """
 
 from __future__ import annotations
@@ -48,11 +49,15 @@ def read(graph: Graph, slack: Any, reaches: Mapping[Any, Dependence]) -> PowerSu
             forms.update(dict.fromkeys(equation.outvars, _Form(names.of(result)) if is_base else form))
     form = forms[slack]
     bases = [atom for atom in forms if names.of(atom) == form.base]
-    coordinates = reaches[bases[0]].coordinates
-    if form.odd or form.order < 1 or slack.aval.size != 1 or coordinates is None:
+    if form.odd or form.order < 1 or not _is_whole(reaches[bases[0]], point):
         return None
-    is_whole = np.array_equal(coordinates.ravel(), np.arange(point.aval.size))
-    return PowerSum(bases, form.order, form.order * (form.outer or 1)) if is_whole else None
+    is_ball_or_box = slack.aval.size == 1 or _is_whole(reaches[slack], point)
+    return PowerSum(bases, form.order, form.order * (form.outer or 1)) if is_ball_or_box else None
+
+
+def _is_whole(value: Dependence, point: Any) -> bool:
+    """Whether it has one entry for each coordinate, in order."""
+    return value.coordinates is not None and np.array_equal(value.coordinates.ravel(), np.arange(point.aval.size))
 
 
 def _apply(graph: Graph, equation: Any, forms: list[_Form], reaches: Mapping[Any, Dependence]) -> _Form | None:

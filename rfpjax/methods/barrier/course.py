@@ -31,10 +31,6 @@ class Course(NamedTuple):
     arenas: tuple[Arena, Arena]
     large: int | None  # the seat of the player who is eliminated
 
-    @property
-    def can_be_endless(self) -> bool:
-        return any(arena.region.can_be_endless for arena in self.arenas)
-
     def points(self, vectors: Sequence[Array]) -> Pair:
         return self.arenas[0].point(vectors[0]), self.arenas[1].point(vectors[1])
 

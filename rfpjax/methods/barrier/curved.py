@@ -10,12 +10,12 @@ from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import cooling, opening, regrets, routes, ruling, tethers
-from rfpjax.methods.barrier.arena import Faces
+from rfpjax.methods.barrier.arena import Arena, Faces
 from rfpjax.methods.barrier.course import Course
 from rfpjax.methods.barrier.opening import Opening, Placement
 from rfpjax.methods.barrier.state import PATIENCE, State, Verdict
 from rfpjax.methods.barrier.stepping import Direction, land
-from rfpjax.methods.barrier.tethers import Fog, Tether
+from rfpjax.methods.barrier.tethers import Fog, Hold, Tether
 from rfpjax.numerics import linalg, lu, spectral
 from rfpjax.numerics.interior_point import follow
 from rfpjax.numerics.pytree import select
@@ -42,10 +42,10 @@ def run(game: Game, request: Request) -> tuple[Solution, Memory]:
 
 def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
     opened = opening.open_play(game, request, routes.large_seat(game))
-    first = cold = _first(request, opened, opened.middle)
+    first = cold = _first(game, request, opened, opened.middle)
     if request.start is not None:
         placed, useful = opening.place_near(game, request, opened, request.start)
-        first = select(useful, _first(request, opened, placed)._replace(borrowed=useful), cold)
+        first = select(useful, _first(game, request, opened, placed)._replace(borrowed=useful), cold)
 
     def step(old: State) -> State:
         new, length = _step(game, request, opened, old)
@@ -78,7 +78,8 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
     """Move along the path and prove what can be proven. A step that is `checking` stays put, and estimates."""
     course, moving = opened.course, ~state.checking
     direction = direction_of(request, course, state, jnp.where(moving, state.aim, state.mu), moving)
-    longest = jnp.where(moving & ~direction.is_wild(state.mu * opened.weight), direction.room, 0)
+    is_wild = game.can_be_endless and direction.is_wild(state.mu * opened.weight)
+    longest = jnp.where(moving & ~jnp.bool_(is_wild), direction.room, 0)
     landing = land(direction, longest, state.gradients, state.mu + 4 * state.verdict.rounding)
 
     seen = jax.tree.map(jnp.maximum, state.seen, landing.slacks)
@@ -113,10 +114,13 @@ def _step(game: Game, request: Request, opened: Opening, state: State) -> tuple[
 def direction_of(request: Request, course: Course, state: State, aim: Array, moving: Array) -> Direction:
     least = 0 if request.temperature is None else request.temperature
     stake = jnp.abs(state.verdict.answer.value) + state.verdict.rounding / linalg.ulp(aim)
-    held = [
-        Tether(tethers.pull(arena, size, aim, state.verdict.goal, moving), damping, state.fog, stake)
-        for arena, size, damping in zip(course.arenas, _sizes(course, state), state.damping, strict=True)
-    ]
+
+    def hold(arena: Arena, size: Array) -> Hold | None:
+        if state.fog is None or not arena.region.can_be_endless:
+            return None
+        return Hold(tethers.pull(arena, size, aim, state.verdict.goal, moving), state.fog.haze, stake)
+
+    held = list(map(Tether, state.damping, map(hold, course.arenas, _sizes(course, state))))
     mus, spans = (jnp.maximum(state.mu, least), jnp.maximum(aim, least)), [(state.mu * u, aim * u) for u in state.units]
     return Direction.of(course, state.point, mus, spans, held, moving)
 
@@ -125,7 +129,7 @@ def _sizes(course: Course, state: State) -> list[Array]:
     return [tethers.size(*parts) for parts in zip(course.arenas, state.point.vectors, state.strides, strict=True)]
 
 
-def _first(request: Request, opened: Opening, placed: Placement) -> State:
+def _first(game: Game, request: Request, opened: Opening, placed: Placement) -> State:
     point, mu, zero, no = placed.point, placed.mu, jnp.int32(0), jnp.bool_(False)
     return State(
         point=point,
@@ -136,7 +140,7 @@ def _first(request: Request, opened: Opening, placed: Placement) -> State:
         gradients=placed.gradients,
         strides=jax.tree.map(jnp.zeros_like, point.vectors),
         damping=jax.tree.map(jnp.zeros_like, point.vectors),
-        fog=Fog.first(mu) if opened.course.can_be_endless else None,
+        fog=Fog.first(mu) if game.can_be_endless else None,
         seen=opened.slacks,
         extremes=opened.extremes,
         checking=no,

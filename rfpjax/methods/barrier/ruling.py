@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from rfpjax.game import Game, Request
@@ -33,11 +32,14 @@ NOTICEABLE_ROUNDING = 1e3
 def judge(
     game: Game, request: Request, points: Pair, extremes: Array, proofs: Array, estimates: Array, doubt: Array | int = 0
 ) -> tuple[Verdict, Array]:
-    """The verdict on a pair of points, and the least and greatest payoff seen. The rounding is at least `doubt`."""
-    columns = _probes(game, points) if request.eps is None else (points[0][:, None], points[1][:, None])
+    """The verdict on a pair of points, and the least and greatest payoff seen.
+
+    `doubt` is rounding in the proofs that the payoff's terms may not show. It never widens the goal.
+    """
+    columns = tolerance.probes(game, points) if request.eps is None else (points[0][:, None], points[1][:, None])
     found = terms.measure(game.payoff.code.jaxpr, game.payoff.data, columns)
     ulps = max(ROUNDING_ULPS, LONG_SUM * max(map(len, points)) ** 0.5)
-    value, rounding = found.value[0], jnp.maximum(ulps * linalg.ulp(proofs) * found.size[0], doubt)
+    value, rounding = found.value[0], ulps * linalg.ulp(proofs) * found.size[0]
     unshifted = game.payoff.unshifted(linalg.after(points[0], value), points[1])
     extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
     scale = enough = extremes[1] - extremes[0]
@@ -47,22 +49,12 @@ def judge(
     if request.eps is None:
         goal, passable = jnp.maximum(goal, LEAST_GOAL * rounding), jnp.maximum(passable, LEAST_PASSABLE * rounding)
     # Where both losses are level at the point, it is a saddle point whatever the rounding.
-    proofs, estimates = jnp.where(proofs[0] + proofs[1] + doubt == 0, 0, proofs + rounding), estimates + rounding
+    proofs = jnp.where(proofs[0] + proofs[1] + doubt == 0, 0, proofs + jnp.maximum(rounding, doubt))
+    estimates += rounding
     proven = (proofs <= estimates) | (proofs[0] + proofs[1] <= goal)
     placed = game.X.on_plane(points[0]) & game.Y.on_plane(points[1])
     answer = Answer(points, value, jnp.where(placed, jnp.where(proven, proofs, estimates), jnp.inf), proven.all())
     return Verdict(answer, scale, goal, passable, rounding), extremes
-
-
-def _is_endless(game: Game) -> Array | bool:
-    return (game.X.can_be_endless or game.Y.can_be_endless) and (game.X.endless().any() | game.Y.endless().any())
-
-
-def _probes(game: Game, points: Pair) -> Pair:
-    """Where a set has no end, the sets' middle stands in for the origin, at which weights of 0 hide every loss."""
-    x, y = tolerance.probes(game, points)
-    is_origin = _is_endless(game) & (np.arange(tolerance.PROBES) == 1)
-    return jnp.where(is_origin, game.X.start[:, None], x), jnp.where(is_origin, game.Y.start[:, None], y)
 
 
 def error(request: Request, state: State) -> Array:
@@ -109,7 +101,7 @@ def _is_done(game: Game, request: Request, end: Progress[State], span: Array) ->
     # In a wide box, the gap multiplies the rounding in a slope by the width, however exact the point and its value.
     widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0
     # Where a set has no end, the range means nothing.
-    passable = jnp.maximum(verdict.passable, jnp.where(_is_endless(game), 0, widest))
+    passable = jnp.maximum(verdict.passable, jnp.where(game.is_endless, 0, widest))
     return (verdict.answer.gap <= verdict.goal) | ((end.point.idle >= PATIENCE) & (verdict.answer.gap <= passable))
 
 

@@ -24,17 +24,21 @@ from rfpjax.solution import RUNNING, History, Solution, Status, first_status
 from rfpjax.tracing import jaxprs, kinks, switches
 from rfpjax.tracing.graph import graph_of
 
-# The regrets are bounded after each leg of this many steps.
-LEG = 4
+# The regrets are bounded after each leg of steps. Its length is the first number, or foretold between the others.
+FIRST_LEG, LEGS = 4, (2, 8)
+# It is this share of the steps that the last leg's pace would need, as the pace often rises.
+FORETOLD_SHARE = 0.7
 # The steps that cost about half of Newton's solve: this many, and this many more for each row of its matrix.
 BUDGET, BUDGET_A_ROW = 96, 0.5
 # The gap must fall at the pace that reaches the target within the budget, after this share of it.
 GRACE = 0.2
 # A point keeps this many ulps off the walls, and this many times more each time that `contains` turns it down.
 MARGIN_ULPS, WIDENING = 2.0, 2.0
-# A stated eps is aimed at by this share. The default is aimed far lower, as a point on a curved wall is only as
-# near to the answer as the root of the gap.
-FINAL_SHARE, DEFAULT_SHARE = 0.95, 0.01
+# The regrets are aimed at this share of what rounding leaves of the goal.
+FINAL_SHARE = 0.95
+# On a curved wall a point is only as near to the answer as the root of the gap. So the default eps is undercut to
+# the first share, if that takes under the second multiple of the steps.
+POLISHED, POLISHING = 0.01, 1.5
 # Each ruling sets the next target.
 MOST_RULINGS = 10
 
@@ -87,12 +91,12 @@ def _run(game: Game, request: Request) -> Solution:
         return Track(game, (X, Y), margin * linalg.ulp(margin))
 
     def lap(old: _Lap) -> _Lap:
-        pace = _hurry(track(old.margin), old.pace, first, old.target, budget)
+        pace = _hurry(track(old.margin), old.pace, first, old.target, budget, request.eps is None)
         points = track(old.margin).points(pace.stride.units)
         inside = game.X.inside(points[0]) & game.Y.inside(points[1])
         proofs, unknown = jnp.where(inside, pace.regrets, jnp.inf), jnp.full_like(pace.regrets, jnp.inf)
         verdict, extremes = ruling.judge(game, request, points, old.extremes, proofs, unknown, pace.doubt)
-        target = _target(request, verdict.goal, verdict.rounding)
+        target = _target(verdict.goal, jnp.maximum(verdict.rounding, pace.doubt))
         is_short = (pace.regrets.sum() > target) & (target < old.target)
         going = (is_short | ~inside) & (pace.regrets.sum() <= old.target) & (old.rulings < MOST_RULINGS)
         margin = jnp.where(inside, old.margin, WIDENING * old.margin)
@@ -103,7 +107,7 @@ def _run(game: Game, request: Request) -> Solution:
     seen, zero = scouting.payoffs(game, camps), jnp.zeros_like(margin)
     extremes, gap = jnp.stack([seen.min(), seen.max()]), 2 * first.met[0]
     pace = _Pace(first, jnp.full(2, jnp.inf, game.dtype), zero, gap, gap, zero)
-    target = _target(request, request.tolerance(gap), zero)
+    target = _target(request.tolerance(gap), zero)
     start = _Lap(pace, Verdict.blank(track(margin).points(first.units), zero), extremes, target, margin, zero, sound)
     end = lax.while_loop(lambda state: state.going, lap, start)
     return _finish(game, request, camps, end)
@@ -126,30 +130,34 @@ def _first_units(request: Request, shapes: tuple[Shape, Shape]) -> Pair:
     return near(shapes[0], request.start[0]), near(shapes[1], request.start[1])
 
 
-def _target(request: Request, goal: Array, rounding: Array) -> Array:
-    share = DEFAULT_SHARE if request.eps is None else FINAL_SHARE
-    return jnp.maximum(share * (goal - 2 * rounding), rounding / 2)
+def _target(goal: Array, rounding: Array) -> Array:
+    return jnp.maximum(FINAL_SHARE * (goal - 2 * rounding), rounding / 2)
 
 
-def _hurry(track: Track, pace: _Pace, first: Stride, target: Array, budget: float) -> _Pace:
+def _hurry(track: Track, pace: _Pace, first: Stride, target: Array, budget: float, polish: bool) -> _Pace:
     """At least one leg, and more until the regrets are within `target`, or fall too slowly."""
 
-    def leg(state: tuple[_Pace, Array]) -> tuple[_Pace, Array]:
-        old = state[0]
-        stride = lax.fori_loop(0, LEG, lambda _, stride: track.step(stride, first), old.stride)
+    def leg(state: tuple[_Pace, Array, Array]) -> tuple[_Pace, Array, Array]:
+        old, length, reached = state
+        stride = lax.fori_loop(0, length.astype(jnp.int32), lambda _, stride: track.step(stride, first), old.stride)
         regrets, doubt = track.regrets(stride)
-        gap, steps = regrets.sum(), old.steps + LEG
-        least = jnp.minimum(old.least_gap, gap)
-        due = old.first_gap * (jnp.maximum(target, doubt) / old.first_gap) ** (steps / budget - GRACE)
-        going = (gap > jnp.maximum(target, doubt)) & (least <= due) & (steps < budget)
-        return _Pace(stride, regrets, doubt, old.first_gap, least, steps), going
+        gap, steps, enough = regrets.sum(), old.steps + length, jnp.maximum(target, doubt)
+        least, reached = jnp.minimum(old.least_gap, gap), jnp.minimum(reached, jnp.where(gap <= enough, steps, jnp.inf))
+        wish = jnp.maximum(POLISHED * enough, 4 * doubt) if polish else enough
+        done = (gap <= enough) & ((gap <= wish) | (steps >= POLISHING * reached))
+        due = old.first_gap * (enough / old.first_gap) ** (steps / budget - GRACE)
+        needed = FORETOLD_SHARE * length * jnp.log(gap / wish) / jnp.log(old.regrets.sum() / gap)
+        length = jnp.where(needed > 0, jnp.clip(jnp.ceil(needed), *LEGS), FIRST_LEG)
+        going = ~done & (least <= due) & (steps < budget)
+        return _Pace(stride, regrets, doubt, old.first_gap, least, steps), jnp.where(going, length, 0), reached
 
-    return lax.while_loop(lambda state: state[1], leg, (pace, jnp.bool_(True)))[0]
+    start = pace, jnp.full_like(target, FIRST_LEG), jnp.full_like(target, jnp.inf)
+    return lax.while_loop(lambda state: state[1] > 0, leg, start)[0]
 
 
 def _finish(game: Game, request: Request, camps: tuple[Camp, Camp], end: _Lap) -> Solution:
     verdict, answer = end.verdict, end.verdict.answer
-    trusted = end.pace.stride.met[3] <= scouting.CONVEXITY_ULPS * verdict.rounding
+    trusted = end.pace.stride.met[3] <= scouting.CONVEXITY_ULPS * (verdict.rounding + end.pace.doubt)
     for player, camp in zip(game.players, camps, strict=True):
         if not player.affine:
             points = linalg.after(answer.points[0], trusted), linalg.after(answer.points[1], trusted)

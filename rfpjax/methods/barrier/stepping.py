@@ -95,8 +95,6 @@ class Direction(NamedTuple):
 
     def is_wild(self, gap: Array) -> Array:
         """Whether the step divides by a curvature that rounding has cancelled. `gap` is the barrier's."""
-        if not self.equations.course.can_be_endless:
-            return jnp.bool_(False)
         x, y = (jnp.abs(m.vector * left).sum() for m, left in zip(self.moves, self.equations.residuals, strict=True))
         return self.blurs.sum() > WILD * (x + y + gap)
 

@@ -18,9 +18,9 @@ from rfpjax.numerics.pytree import select
 from rfpjax.sets.shapes import Shape
 
 # The coupling is taken as this many times what a step met, since the next may turn to where it is stronger.
-CAUTION = 1.6
+CAUTION = 1.5
 # The coupling and the curvatures fade by these factors a step, unless they are met again.
-COUPLING_FADE, BEND_FADE = 0.9, 0.5
+COUPLING_FADE, BEND_FADE = 0.85, 0.5
 # The coupling stays above this share of its first guess. A longer step would round away the point that it began at.
 LEAST_COUPLING = 1e-3
 # A step is taken back if it met over this many times what its length allowed for.
@@ -91,5 +91,5 @@ class Track(NamedTuple):
             offset = jnp.where(shape.axes == 0, 0, shape.origin / shape.axes)
             found.append(shape.descent(slope, self.held(seat, unit), price))
             sizes.append(linalg.total(jnp.abs(slope) * (jnp.abs(unit) + jnp.abs(offset))))
-        regrets = jnp.stack(found)
-        return jnp.where(jnp.isfinite(regrets), jnp.maximum(regrets, 0), jnp.inf), linalg.ulp(regrets) * sum(sizes)
+        regrets, doubt = jnp.stack(found), linalg.ulp(sizes[0]) * (sizes[0] + sizes[1])
+        return jnp.where(jnp.isfinite(regrets), jnp.maximum(regrets, 0), jnp.inf), doubt

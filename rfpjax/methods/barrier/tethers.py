@@ -28,22 +28,31 @@ HELD = 0.75
 class Tether(NamedTuple):
     """Curvature that is added to each of a player's coordinates."""
 
-    pull: Array | None  # 0 where the coordinate has ends, and None if all must have
     damping: Array
-    fog: Fog | None
+    hold: Hold | None  # None if every coordinate must have ends
+
+    def anchor(self, bends: Array, slopes: Array, moving: Array) -> Array:
+        """`bends` are the coordinates' own curvatures."""
+        damping = jnp.where(moving, self.damping, 0)
+        return damping if self.hold is None else damping + self.hold.anchor(bends, slopes, moving)
+
+
+class Hold(NamedTuple):
+    """The part of it that is for coordinates with no end."""
+
+    pull: Array  # 0 where the coordinate has ends
+    haze: Array
     stake: Array  # about the most that a step can gain
 
     def anchor(self, bends: Array, slopes: Array, moving: Array) -> Array:
-        """`bends` are the coordinates' own curvatures. A step that has those needs no pull.
+        """A step that has curvature of its own needs no pull.
 
         It then reaches as far as the answer, however small the point. Its stride counts in the size. But on a loss's
         straight tail the curvature is no guide, as it promises far more than is at stake.
         """
-        if self.pull is None or self.fog is None:
-            return jnp.where(moving, self.damping, 0)
-        hidden = jnp.where(self.pull > 0, self.fog.haze * linalg.ulp(bends) * bends, 0)
+        hidden = jnp.where(self.pull > 0, self.haze * linalg.ulp(bends) * bends, 0)
         is_loose = moving & (hidden > 0) & (slopes / bends * slopes <= PROMISE * self.stake)
-        return jnp.where(moving, self.damping, 0) + jnp.where(is_loose, hidden, jnp.fmax(self.pull, hidden))
+        return jnp.where(is_loose, hidden, jnp.fmax(self.pull, hidden))
 
 
 def size(arena: Arena, vector: Array, stride: Array) -> Array:
@@ -55,10 +64,8 @@ def size(arena: Arena, vector: Array, stride: Array) -> Array:
     return jnp.where(arena.endless, jnp.where(length > linalg.tiny(length), length, 1), 0)
 
 
-def pull(arena: Arena, lengths: Array, aim: Array, goal: Array, moving: Array) -> Array | None:
+def pull(arena: Arena, lengths: Array, aim: Array, goal: Array, moving: Array) -> Array:
     """Regret is sought against a pull that costs an eighth of the goal at the neighbourhood's edge."""
-    if not arena.region.can_be_endless:
-        return None
     cost = jnp.where(moving, TETHER * aim, goal / (4 * NEIGHBOURHOOD**2))
     return jnp.where(arena.endless, cost / _count(arena, lengths) / lengths / lengths, 0)
 

@@ -39,7 +39,7 @@ class Densities(Shape):
 
     def descent(self, slope: Array, unit: Array, price: Array) -> Array:
         values = spectral.eigenvalues(self._symmetric(slope))
-        return linalg.total(slope * unit) - values[0] + self.side**0.5 * linalg.ulp(values) * jnp.abs(values).max()
+        return linalg.total(slope * unit) - values[0] + 2 * self.side**0.5 * linalg.ulp(values) * jnp.abs(values).max()
 
     def scatter(self, draws: np.ndarray) -> Array:
         roots = draws.reshape(len(draws), self.side, self.side)[:, :, :2]

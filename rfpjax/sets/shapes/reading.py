@@ -49,9 +49,16 @@ def _read(region: ConvexSet) -> Shape | None:
     def function(atom: Any) -> Callable[[Array], Array]:
         return lambda point: graph.run([*data, point], [atom])[0].astype(point.dtype)
 
+    def in_base(atom: Any, bases: list[Any]) -> Callable[[Array], Array]:
+        def at(u: Array) -> Array:
+            rules = {b: lambda *_, b=b: u.reshape(b.aval.shape).astype(b.aval.dtype) for b in bases}
+            return graph.run([*data, u], [atom], rules)[0].astype(u.dtype)
+
+        return at
+
     if any(degrees[slack] > jaxprs.AFFINE for slack in slacks):
-        found = powers.read(graph, slacks[0], reaches) if len(slacks) == 1 and not count else None
-        return found and _ball(graph, data, slacks[0], found, function(found.bases[0]), region.start)
+        form = powers.read(graph, slacks[0], reaches) if len(slacks) == 1 and not count else None
+        return form and _ball(in_base(slacks[0], form.bases), form, *_zeros(function(form.bases[0]), region.start))
     if any(slack.aval.ndim == 2 for slack in slacks):
         return _densities(region, function(slacks[0]), slacks[0].aval.shape[0]) if len(slacks) == 1 else None
     rows = [slack for slack in slacks if reaches[slack].reach > Reach.LOCAL]
@@ -62,7 +69,8 @@ def _read(region: ConvexSet) -> Shape | None:
     if rows:
         room, row = jax.value_and_grad(lambda point: function(rows[0])(point)[0])(jnp.zeros_like(lower))
         return Budget(lower, upper, -row, room, False)
-    return Budget(lower, upper, *(part[0] for part in region.plane()), exactly=True) if count else Cube(lower, upper)
+    matrix, targets = region.plane()
+    return Budget(lower, upper, matrix[0], targets[0], True) if count else Cube(lower, upper)
 
 
 def _zeros(line: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
@@ -82,25 +90,22 @@ def _box(region: ConvexSet, bounds: Sequence[tuple[Callable[[Array], Array], Any
     return jnp.where(pinned, values, ends[0]), jnp.where(pinned, values, -ends[1])
 
 
-def _ball(
-    graph: Graph, data: list[Any], slack: Any, form: powers.PowerSum, base: Callable[[Array], Array], like: Array
-) -> Shape:
-    def at(u: Array) -> Array:
-        given = {atom: u.reshape(atom.aval.shape).astype(atom.aval.dtype) for atom in form.bases}
-        rules = {atom: lambda *_, value=value: value for atom, value in given.items()}
-        return graph.run([*data, given.get(graph.jaxpr.invars[-1], like)], [slack], rules)[0].sum().astype(u.dtype)
+def _ball(wall: Callable[[Array], Array], form: powers.PowerSum, centre: Array, stretches: Array) -> Shape:
+    """`wall` takes u, which is `stretches * (x - centre)`."""
+    room, ones = wall(jnp.zeros_like(centre)), jnp.ones_like(centre)
+
+    def terms(u: Array) -> Array:
+        """Each coordinate's share of the room. It is its slope times itself, by Euler's rule for homogeneity."""
+        return -jax.grad(lambda u: wall(u).sum())(u) * u / (form.degree * room)
 
     def lengths(u: Array) -> Array:
-        """Each coordinate's term is its slope times itself, by Euler's rule for homogeneous functions."""
-        terms = -jax.grad(at)(u) * u / (form.degree * room)
-        return u * (terms * linalg.total(terms) ** (form.order / form.degree - 1)) ** (-1 / form.order)
+        return u * (terms(u) * linalg.total(terms(u)) ** (form.order / form.degree - 1)) ** (-1 / form.order)
 
-    (centre, slopes), room = _zeros(base, like), at(jnp.zeros_like(like))
     # The powers round least on the wall itself, so the first result only says where to look.
-    rough = lengths(jnp.ones_like(like))
-    axes = lengths(rough * len(like) ** (-1 / form.order)) / jnp.abs(slopes)
-    shape = NormBall(centre, axes, form.order)
-    return shape.replace(sound=shape.sound & (room > 0) & jnp.all(jax.grad(at)(rough) < 0))
+    rough = lengths(ones)
+    axes = lengths(rough * (len(room) / len(ones)) ** (1 / form.order)) / jnp.abs(stretches)
+    shape = NormBall(centre, axes, form.order) if len(room) == 1 else Cube(centre - axes, centre + axes)
+    return shape.replace(sound=shape.sound & jnp.all((room > 0) & (terms(rough) > 0)))
 
 
 def _densities(region: ConvexSet, wall: Callable[[Array], Array], side: int) -> Shape | None:

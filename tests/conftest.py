@@ -40,7 +40,7 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True, scope="module")
 def unoptimised(request):
     """A few Newton steps run in far less time than it takes to optimise them. A random walk does not."""
-    names = ("test_curved.py", "test_large.py", "test_sensitivity.py", "test_reweighting.py")
+    names = ("test_curved.py", "test_large.py", "test_sensitivity.py", "test_reweighting.py", "test_sprint.py")
     option = "jax_disable_most_optimizations"
     if option in jax.config.values:
         jax.config.update(option, request.path.name in names or request.path.parent.name in ("numerics", "tracing"))

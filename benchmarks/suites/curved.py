@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
+
+import rfpjax as rfp
 from benchmarks.harness import Case, Record, Settings, peer, warm
 from benchmarks.named_games import GAMES
 from benchmarks.peers import conic, extragradient
@@ -15,21 +20,23 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 
 def game(name: str, peers: bool) -> Iterator[Record]:
-    """By default, and to a gap of 1e-4 beside the peers if the game asks for less."""
+    """By Newton's method alone and by default, and to a gap of 1e-4 beside the peers if the game asks for less."""
     make, most_steps = GAMES[name]
     try:
         named = make()
     except ImportError as error:
         yield {"skipped": f"{error.name} is not installed"}
         return
-    for eps in dict.fromkeys([named.eps, min(named.eps, 1e-4) if peers else named.eps]):
-        solution, timing = warm(lambda eps=eps: named.solve(eps=eps), 5 if named.X.span < 500 else 1)
+    named = named._replace(args=jax.tree.map(jnp.asarray, named.args))
+    finest = min(named.eps, 1e-4) if peers else named.eps
+    for method, eps in dict.fromkeys([(rfp.Barrier(), named.eps), (None, named.eps), (None, finest)]):
+        solution, timing = warm(functools.partial(named.solve, eps=eps, method=method), 9 if named.X.span < 500 else 3)
         truth = named.judge(solution)
         # The game's own eps must be reached, in few steps. A finer one may be beyond the dtype, if the status says so.
         brisk = bool(solution.converged) and int(solution.iterations) <= (most_steps or 50)
         correct = (truth <= eps or not solution.converged) and (brisk or eps != named.eps)
         yield {
-            "contestant": "rfpjax",
+            "contestant": "rfpjax" if method is None else "Barrier",
             "eps": eps,
             "steps": int(solution.iterations),
             "converged": bool(solution.converged),
@@ -37,6 +44,6 @@ def game(name: str, peers: bool) -> Iterator[Record]:
             "correct": correct,
         } | timing
     if peers and named.projections is not None:
-        yield peer("extragradient", lambda: extragradient.race(named, min(named.eps, 1e-4), timing["seconds"]))
+        yield peer("extragradient", lambda: extragradient.race(named, finest, timing["seconds"]))
     if peers and named.conic is not None:
         yield peer("DSP", lambda: conic.race(named))

@@ -1,7 +1,7 @@
 """Recognises a slack that bounds a weighted p-norm, however it is written.
 
-That is a constant, less a power of Σ w |u|ᵖ. The *base* u is the point, or a copy that is shifted and stretched. With no
-sum, it bounds each coordinate.
+That is a constant, less a power of Σ w |u|ᵖ. The *base* u is the point, or a copy that is shifted and stretched.
+With no sum, it bounds each coordinate.
 """
 
 from __future__ import annotations

@@ -163,10 +163,10 @@ def _finish(game: Game, request: Request, camps: tuple[Camp, Camp], end: _Lap) -
             points = linalg.after(answer.points[0], trusted), linalg.after(answer.points[1], trusted)
             seen = scouting.inspect(player, camp, points, answer.regrets[:0], verdict.rounding, convex=True)
             trusted &= seen.defined & seen.convex & (seen.gain <= answer.regrets[player.seat])
-    is_blunt = answer.gap <= 4 * verdict.rounding
+    is_blunt = (verdict.goal < 2 * verdict.rounding) & (answer.gap <= ruling.LEAST_GOAL * verdict.rounding)
     status = first_status(
         (trusted & (answer.gap <= verdict.goal), Status.CONVERGED),
-        (trusted & is_blunt & (verdict.goal < 2 * verdict.rounding), Status.PRECISION_LIMIT),
+        (trusted & is_blunt, Status.PRECISION_LIMIT),
         (True, Status.MAX_ITERATIONS),
     )
     answer, none = answer._replace(certified=jnp.bool_(game.X.concave and game.Y.concave)), jnp.int32(0)

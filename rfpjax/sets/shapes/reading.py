@@ -98,12 +98,14 @@ def _ball(wall: Callable[[Array], Array], form: powers.PowerSum, centre: Array, 
         """Each coordinate's share of the room. It is its slope times itself, by Euler's rule for homogeneity."""
         return -jax.grad(lambda u: wall(u).sum())(u) * u / (form.degree * room)
 
-    def lengths(u: Array) -> Array:
-        return u * (terms(u) * linalg.total(terms(u)) ** (form.order / form.degree - 1)) ** (-1 / form.order)
+    def lengths(u: Array, is_near_wall: bool) -> Array:
+        whole = linalg.total(terms(u)) if len(room) == 1 else terms(u)
+        used = 1 - wall(u) / room if is_near_wall else whole
+        return u * (terms(u) / whole) ** (-1 / form.order) * used ** (-1 / form.degree)
 
     # The powers round least on the wall itself, so the first result only says where to look.
-    rough = lengths(ones)
-    axes = lengths(rough * (len(room) / len(ones)) ** (1 / form.order)) / jnp.abs(stretches)
+    rough = lengths(ones, False)
+    axes = lengths(rough * (len(room) / len(ones)) ** (1 / form.order), True) / jnp.abs(stretches)
     shape = NormBall(centre, axes, form.order) if len(room) == 1 else Cube(centre - axes, centre + axes)
     return shape.replace(sound=shape.sound & jnp.all((room > 0) & (terms(rough) > 0)))
 

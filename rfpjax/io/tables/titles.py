@@ -90,7 +90,10 @@ class Line:
         if (is_form and len(cells) > 1) or any(map(self.flags.mentions, headings)):
             return True
         # `Name, 1st, 2nd` asks for choices, but `Ann, 1st, 2nd` is data if the lines below it are like it.
-        asking = [c for c, own in zip(cells, headings, strict=True) if own.choice and (cells[1:] or self.is_value(c))]
+        is_title = len(self.row) == 1 or (len(cells) == 1 and self.row[0].text)
+        asking = [
+            c for c, own in zip(cells, headings, strict=True) if own.choice and (self.is_value(c) or not is_title)
+        ]
         under = [cell.kind for top in asking for cell in self.columns.get(top.column, ())]
         return len(under) > 2 * under.count(Kind.ORDINAL)
 

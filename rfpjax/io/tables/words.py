@@ -68,6 +68,8 @@ OTHER_NOUN = _any(
 )
 PLAIN_NOUN = re.compile(rf"(?i)(?:\w+ )?{OTHER_NOUN}s?[ _#]?\d*")
 ITEM_HEADING = re.compile(rf"(?i){ITEM}s?(?:[ _]?(?:id|name|title|code|number|no\.?))?:?")
+# `Plan B` and `Option B` may ask for a second choice.
+LETTERED_ITEM = re.compile(rf"(?i)(?!plan|option|alternative)(?:(?:{ITEM}|{OTHER_NOUN})[ _])?[a-z]")
 RARELY_AGENTS = re.compile(r"(?i)(item|project|room|topic|paper|course|slot|task|shift)s?")
 RANK_HEADING = re.compile(r"(?i)(\w+[ _])?(rank(ing)?|priority)([ _](no\.?|number|order))?:?")
 SCORE_HEADING = re.compile(r"(?i)(\w+[ _])?(score|rating|points|utility|weight|bid|value):?")

@@ -9,9 +9,9 @@ import numpy as np
 from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import RANKS, Column, Kind, as_array, in_order
 from rfpjax.io.tables.flags import Flags
-from rfpjax.io.tables.layouts import clues
-from rfpjax.io.tables.layouts.clues import Odds
+from rfpjax.io.tables.layouts import clues, odds
 from rfpjax.io.tables.layouts.fit import Fit, doubt_about
+from rfpjax.io.tables.layouts.odds import Odds
 from rfpjax.io.tables.roles import Roles
 
 # A table with more columns than this beside its names is not taken for the long layout.
@@ -40,21 +40,21 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
     # An item may be called `Year`, and rankings would have a gap without it.
     keeps_all = not roles.unknown and clues.are_rankings(roles.ranks)
     free = [column for column in roles.open if keeps_all or not column.heading.meaning]
-    if len(runs := clues.runs(free)) > 1 and all(clues.odds_of_choices(run) == Odds.FAIR for run in runs):
+    if len(runs := clues.runs(free)) > 1 and all(odds.of_choices(run) == Odds.FAIR for run in runs):
         return [Fit("choices", run, []) for run in runs]
     series = clues.series(free)
     columns = series or _likeliest_choices(free, flags)
     are_agents = flags.roommates and any({c.heading.subject for c in free} >= set(own.texts) for own in roles.names)
     if are_agents or not any(column.kinds for column in columns):
         return []
-    odds = clues.odds_of_choices(columns, roles.is_english, roles.is_plain)
+    chance = odds.of_choices(columns, roles.is_english, roles.is_plain, bool(flags.labels))
     # Without names, the first of these columns could hold them.
     is_all = (roles.names or roles.are_names_sure) and columns == clues.sharing(free, free) == free
     doubt = "" if series or is_all else "it is not clear which columns hold choices"
     for first in () if roles.are_names_sure or flags.roommates else clues.sharing(roles.names, free):
         if first.kind not in RANKS:
             doubt = f"{first.title!r} names items too. If the agents have no names, add --labels columns or none"
-    return [Fit("choices", columns, [], doubt, odds == Odds.SLIGHT)] if flags.layout or odds != Odds.NONE else []
+    return [Fit("choices", columns, [], doubt, chance == Odds.SLIGHT)] if flags.layout or chance != Odds.NONE else []
 
 
 def listed(roles: Roles, flags: Flags) -> list[Fit]:

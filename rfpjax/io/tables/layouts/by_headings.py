@@ -7,7 +7,7 @@ import re
 from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import RANKS, Column, Kind
 from rfpjax.io.tables.flags import Flags
-from rfpjax.io.tables.layouts import clues
+from rfpjax.io.tables.layouts import clues, odds
 from rfpjax.io.tables.layouts.fit import Fit, doubt_about
 from rfpjax.io.tables.roles import Roles
 
@@ -59,6 +59,10 @@ def long(roles: Roles, flags: Flags) -> list[Fit]:
     """`Student, Project, Rank`. If no agent repeats, `Room` and `Position` over numbers could be two items."""
     agents, free = clues.agents_and_rest(roles)
     numeric, repeats = [column for column in free if column.kind in RANKS], len(set(agents)) < len(agents)
+    is_bare = not (roles.names or roles.others) and len(roles.unnamed) > 3
+    is_grid = flags.has_names is False or (numeric == free and (is_bare or clues.are_rankings(roles.open)))
+    if is_grid and not flags.layout:
+        return []  # `Rank` or `Score` is then one of its items.
     ranks = _headed(numeric, words.RANK_HEADING, words.SCORE_HEADING) or _headed(numeric, words.VAGUE_HEADING)
     rest = [column for column in free if column not in ranks and not column.heading.choice]
     items = _headed(rest, words.ITEM_HEADING, words.VAGUE_HEADING)
@@ -74,7 +78,7 @@ def _asks_for_ranks(columns: list[Column]) -> bool:
     if Kind.ORDINAL in kinds:
         return True
     asks = words.ASKS_FOR_ORDER.search(question) and not words.rating(question)
-    return bool(asks) and Kind.WORD not in kinds and clues.odds_of_choices(columns) != clues.Odds.FAIR
+    return bool(asks) and Kind.WORD not in kinds and odds.of_choices(columns) != odds.Odds.FAIR
 
 
 def _headed(columns: list[Column], *patterns: re.Pattern[str]) -> list[Column]:

@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 import collections
-import enum
 import re
 from collections.abc import Callable, Hashable
 
 import numpy as np
 
 from rfpjax.io.tables import signs, words
-from rfpjax.io.tables.cells import LIST_MARK, Column, Kind, as_array
+from rfpjax.io.tables.cells import LIST_MARK, Column, Kind, as_array, in_order
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.layouts.fit import Fit, doubt_about
 from rfpjax.io.tables.roles import Roles
 
-# Few people choose an item twice or skip a choice, so small numbers that do so in this share of rows are ranks.
-TIED_SHARE = 0.2
 # A column that spoils this many strict rankings, and most of them, is more likely no item.
 SPOILED_ROWS = 3
-# A pattern that random choices would show less often than this is no accident.
-BY_CHANCE = 0.02
 
 
 def grouped(columns: list[Column], key: Callable[[Column], Hashable]) -> list[list[Column]]:
@@ -48,8 +43,12 @@ def items_among(columns: list[Column], roles: Roles, flags: Flags) -> Fit:
     """The grid of these columns, without those that are no items. A doubt remains unless heading and cells agree."""
     details = _details(columns, roles, flags)
     items = [column for column in columns if column not in details]
-    strays = [] if flags.has_names is False else too_large(items, flags) or _spoiling(items, flags)
     unsure = [column for column in details if not _misfits(column, items, len(columns), flags)]
+    strays = [] if flags.has_names is False else too_large(items, flags)
+    if flags.labels and roles.is_plain:  # The flag says that the header names the items.
+        items, unsure = in_order(items + unsure), []
+    else:
+        strays = strays or _spoiling(items, flags)
     doubt = doubt_about(strays + unsure + [c for c in roles.unknown if _may_be_ranks(c, items)], "an item", "--ranks")
     return Fit("grid", [], [column for column in items if column not in strays], doubt)
 
@@ -95,77 +94,6 @@ def _may_be_ranks(column: Column, items: list[Column]) -> bool:
     """Whether a column of text stands between items, or follows them with cells such as `2. Wahl` or `#REF!`."""
     like_ranks = column.number < items[-1].number or column.is_worded or min(column.texts).startswith("#")
     return len(items) < 2 or (column.number > items[0].number and like_ranks)
-
-
-class Odds(enum.Enum):
-    NONE = enum.auto()
-    SLIGHT = enum.auto()  # the cells are read as ranks, with a note
-    FAIR = enum.auto()
-
-
-def odds_of_choices(columns: list[Column], is_english: bool = False, is_plain: bool = True) -> Odds:
-    """The odds that these cells name items. Where they are numbers, that needs a further sign."""
-    filled = [column for column in columns if column.kinds]
-    table, untidy, kinds = as_array(columns), _untidy_share(filled), {column.kind for column in filled}
-    if untidy > 0.5 or Kind.ORDINAL in kinds:
-        return Odds.NONE
-    if kinds != {Kind.NUMBER}:
-        return Odds.FAIR if len(columns) > 1 else Odds.NONE
-    if not signs.is_whole(table) or np.any(table < 0):
-        return Odds.NONE
-
-    hints, headings = len(hinted(filled)), [column.heading.subject for column in filled]
-    is_foreign_form = not (is_english or is_plain)
-    if (hints > 1 and 2 * hints >= len(filled)) or is_foreign_form:
-        return Odds.FAIR
-    is_english = is_english or all(re.fullmatch("[A-Z]", heading) for heading in headings)
-    are_tiers, are_spaced = _are_tiers(table, untidy), len(filled) > 1 and _are_spaced_ranks(table, is_english)
-    excess = np.nan_to_num(signs.as_ranks(table)).max() - len(columns)
-    # If an item is withdrawn, a rank can be one more than the items.
-    is_too_large = excess > (is_english and not hints and not series(columns))
-    if is_too_large and headings[0] and not are_tiers and not are_spaced:
-        return Odds.FAIR
-    if _are_alike(filled):
-        is_item = words.PLAIN_NOUN.fullmatch(headings[0]) or words.HINT_OF_ITEM.fullmatch(words.stem(headings[0]))
-        return Odds.SLIGHT if is_plain and (is_english or is_item or are_tiers) and not hints else Odds.FAIR
-    is_large = excess > 0 if are_spaced else np.any(table > len(columns))
-    return Odds.SLIGHT if is_large and not are_tiers else Odds.NONE
-
-
-def _are_tiers(table: np.ndarray, untidy: float) -> bool:
-    """Whether small numbers have ties, gaps or zeros that a list of choices would not."""
-    if np.any(table > table.shape[1]):
-        return untidy >= TIED_SHARE and not np.any(table > signs.SMALL)
-    return untidy > 0 or bool(np.any(table == 0))
-
-
-def _are_spaced_ranks(table: np.ndarray, is_english: bool) -> bool:
-    """Whether each agent has a 1, as ranks that skip do. Under unknown headings, that must be unlikely by chance."""
-    rows = table[~np.isnan(table).all(1)]
-    chance = np.prod(np.minimum(np.sum(~np.isnan(rows), 1) / max(np.nanmax(rows), 1), 1))
-    return bool(np.all((rows == 1).any(1)) and (is_english or chance < BY_CHANCE))
-
-
-def _untidy_share(columns: list[Column]) -> float:
-    """The share of rows that are unlike a list of choices, which fills from the left and repeats nothing."""
-    untidy = 0
-    for row in zip(*([c.text if c.text in own.texts else "" for c in own.cells] for own in columns), strict=True):
-        count = len(row) - row.count("")
-        untidy += len(set(row[:count]) - {""}) < count
-    return untidy / len(columns[0].cells)
-
-
-def _are_alike(columns: list[Column]) -> bool:
-    """Whether the headings are one word with a number, or share one in lower case, as `Premier choix` does."""
-    headings = [column.heading.subject for column in columns]
-    if len(headings) < 2 or all(map(words.ITEM_NOUN.search, headings)):
-        return False
-    if series(columns):
-        # Plain numbers and `P1, P2` are usual names of items.
-        stem = words.stem(headings[0])
-        return (len(stem) > 1 or not stem.isascii()) if stem else columns[0].heading.question is not None
-    shared = set.intersection(*({word for word in text.split()[1:] if word.islower()} for text in headings))
-    return bool(shared) and not shared & words.ENGLISH
 
 
 def hinted(columns: list[Column]) -> list[Column]:

@@ -94,8 +94,10 @@ def on_host(value: Any, name: str) -> np.ndarray:
 
 def working_dtype(*trees: PyTree) -> np.dtype | None:
     """The float dtype that the inputs agree on, at least float32. None if none of them states one."""
-    stated = [leaf.dtype for leaf in jax.tree.leaves(trees) if is_float(leaf) and not getattr(leaf, "weak_type", False)]
-    return jnp.result_type(jnp.float32, *map(jax.dtypes.canonicalize_dtype, stated)) if stated else None
+    stated = {leaf.dtype for leaf in jax.tree.leaves(trees) if is_float(leaf) and not getattr(leaf, "weak_type", False)}
+    if not stated:
+        return None
+    return default_dtype() if any(dtype.itemsize > 4 for dtype in stated) else np.dtype(np.float32)
 
 
 def default_dtype() -> np.dtype:

@@ -28,6 +28,7 @@ def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers end together."""
     slow = ("test_transformations.py", "test_batch.py", "test_annealed.py", "test_flat.py", "test_derivatives.py")
     slow += ("test_curved.py", "test_polytope.py", "test_portfolio.py", "test_docs.py", "test_large.py")
+    slow += ("test_fitting.py", "test_sensitivity.py", "test_export.py")
     items.sort(key=lambda item: item.path.name not in slow)
 
 
@@ -39,11 +40,12 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True, scope="module")
 def unoptimised(request):
-    """A few Newton steps run in far less time than it takes to optimise them. A random walk does not."""
-    names = ("test_curved.py", "test_large.py", "test_sensitivity.py", "test_reweighting.py", "test_sprint.py")
+    """Most solves here run in far less time than it takes to optimise them. Those of these files do not."""
+    long_runs = ("test_portfolio.py", "test_fitting.py", "test_batch.py", "test_sample.py", "test_cover.py")
+    long_runs += ("test_default_eps.py", "test_fictitious_play.py")
     option = "jax_disable_most_optimizations"
     if option in jax.config.values:
-        jax.config.update(option, request.path.name in names or request.path.parent.name in ("numerics", "tracing"))
+        jax.config.update(option, request.path.name not in long_runs)
 
 
 @pytest.fixture

@@ -143,6 +143,8 @@ class Solution:
         status = Status(int(self.status))
         rounds = "1 round" if self.iterations == 1 else f"{self.iterations} rounds"
         by = f" of {self.method}" if self.method else ""
+        if self.method == "Barrier" and self.converged and self.iterations == 0:
+            rounds = "first-order steps"
         kind = "proven" if self.certified else "estimated"
         lines = [
             f"{name}: {status.name} after {rounds}{by}. {status.advice}",

@@ -6,13 +6,13 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import sprint
 from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method, Surrogate, run_compiled
+from rfpjax.methods.derivatives import borrowed
 from rfpjax.methods.rescue import Rescued
 from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import select
@@ -61,8 +61,6 @@ class Shortcut(Barrier):
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         """That of Newton's own answer, or NaN if only the sprint found one."""
-        second = lax.stop_gradient(memory[0])
-        function = self.newton.surrogate(game, request, second, memory[1])
+        second, kept = memory
         is_lost = solution.converged & (second.status > Status.PRECISION_LIMIT.value)
-        factor: Array = jnp.where(is_lost, jnp.nan, jnp.ones_like(second.value))
-        return lambda *moved: jax.tree.map(lambda result: factor * result, function(*moved))
+        return borrowed(lambda found: self.newton.surrogate(game, request, found, kept), solution, second, ~is_lost)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import TypeVar
@@ -20,7 +19,7 @@ from rfpjax.methods.barrier.softening import Softened
 from rfpjax.methods.barrier.state import State
 from rfpjax.methods.barrier.stepping import Direction, land
 from rfpjax.methods.base import Surrogate
-from rfpjax.methods.derivatives import first_order_only
+from rfpjax.methods.derivatives import borrowed, first_order_only
 from rfpjax.numerics import linalg, lu
 from rfpjax.solution import Solution, Status
 
@@ -108,8 +107,5 @@ def beside(game: Game, request: Request, solution: Solution) -> Surrogate:
     """The surrogate for another method's answer, from which a few steps reach the path. NaN if they do not."""
     asked = request._replace(eps=None, start=lax.stop_gradient((solution.x, solution.y)))
     near, memory = curved.run(lax.stop_gradient(game), asked)
-    x, y = (old + lax.stop_gradient(new - old) for old, new in ((solution.x, near.x), (solution.y, near.y)))
-    function = surrogate(game, request, dataclasses.replace(solution, x=x, y=y), memory)
     reached = near.converged | (near.gap <= solution.gap) | (near.status == Status.PRECISION_LIMIT.value)
-    factor = jnp.where(reached, 1, jnp.full_like(near.value, jnp.nan))
-    return lambda *moved: jax.tree.map(lambda result: factor * result, function(*moved))
+    return borrowed(lambda found: surrogate(game, request, found, memory), solution, near, reached)

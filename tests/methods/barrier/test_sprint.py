@@ -58,6 +58,20 @@ def test_newton_takes_over_a_hard_game_and_gives_the_derivatives_in_either_case(
     np.testing.assert_allclose(slopes[0], -answer, atol=1e-3)
 
 
+def test_the_values_second_derivative_is_right_after_a_sprint():
+    """The value is -|pull|² / 2, as x[0] is 0."""
+    pull = np.r_[0, np.full(SIZE - 1, 0.1)]
+
+    def value(scale):
+        args, method = (np.eye(SIZE), scale * pull), Shortcut(rfp.Barrier())
+        solution = rfp.solve(quadratic, BALL, rfp.Box(-1, 1), args=args, method=method)
+        return solution.value, solution
+
+    bend, solution = jax.jit(jax.jacfwd(jax.grad(value, has_aux=True), has_aux=True))(1.0)
+    assert solution.converged and solution.iterations == 0 and "first-order steps" in str(solution)
+    assert bend == pytest.approx(-pull @ pull, rel=1e-2)
+
+
 @jax.jit
 def sprinted(k):
     def payoff(x, y):

@@ -16,6 +16,10 @@ from benchmarks.harness import Case, Record, Settings, timed
 from benchmarks.matrix_games import true_gaps
 from benchmarks.oracle_games import hidden
 from benchmarks.suites import oracle
+from rfpjax.methods.barrier import sprint
+from rfpjax.methods.base import Method
+from rfpjax.methods.rescue import Rescued
+from rfpjax.methods.shortcut import Shortcut
 from rfpjax.numerics import backend
 
 CHAINS, GAP = 256, 1e-4
@@ -33,13 +37,20 @@ def on_oblique_facets(matrix: Any) -> Any:
     return game._replace(args=(matrix, *game.args[1:])).solve()
 
 
-def on_smooth_sets(matrix: Any) -> Any:
+def on_smooth_sets(matrix: Any, method: Any) -> Any:
     ball = rfp.Oracle(lambda p: p @ p <= 1, np.zeros(len(matrix)))
 
     def payoff(x: Any, y: Any) -> Any:
         return jnp.sum((x - matrix[0]) ** 2) + x @ matrix @ y - y @ y / 2
 
-    return rfp.solve(payoff, ball, ball, method=rfp.Barrier())
+    return rfp.solve(payoff, ball, ball, method=method)
+
+
+class SprintAlone(Method):
+    """All that the default compiles outside `jit`, if projected steps solve the game."""
+
+    def run(self, game: Any, request: Any) -> Any:
+        return sprint.run(game, request), None
 
 
 def on_oracles(test: Callable[[Any], Any], matrix: Any) -> Any:
@@ -61,7 +72,9 @@ PROGRAMS: dict[str, Callable[[Any], Any]] = {
     "FictitiousPlay on two balls": lambda matrix: on_balls(rfp.FictitiousPlay(), matrix),
     "sample on a simplex": lambda matrix: rfp.sample(lambda x: matrix[0] @ x, rfp.Simplex(len(matrix)), 1000),
     "Barrier on two balls": lambda matrix: on_balls(rfp.Barrier(), matrix),
-    "Barrier on a smooth game": on_smooth_sets,
+    "Barrier on a smooth game": lambda matrix: on_smooth_sets(matrix, rfp.Barrier()),
+    "Projected steps on a smooth game": lambda matrix: on_smooth_sets(matrix, SprintAlone()),
+    "All three stages on a smooth game": lambda matrix: on_smooth_sets(matrix, Shortcut(Rescued())),
     "Barrier on a smooth game on facets": lambda matrix: on_oracles(
         lambda p: jnp.all(jnp.abs(matrix @ p) <= 1), matrix
     ),

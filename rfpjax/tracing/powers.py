@@ -10,6 +10,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.extend.core import Literal
 
 from rfpjax.tracing import jaxprs, kinks
 from rfpjax.tracing.graph import Graph
@@ -17,7 +18,8 @@ from rfpjax.tracing.separable import Dependence, Reach
 from rfpjax.tracing.switches import Names
 
 # A constant operand of these is added to the result, or takes its place.
-SHIFTING = {"add", "add_any", "sub", "select_n"}
+ADDING = {"add", "add_any", "sub"}
+SHIFTING = ADDING | {"select_n"}
 
 
 class PowerSum(NamedTuple):
@@ -64,6 +66,8 @@ def _apply(graph: Graph, equation: Any, forms: list[_Form], reaches: Mapping[Any
     operation, first, result = equation.primitive.name, forms[0], equation.outvars[0]
     if first.outer is not None and (len(forms) > 1 or result.aval.size != 1):
         return None
+    if len(forms) > 1 and operation in ADDING and len({form._replace(shifted=False) for form in forms}) == 1:
+        return first._replace(shifted=any(form.shifted for form in forms))
     if len(forms) > 1 and any(form.base != first.base or form.shifted or form.outer for form in forms):
         return None
     if operation in jaxprs.PRODUCTS and len(forms) == 2:
@@ -76,7 +80,9 @@ def _apply(graph: Graph, equation: Any, forms: list[_Form], reaches: Mapping[Any
     if not (operation in jaxprs.PRODUCTS | {"real"} or jaxprs.is_linear(equation, varying)) or len(set(forms)) > 1:
         return None
     constants = [atom for atom in equation.invars if not graph.seats(atom) and atom.aval.dtype.kind == "f"]
-    if not constants or operation in jaxprs.PRODUCTS | {"div"}:
+    # Python's `sum`, as over a pytree's leaves, begins by adding 0.
+    adds_nothing = operation in ADDING and all(isinstance(atom, Literal) and atom.val == 0 for atom in constants)
+    if not constants or adds_nothing or operation in jaxprs.PRODUCTS | {"div"}:
         return first
     return first._replace(shifted=True) if operation in SHIFTING else None
 

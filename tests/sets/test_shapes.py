@@ -38,6 +38,19 @@ def test_a_shape_has_the_support_function_of_its_set(name):
         assert slope @ point == pytest.approx(most, abs=1e-3) and gain == pytest.approx(most - middle, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("test", "order", "axes"),
+    [
+        (lambda p: jnp.sqrt(sum(jnp.vdot(leaf, leaf) for leaf in p.values())) <= 3, 2, [3, 3, 3, 3, 3, 3]),
+        (lambda p: jnp.abs(p["b"]).sum() + 4 * jnp.abs(p["a"]).sum() + 1 <= 3, 1, [0.5, 0.5, 0.5, 0.5, 2, 2]),
+    ],
+)
+def test_a_norm_over_the_leaves_of_a_pytree_is_a_ball(test, order, axes):
+    shape = jax.jit(shape_of)(rfp.Oracle(test, {"a": np.zeros((2, 2)), "b": np.zeros(2)}).prepare(FLOAT))
+    assert shape.sound and shape.order == order and not shape.origin.any()
+    np.testing.assert_allclose(shape.axes, axes, rtol=1e-6)
+
+
 SHEAR, SIGNS = np.eye(4) + np.eye(4, k=1), np.array([1, 1, 1, -1.0])
 ROWS, TARGETS = density_plane(4)
 HEAVY = np.vstack([[1, 0, 0, 1.001], ROWS[1:]])
@@ -52,6 +65,7 @@ NEAR_MISSES = {
     "rows' norms": lambda p: norm(p.reshape(2, 2), axis=1).sum() <= 1,
     "a square of a sum": lambda p: p.sum() ** 2 <= 1,
     "an inner constant": lambda p: jnp.sum((jnp.abs(p) + 0.1) ** 2) <= 1,
+    "a half that is subtracted": lambda p: 0.5 + p[:2] @ p[:2] - p[2:] @ p[2:] <= 1,
     "odd powers": lambda p: jnp.sum(p**3) <= 1,
     "a root": lambda p: jnp.sum(jnp.abs(p) ** 0.5) <= 1,
     "a saddle": lambda p: SIGNS @ p**2 <= 1,

@@ -19,6 +19,8 @@ from rfpjax.numerics import backend
 WHOLE = 32
 # From this many entries XLA hands a sum to a library, and a matrix product is faster than that.
 LARGE = 4096
+# A sum of coarse parts stays exact until it is 2 to this power times its stated size.
+SPARE_BITS = 4
 
 
 def _nested(reduce: Callable[..., Array], values: Array, neutral: float) -> Array:
@@ -48,6 +50,16 @@ def total(values: Array) -> Array:
 
 
 total.defjvps(lambda tangent, _total, _values: tangent.sum(-1))
+
+
+def coarse_and_fine(values: Array, size: Array | float) -> Array:
+    """(2, n) Two parts of each value. The first add up exactly while their sum is about `size`, and the rest are tiny.
+
+    A plain sum of one large term and many like small ones rounds each of them the same way.
+    """
+    step = jnp.ldexp(jnp.ones((), values.dtype), jnp.frexp(size)[1] + SPARE_BITS - jnp.finfo(values.dtype).nmant)
+    coarse = jnp.round(values / step) * step
+    return jnp.stack([coarse, values - coarse])
 
 
 def tally(mask: Array) -> Array:

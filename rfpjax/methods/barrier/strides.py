@@ -90,6 +90,6 @@ class Track(NamedTuple):
         for seat, (shape, unit, slope, price) in enumerate(zip(self.shapes, *stride[:3], strict=True)):
             offset = jnp.where(shape.axes == 0, 0, shape.origin / shape.axes)
             found.append(shape.descent(slope, self.held(seat, unit), price))
-            sizes.append(linalg.total(jnp.abs(slope) * (jnp.abs(unit) + jnp.abs(offset))))
+            sizes.append(linalg.total(shape.stakes(slope, price) * (jnp.abs(unit) + jnp.abs(offset))))
         regrets, doubt = jnp.stack(found), linalg.ulp(sizes[0]) * (sizes[0] + sizes[1])
         return jnp.where(jnp.isfinite(regrets), jnp.maximum(regrets, 0), jnp.inf), doubt

@@ -33,6 +33,10 @@ class Shape(Node):
         """An upper bound on `slope · (unit - u)`. It is tight at the price of a step that does not move."""
         raise NotImplementedError
 
+    def stakes(self, slope: Array, price: Any) -> Array:
+        """(n,) What a slip in each coordinate of u can cost: by its own slope, or by the room that it takes."""
+        return jnp.abs(slope)
+
     def scatter(self, draws: np.ndarray) -> Array:
         """(k, n) Values of u across the set, from numbers (k, n) between -1 and 1."""
         raise NotImplementedError
@@ -66,6 +70,9 @@ class Stack(Shape):
 
     def descent(self, slope: Array, unit: Array, price: Any) -> Array:
         return jnp.stack([part.descent(g, u, own) for part, u, g, own in self._with(unit, slope, price)]).sum()
+
+    def stakes(self, slope: Array, price: Any) -> Array:
+        return jnp.concatenate([part.stakes(g, own) for part, _, g, own in self._with(slope, slope, price)])
 
     def scatter(self, draws: np.ndarray) -> Array:
         shares = np.split(draws, np.cumsum([len(part.axes) for part in self.parts])[:-1], 1)

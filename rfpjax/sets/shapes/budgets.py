@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.reductions import coarse_and_fine
 from rfpjax.sets.shapes.base import Shape
 
 # From the last price, one or two passes find the next. The cap is for a search that rounding keeps from ending.
@@ -28,8 +31,9 @@ def spend(vector: Array, costs: Array | float, least: Array | None) -> tuple[Arr
     def search(state: Array) -> Array:
         price, low, high, _, passes = state
         u = at(price)
-        spent, slope = linalg.total(jnp.stack([costs * u, jnp.where((u > 0) & (u < 1), costs**2, 0)]))
-        excess = jnp.where((price == floor) & (spent < 1), 0, spent - 1)
+        slopes = jnp.where((u > 0) & (u < 1), costs**2, 0)
+        coarse, fine, slope = linalg.total(jnp.stack([*coarse_and_fine(costs * u, 1.0), slopes]))
+        excess = jnp.where((price == floor) & (coarse - 1 < -fine), 0, coarse - 1 + fine)
         low, high = jnp.where(excess > 0, price, low), jnp.where(excess < 0, price, high)
         # Where no coordinate is between its bounds, the price moves by leaps that grow.
         leap = jnp.where(high - low < jnp.inf, (low + high) / 2, price + jnp.sign(excess) * 2**passes)
@@ -63,16 +67,24 @@ class Cube(Shape):
 
 
 class Budget(Shape):
-    """The same, with `row · x` at most `total`, or `exactly` that. For u this is `costs · u` and 1."""
+    """The same, with `row · x` at most `total`, or else `exactly` that. For u this is `costs · u` and 1.
+
+    A limit's `slack` is `total - row · x` as it was written. Either form may lose digits, so the larger room is taken.
+    """
 
     static = ("exactly",)
 
-    def __init__(self, lower: Array, upper: Array, row: Array, total: Array, exactly: bool) -> None:
+    def __init__(
+        self, lower: Array, upper: Array, row: Array, total: Array, slack: Callable[[Array], Array] | None
+    ) -> None:
+        exactly = slack is None
         if exactly:  # Either side of the equality will do, as long as its cheapest corner is finite.
             sign = jnp.where(jnp.isfinite(jnp.where(row < 0, upper, lower)).all(), 1, -jnp.ones_like(total))
             row, total = sign * row, sign * total
         self.exactly, self.origin = exactly, jnp.where(row < 0, upper, lower)
-        room = total - linalg.total(row * self.origin)
+        terms = row * self.origin
+        coarse, fine = linalg.total(coarse_and_fine(terms, linalg.total(jnp.abs(terms))))
+        room = total - coarse - fine if slack is None else jnp.maximum(total - coarse - fine, slack(self.origin))
         widths = jnp.minimum(upper - lower, room / jnp.abs(row))
         self.axes, self.costs = jnp.where(row < 0, -widths, widths), jnp.abs(row) * widths / room
         most = linalg.total(self.costs)
@@ -93,8 +105,11 @@ class Budget(Shape):
         rise = linalg.largest(jnp.where(self.costs > 0, -net / self.costs, -jnp.inf))
         rises = jnp.stack([0 * price, rise if self.exactly else jnp.maximum(rise, -price)])
         nets = net + rises[:, None] * self.costs
-        sums = linalg.total(jnp.concatenate([nets * (unit - (nets < 0)), (self.costs * unit)[None]]))
-        return jnp.min(sums[:2] + (price + rises) * (1 - sums[2]))
+        sums = linalg.total(jnp.concatenate([nets * (unit - (nets < 0)), coarse_and_fine(self.costs * unit, 1.0)]))
+        return jnp.min(sums[:2] + (price + rises) * (1 - sums[2] - sums[3]))
+
+    def stakes(self, slope: Array, price: Array) -> Array:
+        return jnp.maximum(jnp.abs(slope), jnp.abs(price) * self.costs)
 
     def scatter(self, draws: np.ndarray) -> Array:
         moves = jnp.asarray(draws, self.costs.dtype)

@@ -41,6 +41,10 @@ class Densities(Shape):
         values = spectral.eigenvalues(self._symmetric(slope))
         return linalg.total(slope * unit) - values[0] + 2 * self.side**0.5 * linalg.ulp(values) * jnp.abs(values).max()
 
+    def stakes(self, slope: Array, price: Array) -> Array:
+        """The price of the trace is the slope's least eigenvalue. Its norm bounds that with no factorisation."""
+        return jnp.where(self.origin == 0, jnp.abs(slope), linalg.rms(slope) * self.side)
+
     def scatter(self, draws: np.ndarray) -> Array:
         roots = draws.reshape(len(draws), self.side, self.side)[:, :, :2]
         squares = (roots @ roots.transpose(0, 2, 1)).reshape(draws.shape) / (roots**2).sum((1, 2))[:, None]

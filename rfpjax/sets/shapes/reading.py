@@ -67,10 +67,9 @@ def _read(region: ConvexSet) -> Shape | None:
     bounds = [(function(slack), reaches[slack].coordinates) for slack in slacks if reaches[slack].reach == Reach.LOCAL]
     lower, upper = _box(region, bounds)
     if rows:
-        room, row = jax.value_and_grad(lambda point: function(rows[0])(point)[0])(jnp.zeros_like(lower))
-        return Budget(lower, upper, -row, room, False)
+        return _budget(lower, upper, lambda point: function(rows[0])(point)[0])
     matrix, targets = region.plane()
-    return Budget(lower, upper, matrix[0], targets[0], True) if count else Cube(lower, upper)
+    return Budget(lower, upper, matrix[0], targets[0], None) if count else Cube(lower, upper)
 
 
 def _zeros(line: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
@@ -88,6 +87,11 @@ def _box(region: ConvexSet, bounds: Sequence[tuple[Callable[[Array], Array], Any
         ends = jnp.maximum(ends, found) if in_order else ends.at[:, coordinates].max(found)
     pinned, values = region.pinned()
     return jnp.where(pinned, values, ends[0]), jnp.where(pinned, values, -ends[1])
+
+
+def _budget(lower: Array, upper: Array, slack: Callable[[Array], Array]) -> Shape:
+    total, row = jax.value_and_grad(slack)(jnp.zeros_like(lower))
+    return Budget(lower, upper, -row, total, slack)
 
 
 def _ball(wall: Callable[[Array], Array], form: powers.PowerSum, centre: Array, stretches: Array) -> Shape:

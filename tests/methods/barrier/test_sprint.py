@@ -34,6 +34,29 @@ def test_the_default_solves_an_easy_game_in_awkward_units_with_no_newton_step(be
         assert game.sets[0].region.contains(solution.x) and game.sets[1].region.contains(solution.y)
 
 
+@pytest.mark.parametrize("spelling", ["shifted", "plain", "equality"])
+def test_the_bounds_allow_for_a_budget_that_a_large_idle_coordinate_rounds(spelling):
+    """x[0] is cash. It costs nothing and cannot fall below `-debt`, so the rest share what is left."""
+
+    @jax.jit
+    def solve(floor, total):
+        tests = {"shifted": lambda p: (p - floor).sum() <= total - floor[0], "plain": lambda p: p.sum() <= total}
+        limit, plane = tests.get(spelling, lambda p: True), (np.ones(SIZE), total) if spelling == "equality" else None
+        start = floor + (0.01 if plane is None else (total - floor.sum()) / SIZE)
+        X = rfp.Oracle(lambda p: jnp.all(p >= floor) & limit(p), start, equalities=plane)
+        payoff = lambda x, y: jnp.sum((x[1:] - 1) ** 2) + 0 * y
+        return sprint.run(*rfp.solver.pose(payoff, X, rfp.Box(0, 1), (), 0.1, jax.random.key(0), None, None)[1:])
+
+    solved = 0
+    for debt in np.logspace(0, 5, 21):
+        floor, total = np.float32([-debt] + [0.013] * (SIZE - 1)), np.float32(1.3 - debt)
+        spent = total.astype(float) - floor[0] + (spelling == "shifted") * floor[1:].sum()
+        solution, value = solve(floor, total), (SIZE - 1 - spent) ** 2 / (SIZE - 1)
+        solved += bool(solution.converged)
+        assert not solution.converged or solution.lower - 1e-4 <= value <= solution.upper + 1e-4
+    assert solved > 10
+
+
 def quadratic(x, y, curvature, pull):
     return x @ curvature @ x / 2 - pull @ x + y * x[0] - y**2 / 2
 

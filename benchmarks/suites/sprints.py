@@ -10,11 +10,14 @@ import numpy as np
 import rfpjax as rfp
 from benchmarks.harness import Case, Record, Settings, side_by_side
 from benchmarks.shaped_games import BENDS, SETS, ShapedGame
+from rfpjax.methods.shortcut import Shortcut
 
 # Shares of the payoff's scale, and the default.
 GAPS = (None, 1e-3, None, 1e-4, 1e-5)
 # This many games of each case are timed.
 TIMED = 15
+# The default without the chains, which would spend a minute on each gap that is beyond float32.
+TWO_STAGES = Shortcut(rfp.Barrier())
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -33,14 +36,14 @@ def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]
     ratios, excluded, times = [], 0, {True: list[float](), False: list[float]()}
     for seed in range(seeds):
         game, share = ShapedGame.draw(bend, (sets[0], sets[1]), size, seed), GAPS[seed % len(GAPS)]
-        solve = functools.partial(game.solve, eps=share and share * game.args[-1])
+        solve = functools.partial(game.solve, eps=share and share * game.args[-1], method=TWO_STAGES)
         solution = solve()
         sprinted = bool(solution.converged & (solution.iterations == 0))
         if sprinted:
             lower, upper = game.bracket(solution)
             ratios.append((upper - lower) / float(solution.eps))
             excluded += bool(solution.certified & ((solution.lower > lower) | (solution.upper < upper)))
-        if seed < TIMED and solution.method == "Barrier":
+        if seed < TIMED:
             ours, newton = side_by_side(solve, functools.partial(solve, method=rfp.Barrier()), repeats=3)
             times[sprinted].append(ours[1]["seconds"] / newton[1]["seconds"])
     worst = max(ratios, default=0)

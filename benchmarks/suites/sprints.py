@@ -38,14 +38,13 @@ def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]
         game, share = ShapedGame.draw(bend, (sets[0], sets[1]), size, seed), GAPS[seed % len(GAPS)]
         solve = functools.partial(game.solve, eps=share and share * game.args[-1], method=TWO_STAGES)
         solution = solve()
-        sprinted = bool(solution.converged & (solution.iterations == 0))
-        if sprinted:
+        if solution.converged and solution.iterations == 0:
             lower, upper = game.bracket(solution)
             ratios.append((upper - lower) / float(solution.eps))
             excluded += bool(solution.certified & ((solution.lower > lower) | (solution.upper < upper)))
         if seed < TIMED:
             ours, newton = side_by_side(solve, functools.partial(solve, method=rfp.Barrier()), repeats=3)
-            times[sprinted].append(ours[1]["seconds"] / newton[1]["seconds"])
+            times[bool(solution.iterations == 0)].append(ours[1]["seconds"] / newton[1]["seconds"])
     worst = max(ratios, default=0)
     yield {
         "games": seeds,

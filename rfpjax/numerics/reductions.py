@@ -57,7 +57,8 @@ def coarse_and_fine(values: Array, size: Array | float) -> Array:
 
     A plain sum of one large term and many like small ones rounds each of them the same way.
     """
-    step = jnp.ldexp(jnp.ones((), values.dtype), jnp.frexp(size)[1] + SPARE_BITS - jnp.finfo(values.dtype).nmant)
+    exponent = jnp.frexp(jnp.asarray(size, values.dtype))[1]
+    step = jnp.ldexp(jnp.ones((), values.dtype), exponent + SPARE_BITS - jnp.finfo(values.dtype).nmant)
     coarse = jnp.round(values / step) * step
     return jnp.stack([coarse, values - coarse])
 

@@ -61,8 +61,13 @@ class Method:
         raise NotImplementedError
 
 
+def run_outside_jit(method: Method, game: Game, request: Request) -> Solution:
+    """The solution by `watch`, or else by a compiled `run`."""
+    return method.watch(game, request) or _run_compiled(method, game, request)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def run_compiled(method: Method, game: Game, request: Request) -> Solution:
+def _run_compiled(method: Method, game: Game, request: Request) -> Solution:
     return method.run(game, request)[0]
 
 

@@ -12,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier.method import Barrier
-from rfpjax.methods.base import Surrogate, run_compiled
+from rfpjax.methods.base import Surrogate, run_outside_jit
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import is_float, select
@@ -31,10 +31,10 @@ class Rescued(Barrier):
         return "Barrier"
 
     def watch(self, game: Game, request: Request) -> Solution:
-        first = run_compiled(Barrier(), game, request)
+        first = run_outside_jit(Barrier(), game, request)
         if int(first.status) == Status.CONVERGED or not _failed(first):
             return first
-        second = Annealed().watch(game, request) or run_compiled(Annealed(), game, request)
+        second = run_outside_jit(Annealed(), game, request)
         return dataclasses.replace(second, method=Annealed().name) if _is_better(second, first) else first
 
     def run(self, game: Game, request: Request) -> tuple[Solution, Any]:

@@ -11,7 +11,7 @@ from jax import lax
 from rfpjax.game import Game, Request
 from rfpjax.methods.barrier import sprint
 from rfpjax.methods.barrier.method import Barrier
-from rfpjax.methods.base import Method, Surrogate, run_compiled
+from rfpjax.methods.base import Method, Surrogate, run_outside_jit
 from rfpjax.methods.derivatives import borrowed
 from rfpjax.methods.rescue import Rescued
 from rfpjax.numerics import backend
@@ -45,19 +45,19 @@ class Shortcut(Barrier):
         first = _sprint(game, request)
         if not self._is_open(int(first.status)):
             return first
-        return self.newton.watch(game, request) or run_compiled(self.newton, game, request)
+        return run_outside_jit(self.newton, game, request)
 
     def run(self, game: Game, request: Request) -> tuple[Solution, Any]:
         first = sprint.run(game, request)
-        is_open, memory = self._is_open(first.status), None
+        is_open = self._is_open(first.status)
         if self.always:
-            second, _ = memory = self.newton.run(game, request)
-            return select(is_open, second, first), memory
+            second, kept = self.newton.run(game, request)
+            return select(is_open, second, first), (second, kept)
 
         def go_on() -> Solution:
             return select(is_open, self.newton.run(game, request)[0], first)
 
-        return lax.cond(backend.anywhere(is_open), go_on, lambda: first), memory
+        return lax.cond(backend.anywhere(is_open), go_on, lambda: first), None
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         """That of Newton's own answer, or NaN if only the sprint found one."""

@@ -10,7 +10,7 @@ from jax import Array
 
 from rfpjax.game import DEFAULT_EPS, Game, Request
 from rfpjax.numerics import linalg
-from rfpjax.tracing import jaxprs, terms
+from rfpjax.tracing import terms
 from rfpjax.tracing.terms import Terms
 
 # Stating the two bounds as floats can widen the gap by this many ulps of the value.
@@ -56,13 +56,11 @@ def probes(game: Game, points: tuple[Array, Array]) -> tuple[Array, Array]:
 
     Where a set has no end, the sets' middle stands in for the origin, at which weights of 0 hide every loss.
     """
-    jaxpr, rng = game.payoff.code.jaxpr, np.random.default_rng(0)
-    # Outside the sets NaN does no harm, but a loop may never end and a callback may raise.
-    confined = jaxpr.effects or jaxprs.uses(jaxpr, {"while", "pure_callback"})
+    rng = np.random.default_rng(0)
     lengths = np.array([0, 0, *STEPS, *(-step for step in STEPS)])
 
     def around(point: Array, start: Array) -> Array:
-        if confined:
+        if game.payoff.code.confined:  # Otherwise a probe may leave the sets, as NaN there does no harm.
             shares = np.where(np.arange(PROBES) == 1, 1, np.abs(lengths)).astype(point.dtype)
             return point[:, None] + (start - point)[:, None] * shares
         # An irregular direction, along which no sum or difference of coordinates stays the same.

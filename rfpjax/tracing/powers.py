@@ -17,8 +17,8 @@ from rfpjax.tracing.graph import Graph
 from rfpjax.tracing.separable import Dependence, Reach
 from rfpjax.tracing.switches import Names
 
-# A constant operand of these is added to the result, or takes its place.
 ADDING = {"add", "add_any", "sub"}
+# A constant operand of these is added to the result, or takes its place.
 SHIFTING = ADDING | {"select_n"}
 
 

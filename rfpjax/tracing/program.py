@@ -104,6 +104,11 @@ class Code:
         return not jaxprs.uses(self.jaxpr, {"while"})
 
     @functools.cached_property
+    def confined(self) -> bool:
+        """Whether it may be run only inside its sets. Outside them a loop may never end, and a callback may raise."""
+        return bool(self.jaxpr.effects) or jaxprs.uses(self.jaxpr, {"while", "pure_callback"})
+
+    @functools.cached_property
     def calls_lapack(self) -> bool:
         return jaxprs.calls_lapack(self.jaxpr)
 

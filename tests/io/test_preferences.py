@@ -312,6 +312,8 @@ def test_what_may_be_a_slip_is_read_with_a_note(saved, text, keywords, note, wis
         ("Name,Lab,Zoo\nAnn,x,x\nBo,1,2\nCy,2,1", {}, "line 2, column 2"),
         ("Schüler,Lab,Zoo\nAnn,gut,egal\nBo,1,2\nCy,2,1", {}, "line 2, column 2"),
         ("Name,Alter,Lab,Zoo\nAnn,21,5,2\nBo,22,3,4", {"scores": True}, "'Alter' may be an item"),
+        ("Name,Time,Money\nAnn,2,1\nBo,1,1", {}, "'Time' may be an item"),
+        ("Name,Time,Money,Fame\nAnn,1,1,2\nBo,3,1,2\nCy,3,2,1", {}, "'Time' may be an item"),
         ("Name,Plan A,Plan B\nAnn,12,7\nBo,7,30", {}, "--layout choices"),
         ("Name,Erstwunsch,Zweitwunsch\nAnn,12,7\nBo,7,30", {"labels": "both"}, "--layout choices"),
         ("Name,1st,2nd\nAnn,2,1", {"labels": "both"}, "--layout grid(?s:.*)--layout choices"),

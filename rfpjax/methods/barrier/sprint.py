@@ -21,7 +21,7 @@ from rfpjax.methods.base import Pair, conclude
 from rfpjax.numerics import linalg, spectral
 from rfpjax.sets.shapes import Shape, shape_of
 from rfpjax.solution import RUNNING, History, Solution, Status, first_status
-from rfpjax.tracing import jaxprs, kinks, switches
+from rfpjax.tracing import kinks, switches
 from rfpjax.tracing.graph import graph_of
 
 # The regrets are bounded after each leg of steps. Its length is the first number, or foretold between the others.
@@ -46,9 +46,9 @@ MOST_RULINGS = 10
 @routes.by_shape
 def applies(game: Game) -> bool:
     """Whether the game may gain by it. At a kink or a switch, JAX's gradient need not be a tangent."""
-    graph = graph_of(game.payoff.code)
-    if graph.jaxpr.effects or jaxprs.uses(graph.jaxpr, {"while", "pure_callback"}):
+    if game.payoff.code.confined:
         return False
+    graph = graph_of(game.payoff.code)
     if kinks.find(graph, [graph.result]) or switches.tests(graph, [graph.result], []):
         return False
     if routes.is_flat(game) or routes.large_seat(game) is not None:
@@ -60,7 +60,6 @@ class _Pace(NamedTuple):
     stride: Stride
     regrets: Array  # (2,)
     doubt: Array  # the rounding in each that comes from the shapes
-    first_gap: Array
     least_gap: Array
     steps: Array
 
@@ -105,8 +104,8 @@ def _run(game: Game, request: Request) -> Solution:
     margin = jnp.asarray(MARGIN_ULPS, game.dtype)
     first = track(margin).first(_first_units(request, (X, Y)), (X.first_price(), Y.first_price()))
     seen, zero = scouting.payoffs(game, camps), jnp.zeros_like(margin)
-    extremes, gap = jnp.stack([seen.min(), seen.max()]), 2 * first.met[0]
-    pace = _Pace(first, jnp.full(2, jnp.inf, game.dtype), zero, gap, gap, zero)
+    extremes, gap = jnp.stack([seen.min(), seen.max()]), _first_gap(first)
+    pace = _Pace(first, jnp.full(2, jnp.inf, game.dtype), zero, gap, zero)
     target = _target(request.tolerance(gap), zero)
     start = _Lap(pace, Verdict.blank(track(margin).points(first.units), zero), extremes, target, margin, zero, sound)
     end = lax.while_loop(lambda state: state.going, lap, start)
@@ -115,8 +114,8 @@ def _run(game: Game, request: Request) -> Solution:
 
 def _camp(shape: Shape) -> Camp:
     draws = np.random.default_rng(0).uniform(-SCOUT_SHARE, SCOUT_SHARE, (SCOUTS // 2, len(shape.axes)))
-    scouts = shape.origin + shape.axes * shape.scatter(np.concatenate([draws, -draws[:, ::-1]]))
-    return Camp(shape.origin + shape.axes * shape.middle, scouts, jnp.bool_(False))
+    scouts = shape.point(shape.scatter(np.concatenate([draws, -draws[:, ::-1]])))
+    return Camp(shape.point(shape.middle), scouts, jnp.bool_(False))
 
 
 def _first_units(request: Request, shapes: tuple[Shape, Shape]) -> Pair:
@@ -130,12 +129,18 @@ def _first_units(request: Request, shapes: tuple[Shape, Shape]) -> Pair:
     return near(shapes[0], request.start[0]), near(shapes[1], request.start[1])
 
 
+def _first_gap(first: Stride) -> Array:
+    """A guess, as the first coupling is about what the slopes gain over a radius."""
+    return 2 * first.met[0]
+
+
 def _target(goal: Array, rounding: Array) -> Array:
     return jnp.maximum(FINAL_SHARE * (goal - 2 * rounding), rounding / 2)
 
 
 def _hurry(track: Track, pace: _Pace, first: Stride, target: Array, budget: float, polish: bool) -> _Pace:
     """At least one leg, and more until the regrets are within `target`, or fall too slowly."""
+    first_gap = _first_gap(first)
 
     def leg(state: tuple[_Pace, Array, Array]) -> tuple[_Pace, Array, Array]:
         old, length, reached = state
@@ -145,11 +150,11 @@ def _hurry(track: Track, pace: _Pace, first: Stride, target: Array, budget: floa
         least, reached = jnp.minimum(old.least_gap, gap), jnp.minimum(reached, jnp.where(gap <= enough, steps, jnp.inf))
         wish = jnp.maximum(POLISHED * enough, 4 * doubt) if polish else enough
         done = (gap <= enough) & ((gap <= wish) | (steps >= POLISHING * reached))
-        due = old.first_gap * (enough / old.first_gap) ** (steps / budget - GRACE)
+        due = first_gap * (enough / first_gap) ** (steps / budget - GRACE)
         needed = FORETOLD_SHARE * length * jnp.log(gap / wish) / jnp.log(old.regrets.sum() / gap)
         length = jnp.where(needed > 0, jnp.clip(jnp.ceil(needed), *LEGS), FIRST_LEG)
         going = ~done & (least <= due) & (steps < budget)
-        return _Pace(stride, regrets, doubt, old.first_gap, least, steps), jnp.where(going, length, 0), reached
+        return _Pace(stride, regrets, doubt, least, steps), jnp.where(going, length, 0), reached
 
     start = pace, jnp.full_like(target, FIRST_LEG), jnp.full_like(target, jnp.inf)
     return lax.while_loop(lambda state: state[1] > 0, leg, start)[0]

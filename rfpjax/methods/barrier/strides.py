@@ -46,7 +46,7 @@ class Track(NamedTuple):
         return unit + self.margin * jnp.asarray(shape.grain(), unit.dtype) * (shape.middle - unit)
 
     def points(self, units: Pair) -> Pair:
-        x, y = (shape.origin + shape.axes * self.held(seat, units[seat]) for seat, shape in enumerate(self.shapes))
+        x, y = (shape.point(self.held(seat, units[seat])) for seat, shape in enumerate(self.shapes))
         return x, y
 
     def slope(self, seat: int, units: Pair) -> Array:

@@ -21,6 +21,9 @@ class Shape(Node):
     radius: Array  # about the Euclidean distance from there to the furthest u
     sound: Array  # the set's numbers bear the reading out. If not, nothing here means anything
 
+    def point(self, unit: Array) -> Array:
+        return self.origin + self.axes * unit
+
     def first_price(self) -> Any:
         """A guess at the price that `descend` finds."""
         return jnp.zeros_like(self.radius)

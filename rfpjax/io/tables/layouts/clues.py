@@ -66,7 +66,9 @@ def _details(columns: list[Column], roles: Roles, flags: Flags) -> list[Column]:
 
 
 def _misfits(column: Column, items: list[Column], count: int, flags: Flags) -> bool:
-    spoils = flags.has_ranks and are_rankings(items) and not are_rankings([*items, column])
+    """One item, or a few rows, can be rankings by chance. A column that is no question may then be a tied item."""
+    is_telling = column.heading.text.endswith("?") or (len(items) > 1 and len(column.cells) >= signs.MANY_ROWS)
+    spoils = is_telling and flags.has_ranks and are_rankings(items) and not are_rankings([*items, column])
     return spoils or signs.stands_apart(column.rough, as_array(items), flags, count)
 
 

@@ -111,14 +111,14 @@ class _Cells:
     untidy: float
     is_english: bool
 
-    @property
+    @functools.cached_property
     def are_tiers(self) -> bool:
         """Whether small numbers have ties, gaps or zeros that a list of choices would not."""
         if np.any(self.table > self.table.shape[1]):
             return self.untidy >= TIED_SHARE and not np.any(self.table > signs.SMALL)
         return self.untidy > 0 or bool(np.any(self.table == 0))
 
-    @property
+    @functools.cached_property
     def are_spaced(self) -> bool:
         """Whether each agent has a 1, as ranks that skip do. Under unknown headings, that must be no accident."""
         given = ~np.isnan(self.table)
@@ -126,7 +126,7 @@ class _Cells:
         chance = np.prod(np.minimum(counts / max(np.nanmax(rows), 1), 1))
         return bool(given.any(0).sum() > 1 and np.all((rows == 1).any(1)) and (self.is_english or chance < BY_CHANCE))
 
-    @property
+    @functools.cached_property
     def excess(self) -> float:
         """By how much the worst rank would pass the number of items."""
         return np.nan_to_num(signs.as_ranks(self.table)).max() - self.table.shape[1]

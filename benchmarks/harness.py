@@ -17,6 +17,8 @@ from benchmarks import machine
 # Of a line in the results file.
 FORMAT_VERSION = 1
 Record = dict[str, Any]
+# A record's list of games, which is stored and not printed: see `ledger`.
+LEDGER = "ledger"
 
 
 class Settings(NamedTuple):
@@ -132,5 +134,7 @@ def run(suite: str, cases: Iterable[Case], dtype: str, output: Path) -> bool:
 
 def show(record: Record) -> str:
     return " ".join(
-        f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in record.items()
+        f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}"
+        for key, value in record.items()
+        if key != LEDGER
     )

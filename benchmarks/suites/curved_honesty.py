@@ -8,8 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import rfpjax as rfp
+from benchmarks import ledger
 from benchmarks.curved_games import BENDS, SHAPES, CurvedGame
-from benchmarks.harness import Case, Record, Settings, peer
+from benchmarks.harness import LEDGER, Case, Record, Settings, peer
 
 # The reference is trusted to this share of the payoff's scale.
 REFERENCE = 2e-7
@@ -35,7 +36,7 @@ def games(bend: str, shapes: list[str], size: int, seeds: int) -> Iterator[Recor
     """Half ask for 1e-3 of the payoff's scale, and half take the default."""
 
     def measure() -> Record:
-        ratios, steps, certified, excluded = [], [], 0, 0
+        ratios, steps, entries, certified, excluded = [], [], [], 0, 0
         for seed in range(seeds):
             game = CurvedGame.draw(bend, (shapes[0], shapes[1]), size, 1000 * size + seed)
             solution = game.solve(method=rfp.Barrier(), eps=None if seed % 2 else 1e-3 * game.scale)
@@ -48,11 +49,13 @@ def games(bend: str, shapes: list[str], size: int, seeds: int) -> Iterator[Recor
                 excluded += bool(
                     solution.certified & ((solution.lower > lower + doubt) | (solution.upper < upper - doubt))
                 )
+            entries.append(ledger.entry(solution, ratios[-1] if solution.converged else None))
         worst = max(ratios, default=0)
         counts = {"games": seeds, "converged": len(ratios), "certified": certified, "false_proofs": excluded}
         return counts | {
             "worst_gap_over_eps": worst,
             "median_steps": np.median(steps),
+            LEDGER: entries,
             "correct": worst <= 1 and not excluded,
         }
 

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings
+from benchmarks import ledger
+from benchmarks.harness import LEDGER, Case, Record, Settings
 from benchmarks.oblique_games import POLYTOPES, ObliqueGame
 from benchmarks.oracle_games import PAYOFFS, SHAPES, STEEP_PAYOFFS, OracleGame
 
@@ -59,14 +60,15 @@ def unreadable(size: int, payoffs: list[str], seeds: int) -> Iterator[Record]:
 
 def _judge(drawn: Iterable[OracleGame | ObliqueGame], asked: tuple[float | None, ...] = (None,)) -> Record:
     """The games take turns at the `asked` values of eps."""
-    ratios, rounds, default_rounds = [], [], 0
+    ratios, rounds, entries, default_rounds = [], [], [], 0
     for key, (game, eps) in enumerate(zip(drawn, itertools.cycle(asked))):
         solution = game.solve(eps=eps, key=key, method=rfp.Annealed())
         rounds.append(int(solution.iterations))
         default_rounds += rounds[-1] * (eps is None)
         if solution.converged:
             ratios.append(game.true_gap(solution.x, solution.y) / float(solution.eps))
+        entries.append(ledger.entry(solution, ratios[-1] if solution.converged else None))
     within, worst = int(np.sum(np.array(ratios) <= 1)), max(ratios, default=0)
     counts = {"games": len(rounds), "converged": len(ratios), "within_eps": within, "worst_gap_over_eps": worst}
-    work = {"rounds": sum(rounds), "rounds_at_default_eps": default_rounds}
+    work = {"rounds": sum(rounds), "rounds_at_default_eps": default_rounds, LEDGER: entries}
     return counts | work | {"correct": worst <= 2 and within >= 0.9 * len(rounds)}

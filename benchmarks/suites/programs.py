@@ -6,7 +6,8 @@ import collections
 from collections.abc import Iterator
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings
+from benchmarks import ledger
+from benchmarks.harness import LEDGER, Case, Record, Settings
 from benchmarks.programs import KINDS, Program
 
 
@@ -26,6 +27,7 @@ def lagrangians(size: int, seeds: int) -> Iterator[Record]:
         "programs": seeds,
         "converged": len(errors),
         "agree": agree,
+        LEDGER: [ledger.entry(found) for _, found in solved],
         "worst": max(errors),
         "correct": agree >= 0.98 * seeds,
     }

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings, side_by_side
+from benchmarks import ledger
+from benchmarks.harness import LEDGER, Case, Record, Settings, side_by_side
 from benchmarks.shaped_games import BENDS, SETS, ShapedGame
 from rfpjax.methods.shortcut import Shortcut
 
@@ -34,6 +35,7 @@ def cases(settings: Settings) -> Iterator[Case]:
 def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]:
     """An answer from Newton's method is left to `curved_honesty`, as the tangents' bracket can be loose for it."""
     ratios, excluded, times = [], 0, {True: list[float](), False: list[float]()}
+    entries = []
     for seed in range(seeds):
         game, share = ShapedGame.draw(bend, (sets[0], sets[1]), size, seed), GAPS[seed % len(GAPS)]
         solve = functools.partial(game.solve, eps=share and share * game.args[-1], method=TWO_STAGES)
@@ -42,6 +44,7 @@ def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]
             lower, upper = game.bracket(solution)
             ratios.append((upper - lower) / float(solution.eps))
             excluded += bool(solution.certified & ((solution.lower > lower) | (solution.upper < upper)))
+        entries.append(ledger.entry(solution, ratios[-1] if solution.converged and solution.iterations == 0 else None))
         if seed < TIMED:
             ours, newton = side_by_side(solve, functools.partial(solve, method=rfp.Barrier()), repeats=3)
             times[bool(solution.iterations == 0)].append(ours[1]["seconds"] / newton[1]["seconds"])
@@ -50,6 +53,7 @@ def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]
         "games": seeds,
         "sprinted": len(ratios),
         "worst_gap_over_eps": worst,
+        LEDGER: entries,
         "false_proofs": excluded,
         "time_over_newton": np.median(times[True]) if times[True] else None,
         "time_over_newton_if_given_up": np.median(times[False]) if times[False] else None,

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks.harness import Case, Record, Settings
+from benchmarks import ledger
+from benchmarks.harness import LEDGER, Case, Record, Settings
 from benchmarks.wide_games import KINDS
 
 # A converged value may move by this share of itself, and at least the second share of the games must converge.
@@ -27,16 +28,17 @@ def games(size: int, kinds: list[str], seeds: int) -> Iterator[Record]:
     for kind, numbers in KINDS.items():
         if kind.__name__ not in kinds:
             continue
-        moves, errors, rounds = [], [], np.zeros(2)
+        moves, errors, entries, rounds = [], [], [], np.zeros(2)
         for seed in range(seeds):
             pair = [kind(np.random.default_rng(seed), size, number) for number in numbers]
             modest, huge = (game.solve(key=seed, method=rfp.Annealed()) for game in pair)
             rounds += int(modest.iterations), int(huge.iterations)
+            entries += map(ledger.entry, (modest, huge))
             if modest.converged and huge.converged:
                 moves.append(abs(float(huge.value) / float(modest.value) - 1))
                 errors.append(abs(float(huge.value) / pair[1].value - 1))
         move, error = max(moves, default=0), max(errors, default=0)
-        counts = {"kind": kind.__name__, "games": seeds, "converged": len(moves)}
+        counts = {"kind": kind.__name__, "games": seeds, "converged": len(moves), LEDGER: entries}
         figures = {
             "worst_move": move,
             "worst_error": error,

@@ -8,7 +8,9 @@ from pathlib import Path
 FLAGS = "--xla_backend_optimization_level=1"
 if importlib.metadata.version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):
     FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+# The proofs depend on the order of XLA's sums, so the tests marked `stock` also run as users compile them.
+STOCK = bool(os.environ.get("RFPJAX_STOCK_FLAGS"))
+os.environ.setdefault("XLA_FLAGS", "" if STOCK else FLAGS)
 # Idle LAPACK threads spin, and take the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 CACHE = tempfile.TemporaryDirectory(prefix="rfpjax-tests-")
@@ -45,7 +47,7 @@ def unoptimised(request):
     long_runs += ("test_default_eps.py", "test_fictitious_play.py")
     option = "jax_disable_most_optimizations"
     if option in jax.config.values:
-        jax.config.update(option, request.path.name not in long_runs)
+        jax.config.update(option, not STOCK and request.path.name not in long_runs)
 
 
 @pytest.fixture

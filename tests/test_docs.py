@@ -23,10 +23,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 )
 def test_the_examples_of_a_page_run_and_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    variables = {}
-    for example in EXAMPLE.findall(page.read_text()):
+    variables, examples = {}, EXAMPLE.findall(page.read_text())
+    for example in examples:
         exec(compile(example, page.name, "exec"), variables)
-    assert all(np.all(value.converged) for value in variables.values() if hasattr(value, "status"))
+    solutions = [value for value in variables.values() if hasattr(value, "status")]
+    assert all(np.all(solution.converged) for solution in solutions)
+    # A page that binds no solution must check its results itself.
+    assert solutions or all("assert " in example for example in examples)
 
 
 def test_the_shell_examples(tmp_path, monkeypatch):

@@ -60,6 +60,7 @@ def test_it_agrees_with_highs(family, shape, seed):
 
 
 @pytest.mark.parametrize(("dtype", "share"), [(np.float32, 1e-4), (np.float64, 1e-11)])
+@pytest.mark.stock
 def test_no_game_of_a_batch_is_lost(dtype, share):
     A = np.stack([draw(family, 2000, 10, 10, dtype=dtype) for family in FAMILIES])
     eps = share * np.maximum(np.ptp(A, axis=(2, 3)), 1e-6)
@@ -86,6 +87,7 @@ def test_large_games_with_and_without_newton_steps():
     assert solutions.iterations.min() == 0 < solutions.iterations.max()
 
 
+@pytest.mark.stock
 def test_the_bounds_enclose_what_the_strategies_guarantee():
     """Sparse symmetric games often have an exact mixed solution, with a gap of zero."""
     rng = np.random.default_rng(0)

@@ -12,8 +12,23 @@ def ball(size):
     return rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size))
 
 
+def on_host(function, shape, x):
+    return jax.pure_callback(function, jax.ShapeDtypeStruct(shape, x.dtype), x, vmap_method="expand_dims")
+
+
+@jax.custom_jvp
 def host_square(x):
-    return jax.pure_callback(lambda v: (v**2).sum(-1), jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+    """It has one derivative, and no second."""
+    return on_host(lambda v: (np.asarray(v) ** 2).sum(-1), (), x)
+
+
+host_square.defjvps(lambda move, _, x: on_host(lambda v: 2 * np.asarray(v), x.shape, x) @ move)
+
+
+def test_a_callback_with_no_second_derivative_is_solved_by_the_chains():
+    solution = rfp.minimize(lambda x: host_square(x - 1), ball(SIZE), eps=0.5)
+    assert solution.converged and solution.method == "Annealed"
+    assert np.sum((np.asarray(solution.x, float) - 1) ** 2) - (SIZE**0.5 - 1) ** 2 <= 0.5
 
 
 @pytest.mark.parametrize(
@@ -23,14 +38,13 @@ def host_square(x):
         (rfp.Simplex(31), {}, "Annealed"),
         (ball(31), {}, "Barrier"),
         (ball(31), {"temperature": 1.0}, "Annealed"),
-        (ball(31), {"payoff": lambda x, y: host_square(x)}, "Annealed"),
         (rfp.Oracle(lambda p: (p @ p <= 1) | (p @ p <= 2), np.zeros(31)), {}, "Annealed"),
         (rfp.Box(0, np.array([1, np.inf])), {}, "Barrier"),
         (rfp.Product(rfp.Reals(1), rfp.Simplex(2)), {"temperature": 1.0}, "Barrier"),
     ],
 )
 def test_the_default_follows_the_size_and_the_sets(X, options, name):
-    payoff = options.get("payoff", lambda x, y: 0.0)
+    payoff = lambda x, y: 0.0
     method, *_ = rfp.solver.pose(payoff, X, ball(2), (), None, jax.random.key(0), None, options.get("temperature"))
     assert method.name == name
 

@@ -40,6 +40,7 @@ def test_colonel_blotto_agrees_with_every_split_listed():
     assert all(tuple(troops(member, 3)) in first for _, member in solution.x_lottery)
 
 
+@pytest.mark.stock
 def test_a_jax_best_response_against_a_product_of_known_sets():
     corners = rfp.Hull(lambda w: jnp.zeros(3).at[jnp.argmax(w)].set(1) + 0 * w.at[0].get(), 3)
     Y = rfp.Product(rfp.Box(0, 1), rfp.Polytope([[1, 1]], [1], lower=0))

@@ -7,6 +7,7 @@ import rfpjax as rfp
 from benchmarks.matrix_games import draw, true_gaps
 
 
+@pytest.mark.stock
 def test_stored_games_reach_a_proven_gap_in_any_units():
     A = (
         draw("uniform", 4, 30, 50) * np.float32([1, 1e-6, 1e6, 1])[:, None, None]

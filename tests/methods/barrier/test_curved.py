@@ -71,6 +71,7 @@ def test_a_kink_that_a_hidden_switch_cancels_gives_a_wall_no_corner():
         assert solution.converged and solution.lower <= -shares @ logits <= solution.upper
 
 
+@pytest.mark.stock
 def test_built_in_sets_prove_the_bounds_of_a_kinked_payoff_at_any_scale():
     X, Y = rfp.Box(-np.ones(5), 1), rfp.Simplex(4)
     for seed, scale in enumerate(10.0 ** np.arange(-6, 7)):
@@ -81,6 +82,7 @@ def test_built_in_sets_prove_the_bounds_of_a_kinked_payoff_at_any_scale():
         assert game.true_gap(solution.x, solution.y) <= solution.gap / scale <= 1e-3
 
 
+@pytest.mark.stock
 def test_a_batch_agrees_with_the_closed_form_and_a_broken_game_spoils_no_other():
     A, b = np.random.default_rng(0).uniform(-1, 1, (2, 40, 4, 4))
     A[3], ball = np.nan, rfp.Oracle(lambda p: jnp.linalg.norm(p) <= 1, np.zeros(4))

@@ -91,6 +91,7 @@ def test_the_chains_agree_on_the_same_game():
     assert barrier.oracle_calls == 0 < chains.oracle_calls
 
 
+@pytest.mark.stock
 def test_a_batch_on_a_product_with_constant_and_broken_games():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(9, 5, 2)), rng.normal(size=5)
@@ -178,6 +179,7 @@ def planted(seed, size=6):
 
 @pytest.mark.parametrize("method", [rfp.Barrier(), rfp.DoubleOracle()], ids=["Barrier", "DoubleOracle"])
 @pytest.mark.parametrize(("lower", "upper", "cost"), [(-10, 10, 0), (-1e4, 1e4, 0), (0, 1e4, 0), (0, 10, 1e5)])
+@pytest.mark.stock
 def test_a_wide_box_or_a_large_unused_cost_does_not_move_the_default_answer(method, lower, upper, cost):
     X, Y = rfp.Box(np.r_[np.full(6, lower), 0.0], upper), rfp.Box(np.full(6, float(lower)), upper)
     for seed in range(10):

@@ -155,13 +155,18 @@ def test_uncentred_features_are_solved_in_float64(x64, kind):
 
 @pytest.mark.parametrize("eps", [None, 1e-2])
 def test_uncentred_features_give_no_false_answer_in_float32(eps):
+    solved = 0
     for kind, seed in itertools.product(["year", "timestamp", "square"], range(3)):
         X, y, least = uncentred(kind, seed)
         solution = rfp.minimize(mean_square, rfp.Reals(3), args=(X, y), eps=eps)
         excess = mean_square(np.asarray(solution.x, float), X, y) - least
         assert excess <= (eps or 1e-2 * least) or not (solution.converged or kind == "year")
+        assert solution.converged or solution.status == Status.PRECISION_LIMIT
+        solved += bool(solution.converged)
+    assert solved >= (3 if eps else 0)
 
 
+@pytest.mark.stock
 def test_duplicate_columns_and_a_full_set_of_dummies_are_solved_in_float32():
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -183,7 +188,8 @@ def test_a_default_eps_stays_near_the_loss_when_an_adversary_reweights_raw_times
         plain = rfp.solve(payoff, rfp.Reals(3), region, args=(20 * np.linalg.qr(X / X.max(0))[0], y))
         raw = rfp.solve(payoff, rfp.Reals(3), region, args=(X, y))
         assert plain.converged and raw.eps < 1e-2
-        assert not raw.converged or abs(raw.value - plain.value) <= raw.eps + plain.eps
+        assert raw.lower <= plain.upper and plain.lower <= raw.upper
+        assert raw.gap <= raw.eps if raw.converged else raw.status == Status.PRECISION_LIMIT
 
 
 def test_optax_s_huber_loss_is_solved_where_it_is_nearly_a_median():
@@ -200,6 +206,7 @@ def test_a_loss_with_straight_tails_is_solved_from_far_out_on_them():
     assert solution.converged and abs(solution.value - 2 / 3 * np.log(np.cosh(5))) <= solution.eps
 
 
+@pytest.mark.stock
 def test_many_equal_weights_still_sum_to_one():
     """Most weights end at the same cap, whose rounding does not average out. The answer is the mean of the worst."""
     losses = np.random.default_rng(0).exponential(size=50_000).astype(np.float32)

@@ -24,6 +24,7 @@ BALL = rfp.Oracle(lambda p: p @ p <= 1, np.zeros(SIZE))
         ("bilinear", ("Ball", "CVaR"), True),
     ],
 )
+@pytest.mark.stock
 def test_the_default_solves_an_easy_game_in_awkward_units_with_no_newton_step(bend, sets, certified):
     for seed in range(4):
         game = ShapedGame.draw(bend, sets, 36, seed)
@@ -35,6 +36,7 @@ def test_the_default_solves_an_easy_game_in_awkward_units_with_no_newton_step(be
 
 
 @pytest.mark.parametrize("spelling", ["shifted", "plain", "equality"])
+@pytest.mark.stock
 def test_the_bounds_allow_for_a_budget_that_a_large_idle_coordinate_rounds(spelling):
     """x[0] is cash. It costs nothing and cannot fall below `-debt`, so the rest share what is left."""
 

@@ -24,6 +24,7 @@ def test_the_gap_is_honest(payoff):
             assert in_unit_ball(point, SHAPES.index(shape))
 
 
+@pytest.mark.stock
 def test_hidden_simplices_in_twenty_dimensions():
     for seed in range(3):
         game = OracleGame.draw("bilinear", ("simplex", "simplex"), (20, 16), seed)
@@ -209,6 +210,7 @@ def test_a_constant_payoff_is_solved_at_once():
     assert solution.lower == solution.value == solution.upper == 7
 
 
+@pytest.mark.stock
 def test_known_sets_prove_the_bounds_of_a_kinked_payoff():
     """Each coordinate of the box minimises |x - target| + x/2, and the ball maximises a concave quadratic."""
 

@@ -35,6 +35,7 @@ def test_the_theorems_round_count_reaches_eps():
         assert solution.converged and true_gap(A, solution) <= 0.15
 
 
+@pytest.mark.stock
 def test_many_draws_stop_early_with_an_estimated_width():
     method, simplex = rfp.FictitiousPlay(draws=32), rfp.Simplex(3)
     A = 100 * np.random.default_rng(0).uniform(-1, 1, (3, 3))

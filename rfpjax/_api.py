@@ -6,11 +6,11 @@ from rfpjax.game import Bilinear
 from rfpjax.games.cover.api import submodular_cover
 from rfpjax.games.matrix import solve_matrix
 from rfpjax.games.popular.api import popular_matching, popular_roommates
-from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.chains.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
+from rfpjax.methods.interior.method import Barrier
 from rfpjax.sampling.sample import sample
 from rfpjax.sampling.walks import HitAndRun, Metropolis
 from rfpjax.sets import (

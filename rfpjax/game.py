@@ -101,13 +101,13 @@ class Game(Node):
         return self.payoff.code.calls_lapack or self.X.calls_lapack or self.Y.calls_lapack
 
     @property
-    def can_be_endless(self) -> bool:
-        return self.X.can_be_endless or self.Y.can_be_endless
+    def can_be_unbounded(self) -> bool:
+        return self.X.can_be_unbounded or self.Y.can_be_unbounded
 
     @property
-    def is_endless(self) -> Array | bool:
+    def is_unbounded(self) -> Array | bool:
         """Whether some coordinate has no end. That is known only at run time, unless it is ruled out."""
-        return self.can_be_endless and (self.X.endless().any() | self.Y.endless().any())
+        return self.can_be_unbounded and (self.X.unbounded().any() | self.Y.unbounded().any())
 
     @property
     def players(self) -> tuple[Player, Player]:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks import harness, plots
-from benchmarks.faceted_games import FacetedGame
-from benchmarks.matrix_games import by_linprog
+from benchmarks.games.faceted import FacetedGame
+from benchmarks.games.matrix import by_linprog
 from benchmarks.peers import ellipsoid, ellipsoid_search
 from benchmarks.peers.ellipsoid_games import Polytopes, Simplices
 from benchmarks.suites import applications

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import root
 
 import rfpjax as rfp
-from benchmarks.matrix_games import by_linprog
-from benchmarks.oracle_games import hidden
+from benchmarks.games.matrix import by_linprog
+from benchmarks.games.oracle import hidden
 from tests.calculus import differences, error
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
-from rfpjax.methods.barrier import sprint
+from rfpjax.methods.interior import sprint
 from rfpjax.numerics import backend
 
 SIZE = 7

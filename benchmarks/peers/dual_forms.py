@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
+from benchmarks.games.robust_learning import LIMITS, PENALTY, Task
 from benchmarks.harness import Record, warm
-from benchmarks.robust_learning import LIMITS, PENALTY, Task
 
 
 def by_clarabel(task: Task, optimum: float) -> Record:

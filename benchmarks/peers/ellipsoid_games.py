@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linprog
 
-from benchmarks.faceted_games import FacetedGame
-from benchmarks.matrix_games import true_gaps
+from benchmarks.games.faceted import FacetedGame
+from benchmarks.games.matrix import true_gaps
 
 
 class Simplices(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from benchmarks.matrix_games import by_linprog
+from benchmarks.games.matrix import by_linprog
 
 Strategies = tuple[Any, Any]
 # An iterative method reads its exact gap this often.

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 import rfpjax as rfp
+from benchmarks.games.named import GAMES
 from benchmarks.harness import Case, Record, Settings, peer, warm
-from benchmarks.named_games import GAMES
 from benchmarks.peers import conic, extragradient
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import rfpjax as rfp
 from benchmarks import ledger
-from benchmarks.curved_games import BENDS, SHAPES, CurvedGame
+from benchmarks.games.curved import BENDS, SHAPES, CurvedGame
 from benchmarks.harness import LEDGER, Case, Record, Settings, peer
 
 # The reference is trusted to this share of the payoff's scale.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
+from benchmarks.games.oracle import hidden
 from benchmarks.harness import Case, Record, Settings, side_by_side, warm
-from benchmarks.oracle_games import hidden
 
 
 def cases(settings: Settings) -> Iterator[Case]:

@@ -9,9 +9,9 @@ import numpy as np
 
 import rfpjax as rfp
 from benchmarks import ledger
+from benchmarks.games.oblique import POLYTOPES, ObliqueGame
+from benchmarks.games.oracle import PAYOFFS, SHAPES, STEEP_PAYOFFS, OracleGame
 from benchmarks.harness import LEDGER, Case, Record, Settings
-from benchmarks.oblique_games import POLYTOPES, ObliqueGame
-from benchmarks.oracle_games import PAYOFFS, SHAPES, STEEP_PAYOFFS, OracleGame
 
 BALLS = list(itertools.product(SHAPES[:3], repeat=2))
 

@@ -11,13 +11,13 @@ import numpy as np
 
 import rfpjax as rfp
 from benchmarks import kernels
-from benchmarks.faceted_games import FacetedGame
+from benchmarks.games.faceted import FacetedGame
+from benchmarks.games.matrix import true_gaps
+from benchmarks.games.oracle import hidden
 from benchmarks.harness import Case, Record, Settings, timed
-from benchmarks.matrix_games import true_gaps
-from benchmarks.oracle_games import hidden
 from benchmarks.suites import oracle
-from rfpjax.methods.barrier import sprint
 from rfpjax.methods.base import Method
+from rfpjax.methods.interior import sprint
 from rfpjax.methods.rescue import Rescued
 from rfpjax.methods.shortcut import Shortcut
 from rfpjax.numerics import backend

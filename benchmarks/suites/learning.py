@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import machine
+from benchmarks.games.named import Named, learning
+from benchmarks.games.robust_learning import Task, cancer, synthetic
 from benchmarks.harness import Case, Record, Settings, peer, side_by_side, warm
-from benchmarks.named_games import Named, learning
 from benchmarks.peers import dual_forms, extragradient
-from benchmarks.robust_learning import Task, cancer, synthetic
 
 EPS = 1e-4
 # Peers race up to this many points, and the sets are also written as an `Oracle` up to the second.

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
+from benchmarks.games.matrix import draw, true_gaps
 from benchmarks.harness import Case, Record, Settings, peer, warm
-from benchmarks.matrix_games import draw, true_gaps
 from benchmarks.peers import matrix as peers
 
 EPS = 1e-4

@@ -12,9 +12,9 @@ import numpy as np
 
 import rfpjax as rfp
 from benchmarks import machine
+from benchmarks.games.matrix import draw, true_gaps
+from benchmarks.games.oracle import hidden
 from benchmarks.harness import Case, Record, Settings, side_by_side, warm
-from benchmarks.matrix_games import draw, true_gaps
-from benchmarks.oracle_games import hidden
 from benchmarks.peers import ellipsoid, ellipsoid_search
 from benchmarks.peers.ellipsoid_games import Simplices
 from benchmarks.peers.ellipsoid_search import Arrival

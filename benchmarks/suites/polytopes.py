@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
+from benchmarks.games.polytopes import OBJECTIVES, Instance, draw, violation
 from benchmarks.harness import Case, Record, Settings
-from benchmarks.polytopes import OBJECTIVES, Instance, draw, violation
 
 # How many of the 2,000 cases have each dimension.
 COUNTS = {2: 400, 5: 600, 12: 600, 30: 300, 60: 100}

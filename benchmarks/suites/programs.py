@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import rfpjax as rfp
 from benchmarks import ledger
+from benchmarks.games.programs import KINDS, Program
 from benchmarks.harness import LEDGER, Case, Record, Settings
-from benchmarks.programs import KINDS, Program
 
 
 def cases(settings: Settings) -> Iterator[Case]:

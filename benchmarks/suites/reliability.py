@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
+from benchmarks.games.matrix import FAMILIES, draw, true_gaps
 from benchmarks.harness import Case, Record, Settings, timed
-from benchmarks.matrix_games import FAMILIES, draw, true_gaps
 from rfpjax.numerics.compat import enable_x64
 
 SLICE = 10_000

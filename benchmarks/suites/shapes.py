@@ -6,9 +6,9 @@ import functools
 from collections.abc import Iterator, Sequence
 
 import rfpjax as rfp
-from benchmarks.faceted_games import SHAPES, FacetedGame
+from benchmarks.games.faceted import SHAPES, FacetedGame
+from benchmarks.games.oracle import hidden
 from benchmarks.harness import Case, Record, Settings, side_by_side, timed
-from benchmarks.oracle_games import hidden
 from benchmarks.peers import ellipsoid, ellipsoid_search
 from benchmarks.peers.ellipsoid_games import Polytopes
 from benchmarks.suites import oracle

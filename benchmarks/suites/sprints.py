@@ -9,8 +9,8 @@ import numpy as np
 
 import rfpjax as rfp
 from benchmarks import ledger
+from benchmarks.games.shaped import BENDS, SETS, ShapedGame
 from benchmarks.harness import LEDGER, Case, Record, Settings, side_by_side
-from benchmarks.shaped_games import BENDS, SETS, ShapedGame
 from rfpjax.methods.shortcut import Shortcut
 
 # Shares of the payoff's scale, and the default.

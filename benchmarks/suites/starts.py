@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks import named_games
+from benchmarks.games import named as named_games
+from benchmarks.games.robust_learning import Task, synthetic
 from benchmarks.harness import Case, Record, Settings
-from benchmarks.robust_learning import Task, synthetic
 
 GAMES = {
     "4-norm balls": lambda: named_games.balls(4, 100),

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import rfpjax as rfp
-from benchmarks import faceted_games
+from benchmarks.games import faceted as faceted_games
+from benchmarks.games.oracle import FUNCTIONS, OracleGame, hidden
 from benchmarks.harness import Case, Record, Settings, side_by_side
-from benchmarks.oracle_games import FUNCTIONS, OracleGame, hidden
 from rfpjax import solver
 from rfpjax.game import Game
 from rfpjax.games import portfolio

@@ -8,8 +8,8 @@ import numpy as np
 
 import rfpjax as rfp
 from benchmarks import ledger
+from benchmarks.games.wide import KINDS
 from benchmarks.harness import LEDGER, Case, Record, Settings
-from benchmarks.wide_games import KINDS
 
 # A converged value may move by this share of itself, and at least the second share of the games must converge.
 MOST_MOVE, LEAST_CONVERGED = 1e-3, 0.95

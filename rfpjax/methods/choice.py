@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.barrier import routes, sprint
-from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.methods.double_oracle import DoubleOracle
+from rfpjax.methods.interior import routes, sprint
+from rfpjax.methods.interior.method import Barrier
 from rfpjax.methods.rescue import Rescued
 from rfpjax.methods.shortcut import Shortcut
 

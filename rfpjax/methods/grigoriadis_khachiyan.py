@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.barrier.matrix import game as matrices
-from rfpjax.methods.barrier.matrix.twins import evened
 from rfpjax.methods.base import Answer, Method, Pair, Surrogate, conclude, require_counts
+from rfpjax.methods.interior.matrix import game as matrices
+from rfpjax.methods.interior.matrix.twins import evened
 from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg
 from rfpjax.sampling.noise import Noise

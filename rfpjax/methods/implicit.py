@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.barrier import sensitivity
+from rfpjax.methods.interior import sensitivity
 from rfpjax.numerics.pytree import is_float
 from rfpjax.solution import Solution, Status
 

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Surrogate, run_outside_jit
 from rfpjax.methods.chains.annealed import Annealed
+from rfpjax.methods.interior.method import Barrier
 from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import is_float, select
 from rfpjax.solution import Solution, Status

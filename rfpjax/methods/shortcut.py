@@ -9,10 +9,10 @@ import jax
 from jax import lax
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.barrier import sprint
-from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method, Surrogate, run_outside_jit
 from rfpjax.methods.derivatives import borrowed
+from rfpjax.methods.interior import sprint
+from rfpjax.methods.interior.method import Barrier
 from rfpjax.methods.rescue import Rescued
 from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import select

@@ -66,7 +66,7 @@ def probes(game: Game, points: tuple[Array, Array]) -> tuple[Array, Array]:
         # An irregular direction, along which no sum or difference of coordinates stays the same.
         direction = (rng.choice([-1, 1], len(point)) * rng.uniform(0.5, 1, len(point))).astype(point.dtype)
         step = direction * jnp.maximum(FAR * jnp.abs(point), 1)
-        origin = jnp.where(game.is_endless, start, 0)[:, None]
+        origin = jnp.where(game.is_unbounded, start, 0)[:, None]
         return jnp.where(np.arange(PROBES) == 1, origin, point[:, None] + step[:, None] * lengths.astype(step.dtype))
 
     return around(points[0], game.X.start), around(points[1], game.Y.start)

@@ -1,4 +1,4 @@
-"""A polytope in the form that the interior-point core takes, and the bounds that prices prove on it."""
+"""A polytope in the form that the interior-point core takes, and the bounds that multipliers prove on it."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Facets(NamedTuple):
     """A polytope with its hidden equalities made plain, and a box around it.
 
     A method moves on the equalities and keeps fixed coordinates fixed. Either may only be a guess at a thin band, so
-    a proof goes by `play`, `floor` and `ceiling`, which hold for the whole band.
+    a proof goes by `implied_slack`, `floor` and `ceiling`, which hold for the whole band.
     """
 
     rows: Array  # (r, n)
@@ -35,11 +35,14 @@ class Facets(NamedTuple):
     floor: Array  # (n,) finite, and below every point
     ceiling: Array  # (n,)
     start: Array  # (n,) a point that meets every inequality strictly
-    play: Array | float = 0.0  # (r,) how far a point of the polytope can be from each equality
+    implied_slack: Array | float = 0.0  # (r,) how far a point of the polytope can be from each equality
 
     @staticmethod
     def product(*parts: Facets) -> Facets:
-        fields = zip(*(part._replace(play=part.play + jnp.zeros_like(part.targets)) for part in parts), strict=True)
+        fields = zip(
+            *(part._replace(implied_slack=part.implied_slack + jnp.zeros_like(part.targets)) for part in parts),
+            strict=True,
+        )
         return Facets(*(block_diag(*field) if field[0].ndim == 2 else jnp.concatenate(field) for field in fields))
 
     @property
@@ -77,35 +80,37 @@ class Facets(NamedTuple):
         used = self.used & (length > 0)
         factor = jnp.where(used, 1 / power_of_two(length), 0)
         points = (point / scale for point in (self.lower, self.upper, self.floor, self.ceiling, self.start))
-        return Facets(rows * factor[:, None], self.targets * factor, self.equal, used, *points, self.play * factor)  # type: ignore[call-arg]
+        return Facets(
+            rows * factor[:, None], self.targets * factor, self.equal, used, *points, self.implied_slack * factor
+        )  # type: ignore[call-arg]
 
     def shifted(self, origin: Array) -> Facets:
         """The polytope in coordinates `z - origin`."""
         moved = {name: getattr(self, name) - origin for name in ("lower", "upper", "floor", "ceiling", "start")}
         return self._replace(targets=self.targets - linalg.dot(self.rows, origin), **moved)
 
-    def _valid(self, prices: Array) -> Array:
-        return jnp.where(self.used, jnp.where(self.equal, prices, jnp.maximum(prices, 0)), 0)
+    def _valid(self, multipliers: Array) -> Array:
+        return jnp.where(self.used, jnp.where(self.equal, multipliers, jnp.maximum(multipliers, 0)), 0)
 
     def _in_box(self, slope: Array, z: Array) -> Array:
         return slope * (z - jnp.where(slope > 0, self.floor, self.ceiling))
 
-    def descent(self, gradient: Array, z: Array, prices: Array) -> Array:
-        """By weak duality, a bound on `gradient · (z - v)` over the polytope, valid for any prices of the rows."""
-        prices = self._valid(prices)
+    def linear_gap(self, gradient: Array, z: Array, multipliers: Array) -> Array:
+        """By weak duality, a bound on `gradient · (z - v)` over the polytope, valid for any multipliers of the rows."""
+        multipliers = self._valid(multipliers)
         room = jnp.where(self.used, self.targets - linalg.dot(self.rows, z), 0)
-        rest = gradient + linalg.dot(prices, self.rows)
-        return jnp.sum(prices * room + jnp.abs(prices) * self.play) + self._in_box(rest, z).sum()
+        rest = gradient + linalg.dot(multipliers, self.rows)
+        return jnp.sum(multipliers * room + jnp.abs(multipliers) * self.implied_slack) + self._in_box(rest, z).sum()
 
-    def doubt(self, gradient: Array, z: Array, prices: Array, terms: Array) -> Array:
-        """How much rounding may have taken from `descent`, for a gradient that is a sum of `terms`.
+    def rounding_bound(self, gradient: Array, z: Array, multipliers: Array, terms: Array) -> Array:
+        """How much rounding may have taken from `linear_gap`, for a gradient that is a sum of `terms`.
 
-        A slope of sure sign is only ever multiplied by the distance to the near side of the box.
+        A gradient of sure sign is only ever multiplied by the distance to the near side of the box.
         """
-        prices, ulp = self._valid(prices), linalg.ulp(z)
-        rest = gradient + linalg.dot(prices, self.rows)
-        blur = ulp * (terms + linalg.dot(jnp.abs(prices), jnp.abs(self.rows)))
+        multipliers, ulp = self._valid(multipliers), linalg.ulp(z)
+        rest = gradient + linalg.dot(multipliers, self.rows)
+        blur = ulp * (terms + linalg.dot(jnp.abs(multipliers), jnp.abs(self.rows)))
         slopes = jnp.maximum(self._in_box(rest + blur, z), self._in_box(rest - blur, z)) - self._in_box(rest, z)
-        errors = jnp.concatenate([slopes, ulp * prices * self.terms(z)])
+        errors = jnp.concatenate([slopes, ulp * multipliers * self.terms(z)])
         # The errors are independent, so they add as squares.
         return linalg.rms(errors) * len(errors) ** 0.5

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.bordered import Border, System
+from rfpjax.numerics.bordered import DiagonalBlock, System
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.interior_point import Progress, Shares, corrected, follow
 from rfpjax.numerics.pytree import parted
 
 # The share of the way to the boundary that one step may go.
 STEP_SHARE = 0.99
-# The two sides of a thinner band would start with huge prices that cancel, and round away the rest.
+# The two sides of a thinner band would start with huge multipliers that cancel, and round away the rest.
 LEAST_SLACK = 1e-2
 # A path is spent when what the barrier adds to the gap is under this share of the rounding in it.
 SPENT = 1e-3
@@ -29,7 +29,7 @@ SPENT = 1e-3
 class Iterate(NamedTuple):
     z: Array  # (n,)
     slack: Array  # (r + 2n,) 1 where the constraint is no inequality
-    price: Array  # (r + 2n,)
+    multiplier: Array  # (r + 2n,)
 
     def moved(self, direction: Iterate, length: Array) -> Iterate:
         return jax.tree.map(lambda a, b: a + length * b, self, direction)
@@ -57,12 +57,12 @@ class Path(NamedTuple):
 
     def barrier_gap(self, point: Iterate) -> Array:
         """The duality gap, if the point met its equations."""
-        return jnp.sum(point.slack * point.price, where=self.facets.barred)
+        return jnp.sum(point.slack * point.multiplier, where=self.facets.barred)
 
     def residuals(self, point: Iterate) -> tuple[Array, Array]:
         """How far the point is from stationarity (n,), and from its constraints (r + 2n,)."""
         facets = self.facets
-        rows, lower, upper = self._parts(point.price)
+        rows, lower, upper = self._parts(point.multiplier)
         dual = self.field(point.z) + linalg.dot(rows, facets.rows) - lower + upper
         holds = facets.barred.at[: len(rows)].set(facets.used)
         primal = jnp.where(facets.barred, point.slack, 0) - facets.slack(point.z)
@@ -73,50 +73,56 @@ class Path(NamedTuple):
         return parted(vector, [count, size, size])
 
     def system(self, point: Iterate) -> System:
-        """Newton's equations in z and the rows' prices. Both sides of a thin band can be heavy."""
+        """Newton's equations in z and the rows' multipliers. Both sides of a thin band can be heavy."""
         facets = self.facets
-        ratio, lower, upper = self._parts(jnp.where(facets.barred, point.price / point.slack, 0))
+        ratio, lower, upper = self._parts(jnp.where(facets.barred, point.multiplier / point.slack, 0))
         loose = jnp.where(facets.barred[: len(ratio)], 1 / jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny * 16), 1)
         own = jnp.where(facets.free & facets.free[:, None], self.coupling, 0)
         rows = jnp.where(facets.used[:, None] & facets.free, facets.rows, 0)
-        border = Border(rows, -loose, 2 * len(own), exact=facets.equal & facets.used)
+        border = DiagonalBlock(rows, -loose, 2 * len(own), exact=facets.equal & facets.used)
         return System.of(own + jnp.diag(jnp.where(facets.free, lower + upper, 1)), jnp.ones_like(lower), [border])
 
     def newton(
         self, point: Iterate, system: System, solve: Callable[[Array], Array], dual: Array, primal: Array, excess: Array
     ) -> Iterate:
-        """The move that cancels the residuals, and the `excess` of each `slack * price` over its aim."""
+        """The move that cancels the residuals, and the `excess` of each `slack * multiplier` over its aim."""
         facets, barred = self.facets, self.facets.barred
-        price = jnp.where(barred, point.price, 1)
+        multiplier = jnp.where(barred, point.multiplier, 1)
         excess = jnp.where(barred, excess, 0)
-        _, lower, upper = self._parts(jnp.where(barred, (price * primal - excess) / point.slack, 0))
-        z, (row_price,) = system.solve(lower - upper - dual, self._parts(excess / price - primal)[:1], solve)
+        _, lower, upper = self._parts(jnp.where(barred, (multiplier * primal - excess) / point.slack, 0))
+        z, (row_multiplier,) = system.solve(lower - upper - dual, self._parts(excess / multiplier - primal)[:1], solve)
         slack = -primal - jnp.concatenate([linalg.dot(facets.rows, z), -z, z])
-        new_price = jnp.where(barred, -(excess + price * slack) / point.slack, 0).at[: len(row_price)].set(row_price)
-        # A nearly tight row's slack is known better from its price than from a difference of large terms.
-        tight = (jnp.arange(len(slack)) < len(row_price)) & (point.slack < price)
-        slack = jnp.where(tight, -(excess + point.slack * new_price) / price, slack)
-        return Iterate(z, jnp.where(barred, slack, 0), new_price)
+        new_multiplier = (
+            jnp.where(barred, -(excess + multiplier * slack) / point.slack, 0)
+            .at[: len(row_multiplier)]
+            .set(row_multiplier)
+        )
+        # A nearly tight row's slack is known better from its multiplier than from a difference of large terms.
+        tight = (jnp.arange(len(slack)) < len(row_multiplier)) & (point.slack < multiplier)
+        slack = jnp.where(tight, -(excess + point.slack * new_multiplier) / multiplier, slack)
+        return Iterate(z, jnp.where(barred, slack, 0), new_multiplier)
 
     def step(self, point: Iterate, least_mu: Array | float = 0.0) -> Iterate:
         """It aims no lower than `least_mu`."""
         system, barred, residuals = self.system(point), self.facets.barred, self.residuals(point)
-        products = jnp.where(barred, point.slack * point.price, 0)
+        complementarity = jnp.where(barred, point.slack * point.multiplier, 0)
 
-        def towards(solve: Callable[[Array], Array], aims: Array) -> tuple[Iterate, Shares]:
-            move = self.newton(point, system, solve, *residuals, products - aims)
-            return move, Shares(move.slack / point.slack, jnp.where(barred, move.price / point.price, 0))
+        def towards(solve: Callable[[Array], Array], targets: Array) -> tuple[Iterate, Shares]:
+            move = self.newton(point, system, solve, *residuals, complementarity - targets)
+            return move, Shares(move.slack / point.slack, jnp.where(barred, move.multiplier / point.multiplier, 0))
 
-        on_path = barred.astype(products.dtype)
-        move, shares = corrected(system.matrix, towards, products, self.mu(point) * on_path, least=least_mu * on_path)
-        return point.moved(move, shares.room(STEP_SHARE))
+        on_path = barred.astype(complementarity.dtype)
+        move, shares = corrected(
+            system.matrix, towards, complementarity, self.mu(point) * on_path, least=least_mu * on_path
+        )
+        return point.moved(move, shares.max_step(STEP_SHARE))
 
     def follow(self, first: Iterate, error: Callable[[Iterate], Array], tolerance: Array | float) -> Progress[Iterate]:
         """Follow this path until `error` is within `tolerance`, or the barrier adds next to nothing to it."""
         return follow(first, self.step, error, tolerance, lambda point: self.barrier_gap(point) > SPENT * tolerance)
 
 
-def descent(facets: Facets, gradient: Array, point: Array) -> Array:
+def linear_gap(facets: Facets, gradient: Array, point: Array) -> Array:
     """A proven and nearly exact bound on `gradient · (point - v)` over the polytope."""
     widths = facets.widths
     unit, origin = facets.scaled(widths), facets.origin / widths
@@ -125,8 +131,8 @@ def descent(facets: Facets, gradient: Array, point: Array) -> Array:
     path = Path(unit.shifted(origin), jnp.zeros((len(point), len(point)), point.dtype), slope / size)
 
     def bound(iterate: Iterate) -> Array:
-        given = path.offset, point / widths, iterate.price[: len(unit.rows)]
-        return unit.descent(*given) + unit.doubt(*given, jnp.abs(path.offset))
+        given = path.offset, point / widths, iterate.multiplier[: len(unit.rows)]
+        return unit.linear_gap(*given) + unit.rounding_bound(*given, jnp.abs(path.offset))
 
     def alive(iterate: Iterate) -> Array:
         """The bound cannot fall by more than the barrier's gap, which soon drops below its rounding."""

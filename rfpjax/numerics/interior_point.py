@@ -1,7 +1,7 @@
 """The interior-point core: the loop that follows a central path, and the step along it.
 
-On the path, each wall's `slack * price` is a multiple of mu. A problem brings its derivatives, as a `bordered.System`.
-In `flat_path` they are constants, and in `methods.barrier` they come from JAX.
+On the path, each inequality's `slack * multiplier` is a multiple of mu. A problem brings its derivatives, as a
+`bordered.System`. In `flat_path` they are constants, and in `methods.barrier` they come from JAX.
 """
 
 from __future__ import annotations
@@ -22,9 +22,9 @@ MAX_STEPS = 100
 CORRECTIONS, LONG_ENOUGH, AMBITION = 5, 0.9, 0.3
 # It never looks beyond this many times the free share, where huge corrections could turn the move round.
 MOST_GAIN = 5.0
-# A correction leaves alone the products that would land within this factor of their aims.
+# A correction leaves alone the products that would land within this factor of their targets.
 NEAR_PATH = 2.0
-# With no more walls than this, one is seldom in another's way, and correctors are not worth compiling.
+# With no more inequalities than this, one is seldom in another's way, and correctors are not worth compiling.
 FEW_WALLS = 8
 
 Point = TypeVar("Point")
@@ -75,10 +75,10 @@ def follow(
 
 
 class Shares(NamedTuple):
-    """How a whole step changes each wall's slack and price, as shares of themselves."""
+    """How a whole step changes each inequality's slack and multiplier, as shares of themselves."""
 
     slacks: Array
-    prices: Array
+    multipliers: Array
 
     @staticmethod
     def join(*parts: Shares) -> Shares:
@@ -86,18 +86,19 @@ class Shares(NamedTuple):
 
     def growth(self, length: Array) -> Array:
         """The factor by which a step of this length changes each product."""
-        return (1 + length * self.slacks) * (1 + length * self.prices)
+        return (1 + length * self.slacks) * (1 + length * self.multipliers)
 
-    def room(self, share: float = 1.0) -> Array:
-        """The longest step, up to 1, that goes this share of the way to the first slack or price that would vanish."""
-        return share / jnp.max(-jnp.minimum(self.slacks, self.prices), initial=share)
+    def max_step(self, share: float = 1.0) -> Array:
+        """The longest step, up to 1, that goes this share of the way to the first slack or multiplier that would
+        vanish."""
+        return share / jnp.max(-jnp.minimum(self.slacks, self.multipliers), initial=share)
 
 
 class _Correcting(NamedTuple, Generic[Move]):
     best: tuple[Move, Shares]
-    room: Array  # of the best
-    aims: Array
-    extra: Array  # what the next try adds to the aims
+    max_step: Array  # of the best
+    targets: Array
+    extra: Array  # what the next try adds to the targets
     tries: Array  # -1 before a predictor
     going: Array
 
@@ -105,47 +106,59 @@ class _Correcting(NamedTuple, Generic[Move]):
 def corrected(
     matrix: Array,
     towards: Callable[[Callable[[Array], Array], Array], tuple[Move, Shares]],
-    products: Array,
-    aims: Array,
+    complementarity: Array,
+    targets: Array,
     *,
     least: Array | None = None,
     active: Array | bool = True,
 ) -> tuple[Move, Shares]:
-    """Newton's move from the walls' `products` to their `aims`, lengthened by Gondzio's correctors if `active`.
+    """Newton's move from the inequalities' `complementarity` to their `targets`, lengthened by Gondzio's correctors if
+    `active`.
 
-    `towards(solve, aims)` gives a plain move, where `solve` divides by `matrix`. A corrector aims the few walls that
-    block it so that they would not, for the price of one more solve. A product that is given as 0 is left alone.
+    `towards(solve, targets)` gives a plain move, where `solve` divides by `matrix`. A corrector aims the few
+    inequalities that block it so that they would not, for the multiplier of one more solve. A product that is given as
+    0 is left alone.
 
-    With `least`, Mehrotra's predictor first lowers the aims as far as a step can follow, but not below that.
+    With `least`, Mehrotra's predictor first lowers the targets as far as a step can follow, but not below that.
     """
-    if least is None and len(products) <= FEW_WALLS:
-        return towards(lambda right: lu.divide(right, matrix), aims)
+    if least is None and len(complementarity) <= FEW_WALLS:
+        return towards(lambda right: lu.divide(right, matrix), targets)
     solve = lu.factorise(matrix)
 
     def attempt(old: _Correcting[Move]) -> _Correcting[Move]:
-        move, shares = towards(solve, old.aims + old.extra)
-        room = shares.room()
-        landed = products * shares.growth(jnp.minimum(jnp.minimum(room + room / 2 + AMBITION, MOST_GAIN * room), 1))
-        near = jnp.clip(landed, old.aims / NEAR_PATH, old.aims * NEAR_PATH)
-        extra = old.extra + jnp.where(products > 0, jnp.maximum(near - landed, -NEAR_PATH * old.aims), 0)
+        move, shares = towards(solve, old.targets + old.extra)
+        max_step = shares.max_step()
+        landed = complementarity * shares.growth(
+            jnp.minimum(jnp.minimum(max_step + max_step / 2 + AMBITION, MOST_GAIN * max_step), 1)
+        )
+        near = jnp.clip(landed, old.targets / NEAR_PATH, old.targets * NEAR_PATH)
+        extra = old.extra + jnp.where(complementarity > 0, jnp.maximum(near - landed, -NEAR_PATH * old.targets), 0)
         # A try that is worse than the last is still a good one to correct: the next is often the best.
-        best, most = select((old.tries <= 0) | (room > old.room), ((move, shares), room), (old.best, old.room))
-        going = (room < LONG_ENOUGH) & (old.tries < CORRECTIONS) & active
-        new = _Correcting(best, most, old.aims, extra, old.tries + 1, going)
+        best, most = select(
+            (old.tries <= 0) | (max_step > old.max_step), ((move, shares), max_step), (old.best, old.max_step)
+        )
+        going = (max_step < LONG_ENOUGH) & (old.tries < CORRECTIONS) & active
+        new = _Correcting(best, most, old.targets, extra, old.tries + 1, going)
         if least is None:
             return new
-        aims, extra = select(old.tries < 0, _predicted(products, old.aims, least, shares), (old.aims, extra))
-        return new._replace(aims=aims, extra=extra, going=going | (old.tries < 0))
+        targets, extra = select(
+            old.tries < 0, _predicted(complementarity, old.targets, least, shares), (old.targets, extra)
+        )
+        return new._replace(targets=targets, extra=extra, going=going | (old.tries < 0))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: towards(solve, aims)))
-    extra, tries = (jnp.zeros_like(aims), 0) if least is None else (-aims, -1)
-    first = _Correcting(blank, jnp.zeros((), aims.dtype), aims, extra, jnp.int32(tries), jnp.bool_(True))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: towards(solve, targets)))
+    extra, tries = (jnp.zeros_like(targets), 0) if least is None else (-targets, -1)
+    first = _Correcting(blank, jnp.zeros((), targets.dtype), targets, extra, jnp.int32(tries), jnp.bool_(True))
     return lax.while_loop(lambda state: state.going, attempt, first).best
 
 
-def _predicted(products: Array, aims: Array, least: Array, shares: Shares) -> tuple[Array, Array]:
-    """From the move towards products of 0: the aims, and the term of second order that a move to them would miss."""
-    room = shares.room()
-    left = jnp.sum(products * shares.growth(room)) / jnp.maximum(products.sum(), jnp.finfo(room.dtype).tiny)
-    aims = aims * left**3
-    return jnp.maximum(aims, least), jnp.where(aims < least, 0, -room * products * shares.slacks * shares.prices)
+def _predicted(complementarity: Array, targets: Array, least: Array, shares: Shares) -> tuple[Array, Array]:
+    """From the move towards products of 0: the targets, and the term of second order that a move to them would miss."""
+    max_step = shares.max_step()
+    left = jnp.sum(complementarity * shares.growth(max_step)) / jnp.maximum(
+        complementarity.sum(), jnp.finfo(max_step.dtype).tiny
+    )
+    targets = targets * left**3
+    return jnp.maximum(targets, least), jnp.where(
+        targets < least, 0, -max_step * complementarity * shares.slacks * shares.multipliers
+    )

@@ -47,7 +47,7 @@ class Frame(NamedTuple):
         return linalg.dot(self.whiten, points - self.center[:, None])
 
 
-class Fit(NamedTuple):
+class Moments(NamedTuple):
     """What else is learnt in fitting a frame."""
 
     duals: Array  # (d, d) in whitened coordinates, the linear form that each axis alone changes
@@ -61,7 +61,7 @@ def pick(ranks: Array, usable: Array, span: int, dtype: jnp.dtype) -> Array:
     return ((places == np.arange(span, dtype=np.int32)[:, None]) & usable).astype(dtype)
 
 
-def fit(points: Array, old: Frame) -> tuple[Frame, Fit]:
+def fit(points: Array, old: Frame) -> tuple[Frame, Moments]:
     """The frame of points (n, K) in the same set as `old`."""
     count, span, plane = points.shape[1], len(old.axes), old.plane
     center = points[:, 0] + linalg.mean(points - points[:, :1])
@@ -82,7 +82,7 @@ def fit(points: Array, old: Frame) -> tuple[Frame, Fit]:
     whiten = linalg.dot(inverse, shrink)
     blur = jnp.sqrt(linalg.largest(linalg.total((whiten * spacing) ** 2)))
     frame = Frame(center, whiten, basis, axes, linalg.pad(leads, *old.leads.shape), plane, old.real, blur)
-    return frame, Fit(linalg.dot(sparse, factor), count)
+    return frame, Moments(linalg.dot(sparse, factor), count)
 
 
 def sparsify(inverse: Array, factor: Array, count: int) -> Array:

@@ -41,7 +41,7 @@ class Outline(NamedTuple):
         inner, outer = region.radii()
         least = shortest if inner is None else jnp.maximum(inner * linalg.ulp(start), shortest)
         most = longest if outer is None else jnp.minimum(2 * outer, longest)
-        fault = earliest(region.fault(), first_status((~region.on_plane(start), Status.START_OUTSIDE)))
+        fault = earliest(region.fault(), first_status((~region.meets_equalities(start), Status.START_OUTSIDE)))
         bracket = jnp.log2(jnp.array([least, most], start.dtype))
         return Outline(start, jnp.ones(len(start), bool), *region.equalities(), bracket, fault)
 

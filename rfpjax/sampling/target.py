@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.numerics import linalg
-from rfpjax.sampling.frame import Fit, Frame
+from rfpjax.sampling.frame import Frame, Moments
 from rfpjax.sampling.noise import Noise
 from rfpjax.sampling.walks import Walk, Walkers
-from rfpjax.sampling.wall_frame import Walls, along, count_walls
+from rfpjax.sampling.wall_frame import WhitenedWalls, along, count_walls
 from rfpjax.sets import ConvexSet
 from rfpjax.tracing import over_columns
 from rfpjax.tracing.carried import Split, split
@@ -45,7 +45,7 @@ class Density(Protocol):
     def energies(self, points: Array) -> Array:
         """(K,) Their energies, up to a constant."""
 
-    def orient(self, frame: Frame, fit: Fit) -> Frame:
+    def orient(self, frame: Frame, fit: Moments) -> Frame:
         """The frame with its axes along the set's walls, where those are known."""
 
     def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise, laps: int) -> Moved:
@@ -76,9 +76,11 @@ class Target(NamedTuple):
     def chords(self, points: Array, step: Array) -> tuple[Array, Array] | None:
         return jax.vmap(self.region.chord, (1, None))(points, step)
 
-    def orient(self, frame: Frame, fit: Fit) -> Frame:
+    def orient(self, frame: Frame, fit: Moments) -> Frame:
         return (
-            along(Walls.of(self.region, frame.center, frame.basis), frame, fit) if count_walls(self.region) else frame
+            along(WhitenedWalls.of(self.region, frame.center, frame.basis), frame, fit)
+            if count_walls(self.region)
+            else frame
         )
 
     def sweep(self, walk: Walk, walkers: Walkers, steps: Array, noise: Noise, laps: int) -> Moved:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
-from rfpjax.sampling.frame import Fit, Frame, sparsify
+from rfpjax.sampling.frame import Frame, Moments, sparsify
 from rfpjax.sets import ConvexSet
 from rfpjax.tracing import jaxprs
 
@@ -42,7 +42,7 @@ def count_walls(region: ConvexSet) -> int:
     return 0 if count < 2 or jaxprs.uses(closed.jaxpr, {"custom_lin"}) else count
 
 
-class Walls(NamedTuple):
+class WhitenedWalls(NamedTuple):
     """The walls as the cloud sees them. One with a zero normal is ignored."""
 
     slacks: Array  # (W,) at the centre
@@ -50,7 +50,7 @@ class Walls(NamedTuple):
     bends: Array  # (W,) how far a slack falls short of its tangent plane, on average over the cloud
 
     @staticmethod
-    def of(region: ConvexSet, center: Array, basis: Array) -> Walls:
+    def of(region: ConvexSet, center: Array, basis: Array) -> WhitenedWalls:
         def slopes(point: Array, direction: Array) -> tuple[Array, Array]:
             return jax.jvp(region.slacks, (point,), (direction,))
 
@@ -58,10 +58,10 @@ class Walls(NamedTuple):
             slacks, normals = jax.vmap(slopes, (None, 0), (None, 1))(center, basis)
             further = jax.vmap(slopes, 0, 1)(center + basis, basis)[1]
         bends = linalg.total(jnp.abs(further - normals)) / 2
-        return Walls(*(part.astype(center.dtype) for part in (slacks, normals, bends)))
+        return WhitenedWalls(*(part.astype(center.dtype) for part in (slacks, normals, bends)))
 
 
-def along(walls: Walls, frame: Frame, fit: Fit) -> Frame:
+def along(walls: WhitenedWalls, frame: Frame, fit: Moments) -> Frame:
     """The frame with its axes turned along the nearest walls. Where too few are near, its own axes fill up."""
     span, size = frame.basis.shape
     spreads = linalg.rms(walls.normals) * span**0.5

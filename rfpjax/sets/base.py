@@ -26,7 +26,7 @@ from rfpjax.numerics.pytree import (
 )
 from rfpjax.numerics.reductions import long_total
 from rfpjax.solution import RUNNING
-from rfpjax.tracing.walls import Wall
+from rfpjax.tracing.inequalities import Inequality
 
 # A point meets an equality if it misses by under this share of the terms' size. It forgives float32 rounding.
 EQUALITY_TOLERANCE = 1e-5
@@ -48,7 +48,7 @@ class ConvexSet(Node):
         flat = ravel(jnp.asarray(point) if isinstance(self.interior, jax.Array) else point).astype(dtype)
         if len(flat) != region.layout.size:
             raise ValueError(f"The set's points have shape {region.layout}, but this one has {len(flat)} entries.")
-        return region.inside(flat) & region.on_plane(flat)
+        return region.inside(flat) & region.meets_equalities(flat)
 
     def require_bounded(self) -> None:
         """Raise if the set is known to be unbounded. A constructor allows that, for use in an `Intersection`."""
@@ -86,16 +86,16 @@ class ConvexSet(Node):
         """The membership test, for a point that meets the equalities."""
         raise NotImplementedError
 
-    def on_plane(self, point: Array) -> Array:
+    def meets_equalities(self, point: Array) -> Array:
         """Whether the point meets the equalities, up to rounding in its largest entry."""
-        (matrix, targets), (pinned, values) = self.plane(), self.pinned()
+        (matrix, targets), (fixed, values) = self.plane(), self.fixed()
         rounding = linalg.ulp(point) * jnp.abs(point).max()
         size = jnp.abs(matrix).sum(1) * rounding
         size += EQUALITY_TOLERANCE * (jnp.abs(matrix * point).sum(1) + jnp.abs(targets))
         held = jnp.abs(point - values) <= rounding + EQUALITY_TOLERANCE * (jnp.abs(point) + jnp.abs(values))
-        return jnp.all(jnp.abs(long_total(matrix * point) - targets) <= size) & jnp.all(held | ~pinned)
+        return jnp.all(jnp.abs(long_total(matrix * point) - targets) <= size) & jnp.all(held | ~fixed)
 
-    def pinned(self) -> tuple[Array, Array]:
+    def fixed(self) -> tuple[Array, Array]:
         """Which coordinates cannot move, and their values."""
         if self.lists_facets:
             facets = self.facets()
@@ -103,19 +103,19 @@ class ConvexSet(Node):
         return jnp.zeros(self.layout.size, bool), self.start
 
     def plane(self) -> tuple[Array, Array]:
-        """(A, b) with A x = b on the set, apart from what is `pinned`. Rows may be redundant or zero."""
+        """(A, b) with A x = b on the set, apart from what is `fixed`. Rows may be redundant or zero."""
         if self.lists_facets:
             facets = self.facets()
             equal = facets.equal & facets.used
             return jnp.where(equal[:, None], facets.rows, 0), jnp.where(equal, facets.targets, 0)
         return jnp.zeros((0, self.layout.size), self.start.dtype), jnp.zeros(0, self.start.dtype)
 
-    def play(self) -> Array:
+    def implied_slack(self) -> Array:
         """(p,) How far a point of the set can be from each row of `plane`, where that equality was only inferred."""
         return jnp.zeros_like(self.plane()[1])
 
     def equalities(self) -> tuple[Array, Array]:
-        """`plane` with a row for each coordinate that may be pinned. That can be n × n."""
+        """`plane` with a row for each coordinate that may be fixed. That can be n × n."""
         return self.plane()
 
     def fault(self) -> Array:
@@ -135,16 +135,17 @@ class ConvexSet(Node):
         """Whether the set can minimise a linear function."""
         return False
 
-    def descent(self, gradient: Array, point: Array) -> Array:
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
         """A proven upper bound on `gradient · (point - v)` over all v in the set. Infinite unless it `supports`."""
         return jnp.full((), jnp.inf, gradient.dtype)
 
-    def leftover(self, gradient: Array, point: Array) -> Array:
-        """A cheap `descent`, over a simple set that encloses this one. It suits what the walls' prices leave over."""
+    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
+        """A cheap `linear_gap`, over a simple set that encloses this one. It suits what the inequalities' multipliers
+        leave over."""
         if not self.lists_facets:
-            return self.descent(gradient, point)
+            return self.linear_gap(gradient, point)
         facets = self.facets()
-        return box_descent(gradient, point, facets.floor, facets.ceiling)
+        return box_gap(gradient, point, facets.floor, facets.ceiling)
 
     @property
     def bounded(self) -> bool:
@@ -152,52 +153,54 @@ class ConvexSet(Node):
         return True
 
     @property
-    def can_be_endless(self) -> bool:
+    def can_be_unbounded(self) -> bool:
         """False if that is ruled out whatever the set's numbers are, traced or not."""
         return False
 
-    def endless(self) -> Array:
+    def unbounded(self) -> Array:
         """(n,) Which coordinates have no end."""
         return jnp.zeros(self.layout.size, bool)
 
     @property
     def unread(self) -> str | None:
-        """What keeps `walls` from being all of the set's walls, or None."""
+        """What keeps `walls` from being all of the set's inequalities, or None."""
         return None if self.lists_facets else f"a {type(self).__name__}"
 
     @property
     def hosts(self) -> np.ndarray:
-        """(lifts,) The one coordinate that each lift's kink depends on, or -1: see `tracing.walls`."""
+        """(epigraph variables,) The one coordinate that each epigraph variable's kink depends on, or -1: see
+        `tracing.walls`."""
         return np.zeros(0, int)
 
     @property
-    def lifts(self) -> int:
+    def epigraph_size(self) -> int:
         """How many more coordinates `walls` takes."""
         return len(self.hosts)
 
-    def lift(self, point: Array, excess: Array) -> Array:
-        """(lifts,) Values for them, which leave `excess` to their own walls."""
+    def epigraph(self, point: Array, excess: Array) -> Array:
+        """(epigraph variables,) Values for them, which leave `excess` to their own inequalities."""
         return jnp.zeros(0, point.dtype)
 
-    def walls(self, lifted: Array) -> list[Wall]:
-        """The walls at a point that is followed by its lifts."""
+    def walls(self, vector: Array) -> list[Inequality]:
+        """The inequalities at a point that is followed by its epigraph variables."""
         facets = self.facets()
-        slack = jnp.where(facets.barred, facets.slack(lifted), jnp.inf)
-        rows, bounds = parted(slack, [len(facets.rows), 2 * len(lifted)])
-        return [Wall(rows, "rows", True), Wall(bounds, "bounds", True)]
+        slack = jnp.where(facets.barred, facets.slack(vector), jnp.inf)
+        rows, bounds = parted(slack, [len(facets.rows), 2 * len(vector)])
+        return [Inequality(rows, "rows", True), Inequality(bounds, "bounds", True)]
 
     @property
     def concave(self) -> bool:
-        """Whether every wall's slack is known to be concave, so that prices on them prove bounds."""
+        """Whether every inequality's slack is known to be concave, so that multipliers on them prove bounds."""
         return self.lists_facets
 
     @property
     def separable(self) -> bool:
-        """Whether the second derivatives of every slack form a diagonal matrix, which is 0 for the lifts."""
+        """Whether the second derivatives of every slack form a diagonal matrix, which is 0 for the epigraph
+        variables."""
         return self.lists_facets
 
     def comparisons(self, point: Array) -> list[Array]:
-        """The slacks of the walls that could be read, as functions of the point alone."""
+        """The slacks of the inequalities that could be read, as functions of the point alone."""
         return [wall.slack for wall in self.walls(point)]
 
     def slacks(self, point: Array) -> Array:
@@ -212,15 +215,15 @@ class ConvexSet(Node):
     @property
     def aligned(self) -> bool:
         """Whether each of `slacks` bounds a single coordinate."""
-        return all(kind != "rows" or not shape[0] for kind, shape in self.wall_shapes())
+        return all(kind != "rows" or not shape[0] for kind, shape in self.inequality_shapes())
 
-    def wall_shapes(self) -> list[tuple[str, tuple[int, ...]]]:
-        """The kind and shape of each wall, found without computing any."""
+    def inequality_shapes(self) -> list[tuple[str, tuple[int, ...]]]:
+        """The kind and shape of each inequality, found without computing any."""
         found: list[tuple[str, tuple[int, ...]]] = []
 
         def note(region: ConvexSet) -> None:
-            lifted = jnp.pad(region.start, (0, region.lifts))
-            found.extend((wall.kind, wall.slack.shape) for wall in region.walls(lifted))
+            vector = jnp.pad(region.start, (0, region.epigraph_size))
+            found.extend((wall.kind, wall.slack.shape) for wall in region.walls(vector))
 
         jax.eval_shape(note, self)
         return found
@@ -252,7 +255,7 @@ def pin(mask: Array, values: Array) -> tuple[Array, Array]:
     return jnp.diag(mask.astype(values.dtype)), jnp.where(mask, values, 0)
 
 
-def box_descent(gradient: Array, point: Array, lower: Array, upper: Array) -> Array:
+def box_gap(gradient: Array, point: Array, lower: Array, upper: Array) -> Array:
     return jnp.sum(gradient * jnp.where(gradient == 0, 0, point - jnp.where(gradient > 0, lower, upper)))
 
 

@@ -16,9 +16,9 @@ from rfpjax.numerics import linalg
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.base import ConvexSet, box_descent, linear_chord, pin, require
+from rfpjax.sets.base import ConvexSet, box_gap, linear_chord, pin, require
 from rfpjax.solution import Status, first_status
-from rfpjax.tracing.walls import Wall
+from rfpjax.tracing.inequalities import Inequality
 
 
 class Box(ConvexSet):
@@ -49,10 +49,10 @@ class Box(ConvexSet):
         return self._bounded
 
     @property
-    def can_be_endless(self) -> bool:
+    def can_be_unbounded(self) -> bool:
         return True
 
-    def endless(self) -> Array:
+    def unbounded(self) -> Array:
         lower, upper = self._ends()
         return jnp.isinf(lower) | jnp.isinf(upper)
 
@@ -76,7 +76,7 @@ class Box(ConvexSet):
         lower, upper = self._ends()
         return jnp.all((lower <= point) & (point <= upper))
 
-    def pinned(self) -> tuple[Array, Array]:
+    def fixed(self) -> tuple[Array, Array]:
         lower, upper = self._ends()
         return lower == upper, jnp.where(lower == upper, lower / 2 + upper / 2, 0)
 
@@ -84,13 +84,13 @@ class Box(ConvexSet):
         return jnp.zeros((0, self.lower.size), self.lower.dtype), jnp.zeros(0, self.lower.dtype)
 
     def equalities(self) -> tuple[Array, Array]:
-        return pin(*self.pinned())
+        return pin(*self.fixed())
 
-    def walls(self, lifted: Array) -> list[Wall]:
+    def walls(self, vector: Array) -> list[Inequality]:
         lower, upper = self._ends()
         return [
-            Wall(
-                jnp.where(lower == upper, jnp.inf, jnp.stack([lifted - lower, upper - lifted])).ravel(), "bounds", True
+            Inequality(
+                jnp.where(lower == upper, jnp.inf, jnp.stack([vector - lower, upper - vector])).ravel(), "bounds", True
             )
         ]
 
@@ -104,10 +104,10 @@ class Box(ConvexSet):
         lower, upper = self._ends()
         return linear_chord(jnp.concatenate([upper - point, point - lower]), jnp.concatenate([direction, -direction]))
 
-    def descent(self, gradient: Array, point: Array) -> Array:
-        return box_descent(gradient, point, *self._ends())
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
+        return box_gap(gradient, point, *self._ends())
 
-    leftover = descent
+    enclosing_gap = linear_gap
     unread = None
     supports = concave = separable = True
 
@@ -148,7 +148,7 @@ class Reals(Box):
         with jax.ensure_compile_time_eval():
             super().__init__(jnp.full(sizes, -jnp.inf), jnp.inf)
 
-    def walls(self, lifted: Array) -> list[Wall]:
+    def walls(self, vector: Array) -> list[Inequality]:
         return []
 
 
@@ -179,8 +179,8 @@ class Simplex(ConvexSet):
     def inside(self, point: Array) -> Array:
         return jnp.all(point >= 0)
 
-    def walls(self, lifted: Array) -> list[Wall]:
-        return [Wall(lifted, "bounds", True)]
+    def walls(self, vector: Array) -> list[Inequality]:
+        return [Inequality(vector, "bounds", True)]
 
     def plane(self) -> tuple[Array, Array]:
         return jnp.ones((1, self.n), self.dtype), jnp.ones(1, self.dtype)
@@ -188,10 +188,10 @@ class Simplex(ConvexSet):
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         return linear_chord(point, -direction)
 
-    def descent(self, gradient: Array, point: Array) -> Array:
-        return simplex_descent(gradient, point)
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
+        return simplex_gap(gradient, point)
 
-    leftover = descent
+    enclosing_gap = linear_gap
     supports = lists_facets = is_simplex = True
 
     def facets(self) -> Facets:
@@ -205,7 +205,7 @@ class Simplex(ConvexSet):
         return point
 
 
-def simplex_descent(gradient: Array, point: Array) -> Array:
+def simplex_gap(gradient: Array, point: Array) -> Array:
     least = gradient.min()
     return linalg.dot(gradient - least, point) + least * (long_total(point) - 1)
 

@@ -17,7 +17,7 @@ from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted
 from rfpjax.sets.base import ConvexSet, require_membership, require_set
 from rfpjax.sets.oracle import as_point, require_start
 from rfpjax.solution import RUNNING, Status, earliest
-from rfpjax.tracing.walls import Wall
+from rfpjax.tracing.inequalities import Inequality
 
 
 class _Compound(ConvexSet):
@@ -45,11 +45,11 @@ class _Compound(ConvexSet):
     def equalities(self) -> tuple[Array, Array]:
         return self._joined("equalities")
 
-    def play(self) -> Array:
-        plays = self._each("play")
-        return joined(plays, plays[0].dtype)
+    def implied_slack(self) -> Array:
+        implied_slacks = self._each("play")
+        return joined(implied_slacks, implied_slacks[0].dtype)
 
-    def on_plane(self, point: Array) -> Array:
+    def meets_equalities(self, point: Array) -> Array:
         return functools.reduce(jnp.logical_and, self._each("on_plane", point))
 
     def _each(self, ability: str, *vectors: Any) -> list[Any]:
@@ -81,13 +81,13 @@ class _Compound(ConvexSet):
         pairs = zip(self.sets, self._split(np.arange(self.layout.size)), strict=True)
         return np.concatenate([np.append(coordinates, -1)[part.hosts] for part, coordinates in pairs])
 
-    def lift(self, point: Array, excess: Array) -> Array:
+    def epigraph(self, point: Array, excess: Array) -> Array:
         pairs = zip(self.sets, self._split(point), strict=True)
-        return joined((part.lift(piece, excess) for part, piece in pairs), point.dtype)
+        return joined((part.epigraph(piece, excess) for part, piece in pairs), point.dtype)
 
-    def walls(self, lifted: Array) -> list[Wall]:
-        point, *lifts = parted(lifted, [self.layout.size, *(part.lifts for part in self.sets)])
-        triples = zip(self.sets, self._split(point), lifts, strict=True)
+    def walls(self, vector: Array) -> list[Inequality]:
+        point, *epigraph_size = parted(vector, [self.layout.size, *(part.epigraph_size for part in self.sets)])
+        triples = zip(self.sets, self._split(point), epigraph_size, strict=True)
         return [wall for part, *own in triples for wall in part.walls(joined(own, point.dtype))]
 
     def comparisons(self, point: Array) -> list[Array]:
@@ -142,7 +142,7 @@ class Product(_Compound):
         matrices, targets = zip(*self._each(ability), strict=True)
         return block_diag(*matrices), jnp.concatenate(targets)
 
-    def pinned(self) -> tuple[Array, Array]:
+    def fixed(self) -> tuple[Array, Array]:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each("pinned"))
 
     @property
@@ -150,13 +150,13 @@ class Product(_Compound):
         return all(part.bounded for part in self.sets)
 
     @property
-    def can_be_endless(self) -> bool:
-        return any(part.can_be_endless for part in self.sets)
+    def can_be_unbounded(self) -> bool:
+        return any(part.can_be_unbounded for part in self.sets)
 
-    def endless(self) -> Array:
+    def unbounded(self) -> Array:
         return jnp.concatenate(self._each("endless"))
 
-    def leftover(self, gradient: Array, point: Array) -> Array:
+    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
         return jnp.stack(self._each("leftover", gradient, point)).sum()
 
     def radii(self) -> tuple[Array | None, Array | None]:
@@ -170,7 +170,7 @@ class Product(_Compound):
     def supports(self) -> bool:
         return all(part.supports for part in self.sets)
 
-    def descent(self, gradient: Array, point: Array) -> Array:
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
         return jnp.stack(self._each("descent", gradient, point)).sum()
 
     @property
@@ -222,11 +222,11 @@ class Intersection(_Compound):
     def _joined(self, ability: str) -> tuple[Array, Array]:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each(ability))
 
-    def pinned(self) -> tuple[Array, Array]:
+    def fixed(self) -> tuple[Array, Array]:
         masks, values = map(jnp.stack, zip(*self._each("pinned"), strict=True))
         return masks.any(0), jnp.where(masks, values, 0).sum(0) / jnp.maximum(masks.sum(0), 1)
 
-    def leftover(self, gradient: Array, point: Array) -> Array:
+    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
         return jnp.nanmin(jnp.stack(self._each("leftover", gradient, point)))
 
     def carry(self, moved: Any, point: Array) -> Array:

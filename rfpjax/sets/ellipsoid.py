@@ -12,7 +12,7 @@ from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import PyTree, as_float
 from rfpjax.sets.base import ConvexSet, pin, require
 from rfpjax.solution import Status, first_status
-from rfpjax.tracing.walls import Wall
+from rfpjax.tracing.inequalities import Inequality
 
 # An asymmetry up to this share of the diagonal is rounding, as in a computed inverse.
 SYMMETRY_TOLERANCE = 1e-3
@@ -40,9 +40,9 @@ class _Round(ConvexSet):
     def inside(self, point: Array) -> Array:
         return jnp.sum(self._to_unit(point - self.start) ** 2) <= 1
 
-    def walls(self, lifted: Array) -> list[Wall]:
-        slack = 1 - jnp.sum(self._to_unit(lifted - self.start) ** 2)
-        return [Wall(jnp.where(self.pinned()[0][0], jnp.inf, slack)[None], "rows", False)]
+    def walls(self, vector: Array) -> list[Inequality]:
+        slack = 1 - jnp.sum(self._to_unit(vector - self.start) ** 2)
+        return [Inequality(jnp.where(self.fixed()[0][0], jnp.inf, slack)[None], "rows", False)]
 
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         u, v = self._to_unit(point - self.start), self._to_unit(direction)
@@ -51,7 +51,7 @@ class _Round(ConvexSet):
         half = jnp.sqrt(middle**2 + jnp.maximum(1 - jnp.sum(u**2), 0) / speed)
         return middle - half, middle + half
 
-    def descent(self, gradient: Array, point: Array) -> Array:
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
         return linalg.dot(gradient, point - self.start) + linalg.rms(self._reach(gradient)) * len(point) ** 0.5
 
     def rigid(self) -> PyTree:
@@ -87,11 +87,11 @@ class Ball(_Round):
 
     separable = True
 
-    def pinned(self) -> tuple[Array, Array]:
+    def fixed(self) -> tuple[Array, Array]:
         return jnp.full(self.center.size, self.radius == 0), self.start
 
     def equalities(self) -> tuple[Array, Array]:
-        return pin(*self.pinned())
+        return pin(*self.fixed())
 
     def fault(self) -> Array:
         return first_status((~(self.radius >= 0), Status.START_OUTSIDE), (jnp.isinf(self.radius), Status.UNBOUNDED))

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.sets.base import ConvexSet, require
 from rfpjax.tracing import Arguments, Program, capture
-from rfpjax.tracing.walls import Wall, walls_of
+from rfpjax.tracing.inequalities import Inequality, inequalities_of
 
 # Equalities count as independent before run time only if they clearly are. Too low a count costs time alone.
 CLEAR_RANK = 1e-2
@@ -93,24 +93,24 @@ class _Membership(ConvexSet):
 
     @property
     def unread(self) -> str | None:
-        return walls_of(self.test.code).unread
+        return inequalities_of(self.test.code).unread
 
     @property
     def hosts(self) -> np.ndarray:
-        return walls_of(self.test.code).hosts
+        return inequalities_of(self.test.code).hosts
 
     @property
     def separable(self) -> bool:
-        return walls_of(self.test.code).separable
+        return inequalities_of(self.test.code).separable
 
-    def lift(self, point: Array, excess: Array) -> Array:
-        return walls_of(self.test.code).lift(self.test.data, point, excess)
+    def epigraph(self, point: Array, excess: Array) -> Array:
+        return inequalities_of(self.test.code).epigraph(self.test.data, point, excess)
 
-    def walls(self, lifted: Array) -> list[Wall]:
-        return walls_of(self.test.code)(self.test.data, lifted)
+    def walls(self, vector: Array) -> list[Inequality]:
+        return inequalities_of(self.test.code)(self.test.data, vector)
 
     def comparisons(self, point: Array) -> list[Array]:
-        return walls_of(self.test.code).unlifted(self.test.data, point)
+        return inequalities_of(self.test.code).plain(self.test.data, point)
 
     def radii(self) -> tuple[Array | None, Array | None]:
         return self.inner, None if self.outer is None else self.outer + jnp.abs(self.start).sum()
@@ -142,10 +142,10 @@ def require_start(region: ConvexSet, name: str) -> None:
     prepared = region.prepare(working_dtype(region) or default_dtype())
     if is_traced(prepared):
         return
-    inside, on_plane = _check_start(prepared)
-    if is_traced(inside, on_plane):
+    inside, meets_equalities = _check_start(prepared)
+    if is_traced(inside, meets_equalities):
         return
-    if not on_plane:
+    if not meets_equalities:
         raise ValueError(f"{name}'s interior point is outside the set: it does not meet the equalities A x = b.")
     if not inside:
         raise ValueError(f"{name}'s interior point is outside the set. Give a point for which `contains` is true.")
@@ -153,7 +153,7 @@ def require_start(region: ConvexSet, name: str) -> None:
 
 @jax.jit
 def _check_start(region: ConvexSet) -> tuple[Array, Array]:
-    return region.inside(region.start), region.on_plane(region.start)
+    return region.inside(region.start), region.meets_equalities(region.start)
 
 
 def _verdict(name: str, result: Any, dtype: np.dtype) -> Array:

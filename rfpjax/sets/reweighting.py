@@ -15,15 +15,15 @@ from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import Layout, as_float, default_dtype, is_traced, working_dtype
 from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import ConvexSet, pin, require
-from rfpjax.sets.box import simplex_descent
+from rfpjax.sets.box import simplex_gap
 from rfpjax.solution import Status, first_status
-from rfpjax.tracing.walls import Wall
+from rfpjax.tracing.inequalities import Inequality
 
 # A base that sums to 1 within this was meant to, and is scaled so that it does.
 SUM_TOLERANCE = 1e-3
-# The price of the limit is sought within this many powers of two of the costs' range, by this many halvings.
-PRICE_OCTAVES, PRICE_HALVINGS = 48, 24
-# With two divergences: the halvings that share the price between them, and Newton's steps for each weight.
+# The multiplier of the limit is sought within this many powers of two of the costs' range, by this many halvings.
+MULTIPLIER_OCTAVES, MULTIPLIER_HALVINGS = 48, 24
+# With two divergences: the halvings that share the multiplier between them, and Newton's steps for each weight.
 SHARE_HALVINGS, WEIGHT_STEPS = 18, 12
 
 
@@ -97,7 +97,7 @@ class Reweighting(ConvexSet):
     def _caps(self) -> Array:
         return jnp.where(self.start > 0, 1, self.start) if self.cvar is None else self.start / self.cvar
 
-    def pinned(self) -> tuple[Array, Array]:
+    def fixed(self) -> tuple[Array, Array]:
         alone = [limit == 0 for limit in self._limits().values()] + ([] if self.cvar is None else [self.cvar == 1])
         limited = bool(alone)
         return ((self.start == 0) & limited) | jnp.any(jnp.array(alone, bool)), self.start
@@ -106,17 +106,17 @@ class Reweighting(ConvexSet):
         return jnp.ones((1, self.n), self.start.dtype), jnp.ones(1, self.start.dtype)
 
     def equalities(self) -> tuple[Array, Array]:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), pin(*self.pinned()), self.plane())
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), pin(*self.fixed()), self.plane())
 
     def inside(self, point: Array) -> Array:
         return jnp.all(jnp.stack([jnp.all(wall.slack >= 0) for wall in self.walls(point)]))
 
-    def walls(self, lifted: Array) -> list[Wall]:
-        pinned = self.pinned()[0]
-        bounds = [lifted] if self.cvar is None else [lifted, self._caps() - lifted]
-        rows = [limit - self._divergence(name, lifted) for name, limit in self._limits().items()]
-        return [Wall(jnp.where(pinned, jnp.inf, slack), "bounds", True) for slack in bounds] + [
-            Wall(jnp.where(pinned.all(), jnp.inf, slack)[None], "rows", False) for slack in rows
+    def walls(self, vector: Array) -> list[Inequality]:
+        fixed = self.fixed()[0]
+        bounds = [vector] if self.cvar is None else [vector, self._caps() - vector]
+        rows = [limit - self._divergence(name, vector) for name, limit in self._limits().items()]
+        return [Inequality(jnp.where(fixed, jnp.inf, slack), "bounds", True) for slack in bounds] + [
+            Inequality(jnp.where(fixed.all(), jnp.inf, slack)[None], "rows", False) for slack in rows
         ]
 
     unread, separable, concave, supports = None, True, True, True
@@ -127,15 +127,15 @@ class Reweighting(ConvexSet):
         sound += [jnp.abs(self.base.sum() - 1) <= SUM_TOLERANCE] if self.base.ndim else []
         return first_status((~jnp.stack(sound).all(), Status.START_OUTSIDE))
 
-    def leftover(self, gradient: Array, point: Array) -> Array:
-        pinned = self.pinned()[0]
-        level = jnp.where(pinned.all(), 0, jnp.min(gradient, where=~pinned, initial=jnp.inf))
-        return simplex_descent(jnp.where(pinned, level, gradient), point)
+    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
+        fixed = self.fixed()[0]
+        level = jnp.where(fixed.all(), 0, jnp.min(gradient, where=~fixed, initial=jnp.inf))
+        return simplex_gap(jnp.where(fixed, level, gradient), point)
 
-    def descent(self, gradient: Array, point: Array) -> Array:
-        """By weak duality, with a price on each divergence and one on the sum. All are found by bisection."""
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
+        """By weak duality, with a multiplier on each divergence and one on the sum. All are found by bisection."""
         if self.cvar is None and not self._limits():
-            return self.leftover(gradient, point)
+            return self.enclosing_gap(gradient, point)
         # The caps alone imply this limit on chi2.
         limits, least = self._limits() or {"chi2": 1 / self.cvar}, gradient.min()
         unit = jnp.maximum(gradient.max() - least, linalg.tiny(point))
@@ -152,38 +152,41 @@ class Reweighting(ConvexSet):
         if len(limits) > 1:
             shares = shared(_bisect(kl_is_dearer, 2.0**-SHARE_HALVINGS, 1, SHARE_HALVINGS, unit))
         bound = unit * (jnp.sum(costs * point) - self._floor(costs, limits, shares)[0]) + least * (point.sum() - 1)
-        return jnp.where(self.pinned()[0].all(), 0, bound)
+        return jnp.where(self.fixed()[0].all(), 0, bound)
 
     def _floor(
         self, costs: Array, limits: dict[str, Array], shares: dict[str, Array]
     ) -> tuple[Array, dict[str, Array]]:
-        """The best bound under the mean cost if the limits have these shares of one price, and each one's excess."""
+        """The best bound under the mean cost if the limits have these shares of one multiplier, and each one's
+        excess."""
 
-        def weights(price: Array, level: Array) -> Array:
-            return jnp.clip(self.start * _ratios((level - costs) / price, **shares), 0, self._caps())
+        def weights(multiplier: Array, level: Array) -> Array:
+            return jnp.clip(self.start * _ratios((level - costs) / multiplier, **shares), 0, self._caps())
 
-        def respond(price: Array) -> tuple[Array, Array, dict[str, Array]]:
-            level = _bisect(lambda level: weights(price, level).sum() <= 1, 0, 1, jnp.finfo(price).nmant + 2, price)
-            best = weights(price, level)
+        def respond(multiplier: Array) -> tuple[Array, Array, dict[str, Array]]:
+            level = _bisect(
+                lambda level: weights(multiplier, level).sum() <= 1, 0, 1, jnp.finfo(multiplier).nmant + 2, multiplier
+            )
+            best = weights(multiplier, level)
             return level, best, {name: self._divergence(name, best) - limit for name, limit in limits.items()}
 
         def mixed(excess: dict[str, Array]) -> Array:
             return jnp.stack([shares[name] * excess[name] for name in limits]).sum()
 
-        octaves = -PRICE_OCTAVES, PRICE_OCTAVES, PRICE_HALVINGS
-        price = 2 ** _bisect(lambda octave: mixed(respond(2**octave)[2]) > 0, *octaves, costs[0])
-        level, best, excess = respond(price)
-        return jnp.sum((costs - level) * best) + level + price * mixed(excess), excess
+        octaves = -MULTIPLIER_OCTAVES, MULTIPLIER_OCTAVES, MULTIPLIER_HALVINGS
+        multiplier = 2 ** _bisect(lambda octave: mixed(respond(2**octave)[2]) > 0, *octaves, costs[0])
+        level, best, excess = respond(multiplier)
+        return jnp.sum((costs - level) * best) + level + multiplier * mixed(excess), excess
 
     def carry(self, moved: Any, point: Array) -> Array:
         return point
 
 
 def _ratios(gain: Array, kl: Array | None = None, chi2: Array | None = None) -> Array:
-    """Each p / q at which the divergences, at these prices, rise as fast as `gain`."""
+    """Each p / q at which the divergences, at these multipliers, rise as fast as `gain`."""
     if kl is None or chi2 is None:
         return 1 + gain / 2 if kl is None else jnp.exp(jnp.minimum(gain, 80))
-    # The slope is convex in the ratio's logarithm, so Newton's method comes down to the root from either guess.
+    # The gradient is convex in the ratio's logarithm, so Newton's method comes down to the root from either guess.
     logs = jnp.minimum(jnp.where(gain > 0, gain, gain + 2 * chi2) / kl, jnp.log1p(jnp.maximum(gain, 0) / (2 * chi2)))
     for _ in range(WEIGHT_STEPS):
         logs -= (kl * logs + 2 * chi2 * jnp.expm1(logs) - gain) / (kl + 2 * chi2 * jnp.exp(logs))

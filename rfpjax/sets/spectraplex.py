@@ -13,8 +13,8 @@ from rfpjax.numerics import linalg, spectral
 from rfpjax.numerics.pytree import Layout, default_dtype
 from rfpjax.sets.base import ConvexSet
 from rfpjax.sets.box import as_count
+from rfpjax.tracing.inequalities import Inequality
 from rfpjax.tracing.jaxprs import UNROLLED_CHOLESKY
-from rfpjax.tracing.walls import Wall
 
 
 class Spectraplex(ConvexSet):
@@ -60,8 +60,8 @@ class Spectraplex(ConvexSet):
         """A singular matrix is in the set, and rounding may put its zero eigenvalues on either side."""
         matrix = jnp.asarray(point) * 1.0
         if matrix.shape == (self.n, self.n):
-            doubt = self.n * linalg.ulp(matrix)
-            matrix = matrix * (1 - self.n * doubt) + doubt * jnp.eye(self.n, dtype=matrix.dtype)
+            rounding_bound = self.n * linalg.ulp(matrix)
+            matrix = matrix * (1 - self.n * rounding_bound) + rounding_bound * jnp.eye(self.n, dtype=matrix.dtype)
         return super().contains(matrix)
 
     def inside(self, point: Array) -> Array:
@@ -75,17 +75,17 @@ class Spectraplex(ConvexSet):
         matrix = jnp.vstack([entry % (self.n + 1) == 0, above.astype(self.dtype) - below.astype(self.dtype)])
         return matrix, (jnp.arange(len(matrix)) == 0).astype(self.dtype)
 
-    def walls(self, lifted: Array) -> list[Wall]:
-        return [Wall(self._matrix(lifted), "matrix", True)]
+    def walls(self, vector: Array) -> list[Inequality]:
+        return [Inequality(self._matrix(vector), "matrix", True)]
 
     unread, supports, concave = None, True, True
 
-    def descent(self, gradient: Array, point: Array) -> Array:
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
         values = spectral.eigenvalues(self._matrix(gradient))
-        doubt = self.n**0.5 * linalg.ulp(point) * jnp.abs(values).max()
-        return linalg.dot(gradient, point) - values[0] + doubt
+        rounding_bound = self.n**0.5 * linalg.ulp(point) * jnp.abs(values).max()
+        return linalg.dot(gradient, point) - values[0] + rounding_bound
 
-    def leftover(self, gradient: Array, point: Array) -> Array:
+    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
         # No eigenvalue is further from their mean than the root of the sum of their squared distances.
         matrix = self._matrix(gradient)
         mean = jnp.trace(matrix) / self.n

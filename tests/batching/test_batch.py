@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
-from benchmarks.matrix_games import by_linprog
+from benchmarks.games.matrix import by_linprog
 from tests.batching import batch_worker as worker
 
 ROOT = Path(__file__).parents[2]

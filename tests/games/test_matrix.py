@@ -9,9 +9,9 @@ from scipy.optimize import root
 from scipy.special import softmax
 
 import rfpjax as rfp
-from benchmarks.matrix_games import FAMILIES, by_linprog, draw, true_gaps
+from benchmarks.games.matrix import FAMILIES, by_linprog, draw, true_gaps
 from rfpjax import Status
-from rfpjax.methods.barrier.matrix import equilibrium
+from rfpjax.methods.interior.matrix import equilibrium
 from rfpjax.numerics.compat import enable_x64
 from tests.calculus import differences, error
 

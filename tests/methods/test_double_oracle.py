@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rfpjax as rfp
-from benchmarks.matrix_games import by_linprog
+from benchmarks.games.matrix import by_linprog
 from rfpjax.games.blotto import blotto, troops
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
-from benchmarks.matrix_games import draw, true_gaps
+from benchmarks.games.matrix import draw, true_gaps
 
 
 @pytest.mark.stock

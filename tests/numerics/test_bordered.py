@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rfpjax.numerics import lu
-from rfpjax.numerics.bordered import Border, System
+from rfpjax.numerics.bordered import DiagonalBlock, System
 
 
 def test_a_border_of_many_blocks_is_folded_whole():
@@ -12,7 +12,7 @@ def test_a_border_of_many_blocks_is_folded_whole():
 
     @jax.jit
     def solve(rows):
-        system = System.of(jnp.eye(3), jnp.ones(3), [Border(rows.T, -jnp.ones(70_000), 3)])
+        system = System.of(jnp.eye(3), jnp.ones(3), [DiagonalBlock(rows.T, -jnp.ones(70_000), 3)])
         return system.solve(jnp.ones(3), [jnp.zeros(70_000)], lambda right: lu.divide(right, system.matrix))[0]
 
     np.testing.assert_allclose(solve(rows), np.linalg.solve(np.eye(3) + rows.astype(float) @ rows.T, np.ones(3)), 1e-5)
@@ -26,7 +26,7 @@ def test_light_heavy_and_exact_rows_give_the_float64_answer(heavy):
 
     @jax.jit
     def solve(core, rows):
-        system = System.of(core, jnp.ones(6), [Border(rows.T, -jnp.asarray(loose), heavy, exact=exact)])
+        system = System.of(core, jnp.ones(6), [DiagonalBlock(rows.T, -jnp.asarray(loose), heavy, exact=exact)])
         found, (prices,) = system.solve(top, [jnp.asarray(bottom)], lambda right: lu.divide(right, system.matrix))
         return jnp.concatenate([found, prices])
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import rfpjax as rfp
-from benchmarks.oracle_games import hidden
+from benchmarks.games.oracle import hidden
 from rfpjax.numerics import backend
 
 WALKS = pytest.mark.parametrize("walk", [rfp.Metropolis(), rfp.HitAndRun()], ids=lambda walk: type(walk).__name__)

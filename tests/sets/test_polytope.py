@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import rfpjax as rfp
-from benchmarks.polytopes import draw
+from benchmarks.games.polytopes import draw
 from benchmarks.suites.polytopes import outcome
 from rfpjax import Status
 from rfpjax.numerics.compat import enable_x64
@@ -94,7 +94,7 @@ def test_bad_polytopes_name_their_fault(constraints, message):
         rfp.solve(lambda x, y: 0.0, rfp.Polytope(**constraints), rfp.Simplex(2))
 
 
-descent = jax.jit(lambda polytope, slope: polytope.descent(slope, polytope.start))
+linear_gap = jax.jit(lambda polytope, slope: polytope.linear_gap(slope, polytope.start))
 
 
 @given(st.integers(0, 10**6))
@@ -105,7 +105,7 @@ def test_its_bound_on_a_linear_function_agrees_with_highs(seed):
     b, slope = np.float32(rng.uniform(0.1, 2, 11)), np.float32(rng.normal(size=4) / axes)
     polytope = rfp.Polytope(A, b)
     exact = slope @ np.asarray(polytope.interior) - linprog(slope * axes, A * axes, b, bounds=(None, None)).fun
-    assert exact - 1e-5 <= descent(polytope, slope) <= exact + 1e-4
+    assert exact - 1e-5 <= linear_gap(polytope, slope) <= exact + 1e-4
 
 
 def test_the_chains_solve_on_flat_polytopes_and_single_points():
@@ -160,7 +160,7 @@ def test_no_proof_takes_a_thin_band_for_an_equality():
     """In float32 the methods move along the band's middle, where x₀ - x₁ is 0. It can be 0.001."""
     polytope, slope = rfp.Polytope(**as_floats(BAND)), np.float32([1, -1, 0])
     assert polytope.span == 2 and polytope.contains([1e-3, 0, 0]) and not polytope.contains([2e-3, 0, 0])
-    assert 1e-3 <= descent(polytope, -slope) + slope @ polytope.interior < 0.01
+    assert 1e-3 <= linear_gap(polytope, -slope) + slope @ polytope.interior < 0.01
     assert 1e-3 <= maximise(slope, polytope).upper < 0.02
     assert maximise(slope, polytope, method=rfp.DoubleOracle()).value == pytest.approx(1e-3)
 

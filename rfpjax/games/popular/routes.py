@@ -11,9 +11,9 @@ from jax import Array
 
 from rfpjax.game import Bilinear
 from rfpjax.games.popular.market import Allocation, Market, Roommates
-from rfpjax.methods.barrier.method import Barrier
 from rfpjax.methods.base import Method
 from rfpjax.methods.double_oracle import DoubleOracle, Opponent, Outcome
+from rfpjax.methods.interior.method import Barrier
 from rfpjax.numerics.lp import LinearProgram
 from rfpjax.sets import Oracle, Polytope
 from rfpjax.solution import Solution

@@ -12,7 +12,7 @@ from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import Cell, Column, Kind
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts.fit import Fit
+from rfpjax.io.tables.layouts.fit import Candidate
 
 
 def check_strays(sheet: Sheet, flags: Flags) -> None:
@@ -67,7 +67,7 @@ def _stop_at(cell: Cell, sheet: Sheet, flags: Flags) -> None:
         )
 
 
-def check_second_header(fit: Fit) -> None:
+def check_second_header(fit: Candidate) -> None:
     if fit.layout != "choices" or not all(column.heading.choice for column in fit.choices):
         return
     for cells in zip(*(column.cells for column in fit.choices), strict=True):
@@ -75,7 +75,7 @@ def check_second_header(fit: Fit) -> None:
             raise ValueError(f"line {cells[0].line} is a second header. Give --skip {cells[0].line}.")
 
 
-def note_idle(names: list[Column], fit: Fit) -> None:
+def note_idle(names: list[Column], fit: Candidate) -> None:
     """A heading between the rows, or a remark below them, reads as an agent who accepts nothing."""
     rows = zip(*(column.cells for column in names[:1] + fit.choices + fit.ranks), strict=True)
     if idle := [

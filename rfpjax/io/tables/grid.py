@@ -15,10 +15,10 @@ from rfpjax.io.tables import extras
 from rfpjax.io.tables.cells import Cell, Column, Kind, in_order, label
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts.fit import Fit
+from rfpjax.io.tables.layouts.fit import Candidate
 
 
-def read(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
+def read(sheet: Sheet, fit: Candidate, names: list[str] | None, flags: Flags) -> Table:
     """The columns are named by their headings, without the question that a form puts before each."""
     if not sheet.header or flags.payoffs:
         extras.check_strays(sheet, flags)

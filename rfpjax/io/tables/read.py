@@ -11,7 +11,7 @@ from rfpjax.io.tables.cells import Column, Grid, Kind
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
 from rfpjax.io.tables.layouts.choose import ask_about_numbers, choose
-from rfpjax.io.tables.layouts.fit import Fit
+from rfpjax.io.tables.layouts.fit import Candidate
 from rfpjax.io.tables.words import Meaning
 
 READERS = {"grid": grid.read, "choices": wishes.read_choices, "list": wishes.read_lists, "long": wishes.read_long}
@@ -43,7 +43,7 @@ def payoffs(cells: Grid, flags: Flags) -> Table:
     columns = [c for c in sheet.columns[len(names) :] if not _is_beside_payoffs(c)]
     if not any(cell.kind == Kind.NUMBER for column in columns for cell in column.cells):
         raise ValueError("it holds no numbers. Check --delimiter and --labels.")
-    table = _read(sheet, Fit("grid", [], columns), names, range(len(first.cells)), flags)
+    table = _read(sheet, Candidate("grid", [], columns), names, range(len(first.cells)), flags)
     if not names and not flags.labels and roles.may_number_rows(first, columns, flags):
         raise ValueError(f"{ask_about_numbers(sheet, first)}.")
     if not flags.labels and signs.lists_entries(sheet.columns):
@@ -66,7 +66,7 @@ def _check_edges(sheet: Sheet, found: roles.Roles, flags: Flags) -> None:
     extras.check_summaries(found.names, [], sheet, flags)
 
 
-def _read(sheet: Sheet, fit: Fit, names: list[Column], rows: Sequence[int], flags: Flags) -> Table:
+def _read(sheet: Sheet, fit: Candidate, names: list[Column], rows: Sequence[int], flags: Flags) -> Table:
     """These rows in this layout, with an account of how they were read."""
 
     def cut(columns: list[Column]) -> list[Column]:

@@ -13,7 +13,7 @@ from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import Column, Kind, gist, label
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts.fit import Fit
+from rfpjax.io.tables.layouts.fit import Candidate
 
 STAMP = re.compile(r"(\d+)[-/.](\d+)[-/.](\d+)(?:[ T,]+(\d+)[:.](\d+)(?:[:.](\d+))?(?:\.\d+)? ?([AaPp])?)?")
 
@@ -32,7 +32,7 @@ def filled_down(columns: list[Column]) -> list[Column]:
     return [dataclasses.replace(columns[0], cells=list(cells))]
 
 
-def latest(sheet: Sheet, fit: Fit, named: list[Column], flags: Flags) -> Sequence[int]:
+def latest(sheet: Sheet, fit: Candidate, named: list[Column], flags: Flags) -> Sequence[int]:
     """The rows to keep: one for each agent or, in the long layout, for each agent and item."""
     if not (agents := names(named)):
         return range(len(sheet.lengths))

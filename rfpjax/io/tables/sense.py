@@ -10,17 +10,17 @@ from rfpjax.io.tables import signs, words
 from rfpjax.io.tables.cells import Kind
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts.fit import Fit
+from rfpjax.io.tables.layouts.fit import Candidate
 
 
-def check(sheet: Sheet, fit: Fit, table: Table, flags: Flags) -> None:
+def check(sheet: Sheet, fit: Candidate, table: Table, flags: Flags) -> None:
     if not fit.ranks:
         _check_order(fit, flags)
     elif not flags.scores and not any(Kind.ORDINAL in column.kinds for column in fit.ranks):
         _check_numbers(sheet, fit, table, flags)
 
 
-def _check_order(fit: Fit, flags: Flags) -> None:
+def _check_order(fit: Candidate, flags: Flags) -> None:
     phrase = words.WORST_FIRST.search(fit.choices[0].heading.text) if fit.layout == "list" else None
     if flags.scores and not phrase:
         raise ValueError("it holds lists of choices, so --scores does not apply.")
@@ -28,7 +28,7 @@ def _check_order(fit: Fit, flags: Flags) -> None:
         raise ValueError(f"it asks for {phrase[0]!r}. Give --scores if the last item is best, or --layout list if not.")
 
 
-def _check_numbers(sheet: Sheet, fit: Fit, table: Table, flags: Flags) -> None:
+def _check_numbers(sheet: Sheet, fit: Candidate, table: Table, flags: Flags) -> None:
     """Stop where a question or a form's numbers suggest scores. A title, or a plain grid's numbers, get a note."""
     is_long, headings = fit.layout == "long", [column.heading for column in fit.ranks]
     advice = "--scores if higher numbers are better"

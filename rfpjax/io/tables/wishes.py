@@ -16,7 +16,7 @@ from rfpjax.io.tables import grid, words
 from rfpjax.io.tables.cells import SEPARATORS, Cell, Kind, gist, label
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.header import Sheet
-from rfpjax.io.tables.layouts.fit import Fit
+from rfpjax.io.tables.layouts.fit import Candidate
 
 # One wrong letter in seven passes this likeness. Every pair is compared, so only among this many items.
 ALIKE, MOST_COMPARED = 0.85, 500
@@ -30,7 +30,7 @@ class Wish(NamedTuple):
     rank: float
 
 
-def read_choices(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
+def read_choices(sheet: Sheet, fit: Candidate, names: list[str] | None, flags: Flags) -> Table:
     """The headings give the ranks if they all can, and the order of the columns if not."""
     headed = [column.heading.choice or 0 for column in fit.choices]
     ranks = headed if all(headed) and flags.choices is None else range(1, len(headed) + 1)
@@ -47,7 +47,7 @@ def read_choices(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) 
     return _table(found, len(rows), names, flags)
 
 
-def read_lists(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
+def read_lists(sheet: Sheet, fit: Candidate, names: list[str] | None, flags: Flags) -> Table:
     """Items may be numbered. Between `>` signs, `=` is a tie."""
     cells = fit.choices[0].cells
     mark, found = flags.mark or find_mark(cells), []
@@ -67,7 +67,7 @@ def read_lists(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) ->
     return _table(found, len(cells), names, flags)
 
 
-def read_long(sheet: Sheet, fit: Fit, names: list[str] | None, flags: Flags) -> Table:
+def read_long(sheet: Sheet, fit: Candidate, names: list[str] | None, flags: Flags) -> Table:
     if not names:
         raise ValueError("the long layout needs a column of agents. Pick it with --names.")
     (items,) = fit.choices

@@ -14,11 +14,11 @@ from jax.custom_batching import custom_vmap
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Pair, require_counts
 from rfpjax.methods.chains import referee as referees
+from rfpjax.methods.chains.ensemble import Ensemble, Match, stack
 from rfpjax.methods.chains.packing import Packed, at_once, larger
 from rfpjax.methods.chains.referee import Check, Referee
 from rfpjax.methods.chains.respond import respond
 from rfpjax.methods.chains.rounds import RoundMethod
-from rfpjax.methods.chains.table import Match, Table, stack
 from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import Solution, Status
@@ -52,23 +52,23 @@ class _Hold(NamedTuple):
 
 
 class _Position(NamedTuple):
-    """As much of a table as it takes to return to it, with an axis for the seats. Mixing renews the rest."""
+    """As much of an ensemble as it takes to return to it, with an axis for the seats. Mixing renews the rest."""
 
     points: Array
     clouds: Array
     beta: Array
 
     @staticmethod
-    def of(table: Table) -> _Position:
-        return _Position(stack(table.points), stack([chains.points for chains in table.chains]), table.beta)
+    def of(ensemble: Ensemble) -> _Position:
+        return _Position(stack(ensemble.points), stack([chains.points for chains in ensemble.chains]), ensemble.beta)
 
-    def onto(self, table: Table) -> Table:
-        x, y = (chains._replace(points=self.clouds[seat]) for seat, chains in enumerate(table.chains))
-        return table._replace(points=(self.points[0], self.points[1]), chains=(x, y), beta=self.beta)
+    def onto(self, ensemble: Ensemble) -> Ensemble:
+        x, y = (chains._replace(points=self.clouds[seat]) for seat, chains in enumerate(ensemble.chains))
+        return ensemble._replace(points=(self.points[0], self.points[1]), chains=(x, y), beta=self.beta)
 
 
 class _State(NamedTuple):
-    table: Table
+    ensemble: Ensemble
     before: _Position  # the last response
     referee: Referee
     reach: Array  # of the last response
@@ -78,17 +78,17 @@ class _State(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    """A state between rounds. The table goes straight into the seats' loop, which would have to unpack it."""
+    """A state between rounds. The ensemble goes straight into the seats' loop, which would have to unpack it."""
 
-    table: Table
+    ensemble: Ensemble
     rest: Packed[tuple[Any, ...]]
 
     @staticmethod
     def of(state: _State) -> _Carry:
-        return _Carry(state.table, Packed(state[1:]))
+        return _Carry(state.ensemble, Packed(state[1:]))
 
     def open(self) -> _State:
-        return _State(self.table, *self.rest.open())
+        return _State(self.ensemble, *self.rest.open())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -110,10 +110,10 @@ class Annealed(RoundMethod):
         require_counts(self, "max_rounds")
 
     def begin(self, match: Match, request: Request) -> _State:
-        table, referee = referees.begin(match, request, min(_records(match.game), self._limit(match.game, request)))
+        ensemble, referee = referees.begin(match, request, min(_records(match.game), self._limit(match.game, request)))
         zero, one = jnp.int32(0), jnp.ones((), match.game.dtype)
-        hold = None if request.temperature is None else _Hold(zero, table.points)
-        return _State(table, _Position.of(table), referee, one, one * jnp.inf, zero, hold)
+        hold = None if request.temperature is None else _Hold(zero, ensemble.points)
+        return _State(ensemble, _Position.of(ensemble), referee, one, one * jnp.inf, zero, hold)
 
     def play(self, match: Match, request: Request, state: _State, until: Array | None) -> _State:
         limit = self._limit(match.game, request)
@@ -134,7 +134,7 @@ class Annealed(RoundMethod):
         return lax.while_loop(due, lambda carry: lax.scan(turn, carry, length=BLOCK)[0], _Carry.of(state)).open()
 
     def finish(self, request: Request, state: _State) -> Solution:
-        return referees.finish(request, state.table, state.referee, state.referee.checks)
+        return referees.finish(request, state.ensemble, state.referee, state.referee.checks)
 
     def _limit(self, game: Game, request: Request) -> int:
         return self.max_rounds or DEPTH * _records(game) + (0 if request.temperature is None else SETTLING + AVERAGING)
@@ -158,14 +158,14 @@ _in_any_game.def_vmap(lambda _, __, flags: (_in_any_game(flags.any()), False))
 def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
     # Mix and bound.
     smoothing = request.temperature is not None
-    table, referee, check = referees.check(match, request, state.table, state.referee, jnp.bool_(not smoothing))
+    ensemble, referee, check = referees.check(match, request, state.ensemble, state.referee, jnp.bool_(not smoothing))
     history = referee.history.record(referee.checks - 2, referee.checks, *check.answer.bounds)
     gained = (referee.best.gap < state.referee.best.gap) | (check.estimate < state.estimate)
     stalled = jnp.where(gained, 0, state.stalled + 1)
     referee = referees.call_time(referee._replace(history=history), referee.checks >= limit)
 
     # Cool.
-    beta = _cool(table.beta, check, referee, state.reach, smoothing)
+    beta = _cool(ensemble.beta, check, referee, state.reach, smoothing)
     if request.temperature is None:
         reason = jnp.where(check.grain > NOTICEABLE_GRAIN, Status.PRECISION_LIMIT.value, Status.MAX_ITERATIONS.value)
         referee = referees.call_stall(referee, stalled > jnp.where(referee.content, *PATIENCE), reason)
@@ -178,13 +178,15 @@ def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
     astray, responding = at_once((astray, referee.running & ~referee.confirming & ~astray))
 
     # Respond and resample.
-    before = select(astray, state.before, _Position.of(table))
-    table, reach = respond(match, table, beta, responding)
-    played = _State(select(astray, before.onto(table), table), before, referee, reach, estimate, stalled, state.hold)
+    before = select(astray, state.before, _Position.of(ensemble))
+    ensemble, reach = respond(match, ensemble, beta, responding)
+    played = _State(
+        select(astray, before.onto(ensemble), ensemble), before, referee, reach, estimate, stalled, state.hold
+    )
     if request.temperature is not None:
         played = _hold(match, played, check, beta[0] >= 1 / request.temperature)
     kept = select(state.referee.running, played.referee, state.referee)
-    return played._replace(referee=kept._replace(survey=referee.survey))
+    return played._replace(referee=kept._replace(exploration=referee.exploration))
 
 
 def _cool(beta: Array, check: Check, referee: Referee, reach: Array, smoothing: bool) -> Array:
@@ -205,13 +207,15 @@ def _cool(beta: Array, check: Check, referee: Referee, reach: Array, smoothing: 
 
 def _hold(match: Match, state: _State, check: Check, arrived: Array) -> _State:
     """At the set temperature, average the beliefs. Then play the average for one round, to bound its gap."""
-    table, referee, hold = state.table, state.referee, state.hold
+    ensemble, referee, hold = state.ensemble, state.referee, state.hold
     assert hold is not None
     referee = referees.call_stall(referee, hold.rounds >= SETTLING + AVERAGING, Status.CONVERGED.value)
     referee = referee._replace(best=select(referee.status == Status.CONVERGED, check.answer, referee.best))
     held = hold.rounds + arrived
-    share = 1 / jnp.maximum(held - SETTLING, 1).astype(table.beta.dtype)
-    mean = jax.tree.map(lambda old, new: old + share * (new - old), hold.mean, table.points)
-    inside = jnp.all(stack(match.each(lambda side, point: side.inside(point[:, None]), table, mean)))
-    table = table._replace(points=select((held == SETTLING + AVERAGING) & inside & referee.running, mean, table.points))
-    return state._replace(table=table, referee=referee, hold=_Hold(held, mean))
+    share = 1 / jnp.maximum(held - SETTLING, 1).astype(ensemble.beta.dtype)
+    mean = jax.tree.map(lambda old, new: old + share * (new - old), hold.mean, ensemble.points)
+    inside = jnp.all(stack(match.each(lambda side, point: side.inside(point[:, None]), ensemble, mean)))
+    ensemble = ensemble._replace(
+        points=select((held == SETTLING + AVERAGING) & inside & referee.running, mean, ensemble.points)
+    )
+    return state._replace(ensemble=ensemble, referee=referee, hold=_Hold(held, mean))

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from rfpjax.game import Game
+from rfpjax.methods.chains.ensemble import Gibbs, Match, Side
 from rfpjax.methods.chains.packing import peaks, totals
 from rfpjax.methods.chains.planes import prove
-from rfpjax.methods.chains.table import Gibbs, Match, Side
 from rfpjax.numerics import linalg
 
 # Standard errors added to a sampled mean. The chains keep some correlation, so this is more than it looks.
@@ -31,7 +31,7 @@ FOURTH_DIFFERENCE = 70**0.5
 
 
 class Observation(NamedTuple):
-    """What one player's chains and scouts show of its loss."""
+    """What one player's chains and probes show of its loss."""
 
     here: Array  # the loss at the belief
     first_gain: Array  # how much lower it is at the first chain
@@ -61,7 +61,7 @@ class _Totals(NamedTuple):
     dents: Array  # midpoints that are outside the set
 
 
-class Reading(NamedTuple):
+class RegretBounds(NamedTuple):
     """Each field has an axis for the two seats."""
 
     estimate: Array  # of the regret. It holds if the chains have mixed
@@ -77,7 +77,7 @@ class _Sight(NamedTuple):
 
     here: Array  # the loss at the belief
     near: Array  # (K,) at the chains
-    far: Array  # (S,) at the scouts
+    far: Array  # (S,) at the probes
     gains: Array  # (K,) how much lower it is at each chain than at the belief
     errors: Array  # (K,) samples of its rounding
     bulges: Array  # (K + S,) how far it is above the middle of a chord
@@ -90,21 +90,21 @@ def provable(game: Game) -> tuple[bool, ...]:
     return tuple(player.region.supports for player in game.players)
 
 
-def tests(match: Match, scouts: int) -> int:
+def tests(match: Match, probes: int) -> int:
     """The membership tests that observing both players takes: midpoints, and the mirror images of a proof."""
     mirrored = sum(p.region.supports and not (p.affine or p.payoff.code.smooth) for p in match.game.players)
-    return 2 * scouts + (2 + mirrored) * match.sampler.chains
+    return 2 * probes + (2 + mirrored) * match.sampler.chains
 
 
-def observe(side: Side, density: Gibbs, scouts: Array) -> Observation:
-    """`scouts` (n, S) are spread over the whole set. They see what the chains, huddled near the optimum, cannot."""
+def observe(side: Side, density: Gibbs, probes: Array) -> Observation:
+    """`probes` (n, S) are spread over the whole set. They see what the chains, huddled near the optimum, cannot."""
     points, own = side.chains.points, side.own[:, None]
     count = points.shape[1]
     across = _opposite(points) - points
-    halfway = jnp.concatenate([points + across / 2, own + (scouts - own) / 2], 1)
+    halfway = jnp.concatenate([points + across / 2, own + (probes - own) / 2], 1)
     inside = side.inside(halfway)
     # Waiting for the membership test keeps its LAPACK calls apart from the payoff's.
-    everyone = jnp.concatenate([linalg.after(own, inside), points, scouts], 1)
+    everyone = jnp.concatenate([linalg.after(own, inside), points, probes], 1)
     sight = side.either(
         side.match.game.payoff.code.affine,
         lambda: _affine(side, density, everyone),
@@ -113,7 +113,7 @@ def observe(side: Side, density: Gibbs, scouts: Array) -> Observation:
 
     # Cold chains hug the boundary, where rounding in the membership test decides. Only uniform ones can judge the set.
     dents = ~inside & ((jnp.arange(len(inside)) >= count) | (side.beta == 0))
-    widths = jnp.abs(side.frame.basis).max(0) / (jnp.abs(scouts - own).max(1) + linalg.tiny(own))
+    widths = jnp.abs(side.frame.basis).max(0) / (jnp.abs(probes - own).max(1) + linalg.tiny(own))
     seen, offsets = jnp.concatenate([sight.here[None], sight.near, sight.far]), sight.gains - sight.gains[0]
     bulges = jnp.where(inside, sight.bulges, 0)
     top = peaks(*_Peaks(seen, -seen, bulges, sight.overshoots, widths, abs(offsets), abs(sight.errors)))
@@ -129,7 +129,7 @@ def extremes(seen: Observation) -> Array:
     return jnp.maximum(jnp.stack([top.highest[0], top.depth[0]]), jnp.stack([top.depth[1], top.highest[1]]))
 
 
-def read(match: Match, beta: Array, seen: Observation, terms: Array, payoff_range: Array) -> Reading:
+def read(match: Match, beta: Array, seen: Observation, terms: Array, payoff_range: Array) -> RegretBounds:
     """Bound both regrets, and test convexity. `terms` (2,) is the size of the terms at each player's chains."""
     top, sums, count = _Peaks(*seen.peaks.T), _Totals(*seen.totals.T), match.sampler.chains
     affine, ulp = np.array(match.game.payoff.code.affine), linalg.ulp(terms)
@@ -153,7 +153,7 @@ def read(match: Match, beta: Array, seen: Observation, terms: Array, payoff_rang
     bent = top.bulge > CONVEXITY_MARGIN * (noise + grain + ulp * payoff_range)
     flaws = bent.astype(noise.dtype) + ((sums.dents >= 2) & (seen.blur < SHARP))
     estimate, noise = jnp.maximum(estimate, witnessed), jnp.where(exact, 0, noise)
-    return Reading(estimate + margin, proof + margin, spread, noise, margin, flaws)
+    return RegretBounds(estimate + margin, proof + margin, spread, noise, margin, flaws)
 
 
 def _opposite(values: Array) -> Array:
@@ -165,7 +165,7 @@ def _affine(side: Side, density: Gibbs, everyone: Array) -> _Sight:
     losses, count = side.losses(everyone), side.chains.points.shape[1]
     here, near, far = losses[0], losses[1 : count + 1], losses[count + 1 :]
     errors = near - here - linalg.dot(density.slope, side.chains.points - side.own[:, None])
-    proof = jnp.where(jnp.all(density.reduced == 0), 0, side.descent(density.slope))
+    proof = jnp.where(jnp.all(density.reduced == 0), 0, side.linear_gap(density.slope))
     level = jnp.zeros_like(losses[1:])
     return _Sight(here, near, far, -side.chains.energies, errors, level, proof, level[:count])
 

@@ -13,29 +13,29 @@ from rfpjax.game import Game, Request
 from rfpjax.methods import tolerance
 from rfpjax.methods.base import Pair
 from rfpjax.methods.chains import bounds
+from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, by_field, stack
 from rfpjax.methods.chains.packing import Packed, at_once, peaks
-from rfpjax.methods.chains.table import Match, Side, Table, by_field, stack
 from rfpjax.numerics import linalg
 from rfpjax.sampling.chains import Chains, Mixing
 from rfpjax.sampling.frame import Frame
 from rfpjax.tracing import terms
 
-SCOUTS = 32
+PROBES = 32
 # Chains of each player at which the payoff's terms are measured.
 WITNESSES = 3
 
 
-class Survey(NamedTuple):
+class Exploration(NamedTuple):
     """What has been seen of the game so far."""
 
-    scouts: Pair  # (n, SCOUTS) uniform draws from each set
+    probes: Pair  # (n, SCOUTS) uniform draws from each set
     reaches: Pair  # each set's longest chord through its start
     extremes: Array  # (2,) the greatest payoff, and minus the least
 
     @staticmethod
-    def blank(table: Table, reaches: Pair) -> Survey:
-        scouts = jnp.zeros_like(table.chains[0].points[:, :SCOUTS])
-        return Survey((scouts, scouts), reaches, jnp.full_like(table.beta, -jnp.inf))
+    def blank(ensemble: Ensemble, reaches: Pair) -> Exploration:
+        probes = jnp.zeros_like(ensemble.chains[0].points[:, :PROBES])
+        return Exploration((probes, probes), reaches, jnp.full_like(ensemble.beta, -jnp.inf))
 
     @property
     def payoff_range(self) -> Array:
@@ -43,56 +43,62 @@ class Survey(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """One reading of the table. The arrays of the first three have an axis for the two seats."""
+    """One reading of the ensemble. The arrays of the first three have an axis for the two seats."""
 
     mixing: Mixing
     seen: bounds.Observation
-    readings: bounds.Reading
+    readings: bounds.RegretBounds
     value: Array  # the payoff at the beliefs
     scales: tolerance.Scales  # of the default eps
 
 
 def gather(
-    match: Match, request: Request, table: Table, survey: Survey, checks: Array, memory: Array, active: Array
-) -> tuple[Table, Survey, Evidence]:
+    match: Match,
+    request: Request,
+    ensemble: Ensemble,
+    exploration: Exploration,
+    checks: Array,
+    memory: Array,
+    active: Array,
+) -> tuple[Ensemble, Exploration, Evidence]:
     """Mix until the chains keep a correlation of `memory`, and read them. Unless `active`, they stay as they are."""
 
-    def visit(side: Side, scouts: Array, reach: Array) -> tuple[Chains, Frame, Array, Packed[Any]]:
+    def visit(side: Side, probes: Array, reach: Array) -> tuple[Chains, Frame, Array, Packed[Any]]:
         density = side.density()
         chains, frame, mixing = match.sampler.mix(density, side.frame, side.chains, memory, active, reach)
-        scouts = jnp.where(checks == 0, chains.points[:, :SCOUTS], scouts)
-        seen = bounds.observe(side._replace(chains=chains, frame=frame), density, scouts)
-        return chains, frame, scouts, Packed((mixing, seen))
+        probes = jnp.where(checks == 0, chains.points[:, :PROBES], probes)
+        seen = bounds.observe(side._replace(chains=chains, frame=frame), density, probes)
+        return chains, frame, probes, Packed((mixing, seen))
 
-    chains, frames, scouts, packed = by_field(match.each(visit, table, survey.scouts, survey.reaches))
+    chains, frames, probes, packed = by_field(match.each(visit, ensemble, exploration.probes, exploration.reaches))
     mixing, seen = jax.vmap(Packed.open)(stack(packed))
-    table = table._replace(chains=chains, frames=frames)
+    ensemble = ensemble._replace(chains=chains, frames=frames)
 
-    # The scouts meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.
-    (x, y), (x_scouts, y_scouts) = match.unpad(table.points), match.unpad(scouts)
-    y_scouts = jnp.take(y_scouts, (jnp.arange(SCOUTS, dtype=checks.dtype) - checks) % SCOUTS, 1, mode="clip")
-    meetings = jnp.column_stack([linalg.after(x, seen.proof), x_scouts]), jnp.column_stack([y, y_scouts])
+    # The probes meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.
+    (x, y), (x_probes, y_probes) = match.unpad(ensemble.points), match.unpad(probes)
+    y_probes = jnp.take(y_probes, (jnp.arange(PROBES, dtype=checks.dtype) - checks) % PROBES, 1, mode="clip")
+    meetings = jnp.column_stack([linalg.after(x, seen.proof), x_probes]), jnp.column_stack([y, y_probes])
     met = jax.vmap(match.game.payoff.unshifted, 1)(*meetings)
-    extremes = jnp.maximum(jnp.maximum(survey.extremes, peaks(met, -met)), bounds.extremes(seen))
-    survey = Survey(scouts, survey.reaches, extremes)
+    extremes = jnp.maximum(jnp.maximum(exploration.extremes, peaks(met, -met)), bounds.extremes(seen))
+    exploration = Exploration(probes, exploration.reaches, extremes)
 
     clouds = match.unpad((chains[0].points, chains[1].points))
     found = _terms(match.game, request, (linalg.after(x, met), y), clouds)
     sizes = functools.reduce(jnp.maximum, found.size[-2 * WITNESSES :].reshape(2, -1).T)
-    readings = bounds.read(match, table.beta, seen, sizes, survey.payoff_range)
-    scales = tolerance.Scales(survey.payoff_range, survey.payoff_range)
+    readings = bounds.read(match, ensemble.beta, seen, sizes, exploration.payoff_range)
+    scales = tolerance.Scales(exploration.payoff_range, exploration.payoff_range)
     if request.eps is None:
-        scales = tolerance.scales_from(found, met[0], survey.payoff_range)
+        scales = tolerance.scales_from(found, met[0], exploration.payoff_range)
     readings, scales = at_once((readings, scales))
-    return table, survey, Evidence(mixing, seen, readings, found.value[0], scales)
+    return ensemble, exploration, Evidence(mixing, seen, readings, found.value[0], scales)
 
 
 def _terms(game: Game, request: Request, beliefs: Pair, clouds: Pair) -> terms.Terms:
     """At the beliefs, at the probes that a default eps needs, and last at each player's witnesses."""
-    probes = tolerance.probes(game, beliefs) if request.eps is None else [point[:, None] for point in beliefs]
+    eps_probes = tolerance.probes(game, beliefs) if request.eps is None else [point[:, None] for point in beliefs]
 
     def columns(seat: int) -> Array:
         moved, still = clouds[seat][:, :WITNESSES], jnp.tile(beliefs[seat][:, None], WITNESSES)
-        return jnp.concatenate([probes[seat], *((still, moved) if seat else (moved, still))], 1)
+        return jnp.concatenate([eps_probes[seat], *((still, moved) if seat else (moved, still))], 1)
 
     return terms.measure(game.payoff.code.jaxpr, game.payoff.data, [columns(0), columns(1)])

@@ -14,9 +14,9 @@ from jax import Array, lax
 from rfpjax.game import Game, Request, positive
 from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees
+from rfpjax.methods.chains.ensemble import Ensemble, Match, Side
 from rfpjax.methods.chains.referee import Referee
 from rfpjax.methods.chains.rounds import RoundMethod
-from rfpjax.methods.chains.table import Match, Side, Table
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import Chains
@@ -62,7 +62,7 @@ def paper_schedule(t: Array, epsilon: Array) -> Array:
 
 
 class _State(NamedTuple):
-    table: Table
+    ensemble: Ensemble
     referee: Referee
     t: Array  # rounds played
     width: Array  # ρ
@@ -104,8 +104,8 @@ class FictitiousPlay(RoundMethod):
 
     def begin(self, match: Match, request: Request) -> _State:
         records = RECORDS_PER_DOUBLING * math.ceil(math.log2(LARGEST_COUNT / BLOCK))
-        table, referee = referees.begin(match, request, records)
-        return _State(table, referee, jnp.int32(0), jnp.ones((), match.game.dtype), jnp.int32(1))
+        ensemble, referee = referees.begin(match, request, records)
+        return _State(ensemble, referee, jnp.int32(0), jnp.ones((), match.game.dtype), jnp.int32(1))
 
     def play(self, match: Match, request: Request, state: _State, until: Array | None) -> _State:
         def due(state: _State) -> Array:
@@ -114,23 +114,25 @@ class FictitiousPlay(RoundMethod):
         return lax.while_loop(due, lambda state: self._block(match, request, state), state)
 
     def finish(self, request: Request, state: _State) -> Solution:
-        return referees.finish(request, state.table, state.referee, state.t)
+        return referees.finish(request, state.ensemble, state.referee, state.t)
 
-    def _play_block(self, match: Match, state: _State, epsilon: Array, last: Array) -> tuple[Table, Array]:
+    def _play_block(self, match: Match, state: _State, epsilon: Array, last: Array) -> tuple[Ensemble, Array]:
         """Algorithm 1, from round `state.t` up to round `last` or for one block."""
 
         def beta(t: Array) -> Array:
             return jnp.full(2, self.schedule(t.astype(epsilon.dtype), epsilon) / state.width, epsilon.dtype)
 
-        def play_round(table: Table, t: Array) -> tuple[Table, None]:
+        def play_round(ensemble: Ensemble, t: Array) -> tuple[Ensemble, None]:
             # ξ has density ∝ exp(-εt F(ξ, y)/2ρ), and η has density ∝ exp(+εt F(x, η)/2ρ).
-            (xi, x_chains), (eta, y_chains) = match.each(lambda s: self._draw(s, t), table._replace(beta=beta(t)))
-            x, y = table.points
+            (xi, x_chains), (eta, y_chains) = match.each(lambda s: self._draw(s, t), ensemble._replace(beta=beta(t)))
+            x, y = ensemble.points
             x, y = x + (xi - x) / (t + 1).astype(x.dtype), y + (eta - y) / (t + 1).astype(y.dtype)
-            return select(t < last, Table((x, y), (x_chains, y_chains), table.frames, beta(t + 1)), table), None
+            return select(
+                t < last, Ensemble((x, y), (x_chains, y_chains), ensemble.frames, beta(t + 1)), ensemble
+            ), None
 
-        table, _ = lax.scan(play_round, state.table, state.t + jnp.arange(BLOCK, dtype=jnp.int32))
-        return table, jnp.clip(last, state.t, state.t + BLOCK)
+        ensemble, _ = lax.scan(play_round, state.ensemble, state.t + jnp.arange(BLOCK, dtype=jnp.int32))
+        return ensemble, jnp.clip(last, state.t, state.t + BLOCK)
 
     def _draw(self, side: Side, t: Array) -> tuple[Array, Chains]:
         """Advance the warm chains, and read the ones whose turn it is."""
@@ -144,7 +146,9 @@ class FictitiousPlay(RoundMethod):
     def _block(self, match: Match, request: Request, state: _State) -> _State:
         """Read the gap, then play a block of rounds."""
         at_end = state.t >= state.total
-        table, referee, check = referees.check(match, request, state.table, state.referee, at_end | self.early_stop)
+        ensemble, referee, check = referees.check(
+            match, request, state.ensemble, state.referee, at_end | self.early_stop
+        )
         slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(jnp.maximum(state.t / BLOCK, 1))).astype(jnp.int32)
         referee = referee._replace(history=referee.history.record(slot, state.t, *check.answer.bounds))
         referee = referees.call_time(referee, at_end)
@@ -155,20 +159,24 @@ class FictitiousPlay(RoundMethod):
         seen = jnp.maximum(referee.payoff_range, linalg.tiny(state.width))
         width = jnp.where(state.t == 0, self.width or seen, state.width)
         epsilon = jnp.minimum(request.tolerance(width) / width, 1)
-        dimension = table.frames[0].dimension + table.frames[1].dimension
+        dimension = ensemble.frames[0].dimension + ensemble.frames[1].dimension
         cap = DEFAULT_MAX_ROUNDS if self.early_stop else LARGEST_COUNT
         count = jnp.ceil(jnp.minimum(_rounds(jnp, epsilon, dimension, 0.5), cap)).astype(jnp.int32)
         state = _State(
-            table, referee, state.t, width, count if self.rounds is None else jnp.int32(min(self.rounds, LARGEST_COUNT))
+            ensemble,
+            referee,
+            state.t,
+            width,
+            count if self.rounds is None else jnp.int32(min(self.rounds, LARGEST_COUNT)),
         )
 
         played, t = self._play_block(
             match, state, epsilon, jnp.where(referee.running & ~referee.confirming, state.total, 0)
         )
-        return state._replace(table=_keep_inside(match, played, table), t=t)
+        return state._replace(ensemble=_keep_inside(match, played, ensemble), t=t)
 
 
-def _keep_inside(match: Match, played: Table, before: Table) -> Table:
+def _keep_inside(match: Match, played: Ensemble, before: Ensemble) -> Ensemble:
     """A mean of draws is in its set, but its rounding may not be."""
 
     def checked(side: Side, fallback: Array) -> Array:

@@ -7,7 +7,7 @@ import dataclasses
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Surrogate, require_counts
 from rfpjax.methods.chains import sensitivity
-from rfpjax.methods.chains.table import Match, Table
+from rfpjax.methods.chains.ensemble import Ensemble, Match
 from rfpjax.sampling.chains import Sampler
 from rfpjax.sampling.walks import Walk, as_walk
 from rfpjax.solution import Solution
@@ -35,5 +35,5 @@ class ChainMethod(Method):
         match = self.match(game)
         return WORKING_COPIES * 2 * match.sampler.chains * match.size
 
-    def surrogate(self, game: Game, request: Request, solution: Solution, memory: Table) -> Surrogate:
+    def surrogate(self, game: Game, request: Request, solution: Solution, memory: Ensemble) -> Surrogate:
         return sensitivity.surrogate(self.match(game), request, solution, memory, self.derivative_sweeps)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.game import Player
-from rfpjax.methods.chains.table import Side
+from rfpjax.methods.chains.ensemble import Side
 from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.pytree import select
 
@@ -39,7 +39,7 @@ def prove(side: Side, here: Array, near: Array) -> tuple[Array, Array]:
         lambda: balance(linalg.dot(side.frame.axes, slopes)),
     )
     overshoots = -jnp.minimum(at_own, at_next).reshape(-1, side.chains.points.shape[1]).min(0)
-    return linalg.dot(at_own, weights) + side.descent(linalg.dot(slopes, weights)), overshoots
+    return linalg.dot(at_own, weights) + side.linear_gap(linalg.dot(slopes, weights)), overshoots
 
 
 def _facets(side: Side, walled: list[bool]) -> Array:

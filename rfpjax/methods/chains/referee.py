@@ -11,9 +11,9 @@ from jax import Array
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Answer, Pair, conclude
 from rfpjax.methods.chains import bounds
-from rfpjax.methods.chains.evidence import SCOUTS, Evidence, Survey, gather
+from rfpjax.methods.chains.ensemble import Ensemble, Match
+from rfpjax.methods.chains.evidence import PROBES, Evidence, Exploration, gather
 from rfpjax.methods.chains.packing import both, either, larger, summed
-from rfpjax.methods.chains.table import Match, Table
 from rfpjax.methods.tolerance import goal
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
@@ -35,7 +35,7 @@ class Referee(NamedTuple):
     best: Answer
     scale: Array  # of the default eps, at the best answer
     history: History
-    survey: Survey
+    exploration: Exploration
     confirming: Array  # the estimate passed, and the next check must repeat it at the same point
     confirmed: Array  # checks since an estimate was confirmed, counting that one
     passable: Array  # readings of a gap that will do for a default eps, if play can go no further
@@ -46,7 +46,7 @@ class Referee(NamedTuple):
 
     @property
     def payoff_range(self) -> Array:
-        return self.survey.payoff_range
+        return self.exploration.payoff_range
 
     @property
     def content(self) -> Array:
@@ -65,38 +65,44 @@ class Check(NamedTuple):
     grain: Array  # how near rounding is to ending play, from 0 to about 1
 
 
-def begin(match: Match, request: Request, records: int) -> tuple[Table, Referee]:
-    table, status, reaches = match.begin(request.key)
-    dtype, no, zero, nothing = table.beta.dtype, jnp.bool_(False), jnp.int32(0), jnp.zeros((), table.beta.dtype)
-    best = Answer(match.unpad(table.points), jnp.full((), jnp.nan, dtype), jnp.full(2, jnp.inf, dtype), no)
-    status, history, survey = (
+def begin(match: Match, request: Request, records: int) -> tuple[Ensemble, Referee]:
+    ensemble, status, reaches = match.begin(request.key)
+    dtype, no, zero, nothing = ensemble.beta.dtype, jnp.bool_(False), jnp.int32(0), jnp.zeros((), ensemble.beta.dtype)
+    best = Answer(match.unpad(ensemble.points), jnp.full((), jnp.nan, dtype), jnp.full(2, jnp.inf, dtype), no)
+    status, history, exploration = (
         earliest(request.fault(), status),
         History.empty(records, dtype),
-        Survey.blank(table, reaches),
+        Exploration.blank(ensemble, reaches),
     )
-    return table, Referee(status, zero, nothing, best, nothing, history, survey, no, zero, zero)
+    return ensemble, Referee(status, zero, nothing, best, nothing, history, exploration, no, zero, zero)
 
 
 def check(
-    match: Match, request: Request, table: Table, referee: Referee, may_stop: Array
-) -> tuple[Table, Referee, Check]:
+    match: Match, request: Request, ensemble: Ensemble, referee: Referee, may_stop: Array
+) -> tuple[Ensemble, Referee, Check]:
     """Mix, read the gap, and rule on it. Unless `may_stop`, a small gap does not end play."""
     game, first = match.game, referee.checks == 0
     memory = jnp.where(referee.confirming | first, CONFIRMING_MEMORY, jnp.asarray(MEMORY, game.dtype))
-    table, survey, evidence = gather(match, request, table, referee.survey, referee.checks, memory, referee.running)
+    ensemble, exploration, evidence = gather(
+        match, request, ensemble, referee.exploration, referee.checks, memory, referee.running
+    )
     aim, mixed = goal(request, evidence.scales.aim, evidence.value), both(evidence.mixing.mixed)
-    answer = _bound(game, evidence, match.unpad(table.points), aim)
-    roughness = _roughness(game, evidence, table.beta)
+    answer = _bound(game, evidence, match.unpad(ensemble.points), aim)
+    roughness = _roughness(game, evidence, ensemble.beta)
 
     ruled = _hear(referee, answer, evidence.scales.aim, mixed, mixed & (answer.gap <= aim) & may_stop)
     if request.eps is None:
         ruled = _note_passable(ruled, answer, goal(request, evidence.scales.passable, evidence.value), mixed & may_stop)
     deadlock = _deadlock(ruled, evidence, _too_coarse(referee, evidence, answer, roughness))
-    ending = earliest(_fault(evidence, survey, first), _victory(game, ruled), deadlock)
-    ruled = ruled._replace(status=earliest(referee.status, ending), survey=survey)
-    ruled = ruled._replace(checks=referee.checks + 1, tests=referee.tests + bounds.tests(match, SCOUTS))
+    ending = earliest(_fault(evidence, exploration, first), _victory(game, ruled), deadlock)
+    ruled = ruled._replace(status=earliest(referee.status, ending), exploration=exploration)
+    ruled = ruled._replace(checks=referee.checks + 1, tests=referee.tests + bounds.tests(match, PROBES))
     readings, grain = evidence.readings, larger(jnp.maximum(roughness, evidence.seen.blur))
-    return table, ruled, Check(answer, aim, summed(readings.estimate), readings.spread, evidence.mixing.sweeps, grain)
+    return (
+        ensemble,
+        ruled,
+        Check(answer, aim, summed(readings.estimate), readings.spread, evidence.mixing.sweeps, grain),
+    )
 
 
 def _bound(game: Game, evidence: Evidence, points: Pair, aim: Array) -> Answer:
@@ -138,11 +144,14 @@ def _too_coarse(referee: Referee, evidence: Evidence, answer: Answer, roughness:
     return either(evidence.mixing.blurred) | (either(roughness > 1) & ~astray)
 
 
-def _fault(evidence: Evidence, survey: Survey, first: Array) -> Array:
+def _fault(evidence: Evidence, exploration: Exploration, first: Array) -> Array:
     """What is wrong with the game itself."""
     return first_status(
         (first & either(evidence.mixing.runaway), Status.UNBOUNDED),
-        (either(evidence.mixing.broken) | ~jnp.isfinite(summed(survey.extremes) + evidence.value), Status.NON_FINITE),
+        (
+            either(evidence.mixing.broken) | ~jnp.isfinite(summed(exploration.extremes) + evidence.value),
+            Status.NON_FINITE,
+        ),
         (either(evidence.readings.flaws > 0), Status.NOT_CONVEX_CONCAVE),
     )
 
@@ -178,6 +187,6 @@ def _end(referee: Referee, due: Array, won: Array, reason: Array | int) -> Refer
     return referee._replace(status=jnp.where(referee.running & due & ~referee.confirming, ending, referee.status))
 
 
-def finish(request: Request, table: Table, referee: Referee, rounds: Array) -> Solution:
-    tests = table.chains[0].tests + table.chains[1].tests + referee.tests
+def finish(request: Request, ensemble: Ensemble, referee: Referee, rounds: Array) -> Solution:
+    tests = ensemble.chains[0].tests + ensemble.chains[1].tests + referee.tests
     return conclude(request, referee.best, referee.status, referee.scale, rounds, tests, referee.history)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.methods.base import Pair
+from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, stack
 from rfpjax.methods.chains.packing import larger
-from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.numerics import backend, linalg, lu
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import resample
@@ -60,17 +60,17 @@ def tilts(side: Side, points: Array, rival_basis: Array) -> Array:
     return linalg.dot(side.beta * rival_basis, linalg.centred(slopes))
 
 
-def respond(match: Match, table: Table, beta: Array, active: Array) -> tuple[Table, Array]:
-    """The table at `beta`, and the share of the last Newton step that was taken: 1 if the equation was solved.
+def respond(match: Match, ensemble: Ensemble, beta: Array, active: Array) -> tuple[Ensemble, Array]:
+    """The ensemble at `beta`, and the share of the last Newton step that was taken: 1 if the equation was solved.
 
-    Unless `active`, the table stays as it is.
+    Unless `active`, the ensemble stays as it is.
     """
 
     def linearise(side: Side, rival_basis: Array) -> _Linearised:
         points = side.chains.points
         energies = side.density().energies(points)
         before = side.chains.energies
-        log_weights = table.beta[side.seat] * (before - before[0]) - side.beta * (energies - energies[0])
+        log_weights = ensemble.beta[side.seat] * (before - before[0]) - side.beta * (energies - energies[0])
         weights = jnp.exp(log_weights - linalg.largest(log_weights))
         weights /= linalg.total(weights)
         offsets = linalg.dot(side.frame.whiten, points - side.own[:, None])
@@ -79,8 +79,8 @@ def respond(match: Match, table: Table, beta: Array, active: Array) -> tuple[Tab
         return _Linearised(log_weights, residual, slopes, linalg.gram((offsets - residual[:, None]) * weights, slopes))
 
     def newton(state: _Newton) -> _Newton:
-        now = table._replace(points=state.points, beta=beta)
-        both = stack(match.each(linearise, now, rival_bases(table)))
+        now = ensemble._replace(points=state.points, beta=beta)
+        both = stack(match.each(linearise, now, rival_bases(ensemble)))
         moves = lu.divide(both.residual.ravel(), jacobian(both.coupling))
         moves = jnp.nan_to_num(moves, posinf=0, neginf=0).reshape(2, -1)
         falls = jax.vmap(linalg.dot)(moves[::-1], both.tilts)
@@ -96,39 +96,39 @@ def respond(match: Match, table: Table, beta: Array, active: Array) -> tuple[Tab
         return select(unsolved(state), newton(state), state)
 
     zero = jnp.zeros_like(beta[0])
-    start = _Newton(table.points, jnp.zeros((2, match.sampler.chains), beta.dtype), zero, zero, jnp.int32(0))
+    start = _Newton(ensemble.points, jnp.zeros((2, match.sampler.chains), beta.dtype), zero, zero, jnp.int32(0))
     if backend.on_accelerator():
         end = lax.fori_loop(0, FIXED_STEPS, masked, start)
     else:
         end = lax.while_loop(unsolved, newton, start)
     # Equal weights leave the chains as they are.
-    drawn = jax.vmap(resample)(stack(table.chains), _survivable(end.log_weights))
+    drawn = jax.vmap(resample)(stack(ensemble.chains), _survivable(end.log_weights))
     x, y = (
         chains._replace(
             points=drawn.points[seat],
             noise=select(active, jax.tree.map(operator.itemgetter(seat), drawn.noise), chains.noise),
         )
-        for seat, chains in enumerate(table.chains)
+        for seat, chains in enumerate(ensemble.chains)
     )
     x = x._replace(tests=x.tests + end.steps.astype(beta.dtype) * (2 * len(BACKTRACKS)))  # Only the total is reported.
-    cooled = Table(end.points, (x, y), table.frames, jnp.where(active, beta, table.beta))
+    cooled = Ensemble(end.points, (x, y), ensemble.frames, jnp.where(active, beta, ensemble.beta))
     return cooled, jnp.where(active, end.share, 1)
 
 
-def _advance(match: Match, table: Table, moves: Array, shares: Array) -> tuple[Array, Pair]:
+def _advance(match: Match, ensemble: Ensemble, moves: Array, shares: Array) -> tuple[Array, Pair]:
     """The first of the shares of the moves that keeps both beliefs inside, or 0, and the beliefs there."""
     trials, inside = [], jnp.ones(len(shares), bool)
-    for player, point, frame, move in zip(match.game.players, table.points, table.frames, moves, strict=True):
+    for player, point, frame, move in zip(match.game.players, ensemble.points, ensemble.frames, moves, strict=True):
         trials.append(frame.plane.restore(point[:, None] + linalg.dot(move, frame.basis)[:, None] * shares))
         inside &= over_columns(player.region.inside, linalg.after(trials[-1][: player.region.layout.size], inside))
-    chosen = jnp.zeros_like(shares[0]), table.points
+    chosen = jnp.zeros_like(shares[0]), ensemble.points
     for index in reversed(range(len(shares))):
         chosen = select(inside[index], (shares[index], (trials[0][:, index], trials[1][:, index])), chosen)
     return chosen
 
 
-def rival_bases(table: Table) -> Pair:
-    return table.frames[1].basis, table.frames[0].basis
+def rival_bases(ensemble: Ensemble) -> Pair:
+    return ensemble.frames[1].basis, ensemble.frames[0].basis
 
 
 def _survivable(log_weights: Array) -> Array:

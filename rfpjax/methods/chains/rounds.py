@@ -15,8 +15,8 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from rfpjax.game import Game, Request
+from rfpjax.methods.chains.ensemble import Ensemble, Match
 from rfpjax.methods.chains.method import ChainMethod
-from rfpjax.methods.chains.table import Match, Table
 from rfpjax.numerics import backend
 from rfpjax.solution import RUNNING, Solution
 
@@ -31,7 +31,7 @@ REMEMBERED_PROGRAMS = 64
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RoundMethod(ChainMethod):
-    """A method whose state holds a `table` and a `referee`."""
+    """A method whose state holds a `ensemble` and a `referee`."""
 
     def begin(self, match: Match, request: Request) -> Any:
         """The state before the first round."""
@@ -44,10 +44,10 @@ class RoundMethod(ChainMethod):
     def finish(self, request: Request, state: Any) -> Solution:
         raise NotImplementedError
 
-    def run(self, game: Game, request: Request) -> tuple[Solution, Table]:
+    def run(self, game: Game, request: Request) -> tuple[Solution, Ensemble]:
         match = self.match(game)
         end = self.play(match, request, self.begin(match, request), None)
-        return self.finish(request, end), end.table
+        return self.finish(request, end), end.ensemble
 
     def watch(self, game: Game, request: Request) -> Solution | None:
         """`run` in stints. Where they fall changes nothing in the answer, as one program plays them all."""

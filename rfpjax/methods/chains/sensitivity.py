@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from rfpjax.game import Game, Player, Request
 from rfpjax.methods.base import Pair, Surrogate
+from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, stack
 from rfpjax.methods.chains.planes import balance
 from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
-from rfpjax.methods.chains.table import Match, Side, Table, stack
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.pytree import select
@@ -66,7 +66,7 @@ def _draw(side: Side, rival_basis: Array, sweeps: int) -> _Pool:
     return _Pool(points, covariance, linalg.gram(covariance, tilts(side, points, rival_basis)))
 
 
-def _polish(match: Match, table: Table) -> Pair:
+def _polish(match: Match, ensemble: Ensemble) -> Pair:
     """The beliefs, with most of their sampling error removed where a loss is curved.
 
     Weights that balance the chains' gradients put their mean on the best response, exactly so for a quadratic.
@@ -80,29 +80,33 @@ def _polish(match: Match, table: Table) -> Pair:
         return side.either(affine, lambda: 0 * offsets[:, 0], lambda: linalg.dot(offsets, _balanced(side))), coupling
 
     def newton(_: Array, points: Pair) -> Pair:
-        residuals, couplings = stack(match.each(linearise, table._replace(points=points), rival_bases(table)))
+        residuals, couplings = stack(match.each(linearise, ensemble._replace(points=points), rival_bases(ensemble)))
         moves = jnp.nan_to_num(lu.divide(residuals.ravel(), jacobian(couplings)), posinf=0, neginf=0)
         moves = moves.reshape(2, -1) * jnp.minimum(POLISH_REACH / jnp.abs(moves).max(), 1)
-        x, y = (p + linalg.dot(move, frame.basis) for p, move, frame in zip(points, moves, table.frames, strict=True))
-        inside = jnp.all(stack(match.each(lambda side: side.inside(side.own[:, None]), table._replace(points=(x, y)))))
+        x, y = (
+            p + linalg.dot(move, frame.basis) for p, move, frame in zip(points, moves, ensemble.frames, strict=True)
+        )
+        inside = jnp.all(
+            stack(match.each(lambda side: side.inside(side.own[:, None]), ensemble._replace(points=(x, y))))
+        )
         return select(inside, (x, y), points)
 
-    return lax.fori_loop(0, POLISH_STEPS, newton, table.points)
+    return lax.fori_loop(0, POLISH_STEPS, newton, ensemble.points)
 
 
 def _balanced(side: Side) -> Array:
     return balance(linalg.dot(side.frame.axes, side.gradients(side.chains.points)))
 
 
-def surrogate(match: Match, request: Request, solution: Solution, table: Table, sweeps: int) -> Surrogate:
-    frozen, table = Match(lax.stop_gradient(match.game), match.sampler), lax.stop_gradient(table)
-    pools = stack(frozen.each(lambda side, basis: _draw(side, basis, sweeps), table, rival_bases(table)))
+def surrogate(match: Match, request: Request, solution: Solution, ensemble: Ensemble, sweeps: int) -> Surrogate:
+    frozen, ensemble = Match(lax.stop_gradient(match.game), match.sampler), lax.stop_gradient(ensemble)
+    pools = stack(frozen.each(lambda side, basis: _draw(side, basis, sweeps), ensemble, rival_bases(ensemble)))
     matrix = jacobian(pools.coupling)
     once = first_order_only(match.game, request.temperature, dtype=matrix.dtype)
     inverse = once * lu.factorise(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
-    weights = frozen.each(_balanced, table)
+    weights = frozen.each(_balanced, ensemble)
     found = solution.x, solution.y
-    best = found if all(match.game.payoff.code.affine) else match.unpad(_polish(frozen, table))
+    best = found if all(match.game.payoff.code.affine) else match.unpad(_polish(frozen, ensemble))
     # Added to the solution, so that a second derivative still follows it.
     x_best, y_best = (point + lax.stop_gradient(goal - point) for point, goal in zip(found, best, strict=True))
 
@@ -110,21 +114,21 @@ def surrogate(match: Match, request: Request, solution: Solution, table: Table, 
         def carry(points: Pair) -> Pair:
             return match.game.X.carry(game.X, points[0]), match.game.Y.carry(game.Y, points[1])
 
-        answer, beliefs = carry(found), carry(match.unpad(table.points))
+        answer, beliefs = carry(found), carry(match.unpad(ensemble.points))
         clouds = jax.vmap(carry, 1, 1)(match.unpad(pools.points))
         x_losses = game.players[0].losses(clouds[0], beliefs[1])
         losses = jnp.stack([x_losses, game.players[1].losses(clouds[1], linalg.after(beliefs[0], x_losses))])
-        beta = table.beta[:, None] if asked.temperature is None else 1 / asked.temperature
+        beta = ensemble.beta[:, None] if asked.temperature is None else 1 / asked.temperature
         pulls = -jax.vmap(linalg.dot)(pools.covariance, beta * linalg.centred(losses))
         moves = linalg.dot(inverse, pulls.ravel()).reshape(2, -1)
-        shifts = match.unpad(jax.vmap(linalg.dot)(moves - lax.stop_gradient(moves), stack(table.frames).basis))
+        shifts = match.unpad(jax.vmap(linalg.dot)(moves - lax.stop_gradient(moves), stack(ensemble.frames).basis))
         x, y = answer[0] + shifts[0], answer[1] + shifts[1]
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)
         sharp = carry((x_best, y_best))
         value = game.payoff(*sharp)
         if not game.payoff.code.smooth:
-            chains = jax.vmap(carry, 1, 1)(match.unpad((table.chains[0].points, table.chains[1].points)))
+            chains = jax.vmap(carry, 1, 1)(match.unpad((ensemble.chains[0].points, ensemble.chains[1].points)))
             for player in game.players:
                 if not player.affine:
                     seat = player.seat

@@ -1,1 +1,1 @@
-"""A polytope given by its constraints, and the survey that finds its interior and its extent."""
+"""A polytope given by its constraints, and the presolve that finds its interior and its extent."""

@@ -1,7 +1,7 @@
-"""The analytic centre of a polytope whose every wall gives way by its own rounding, and what that centre proves.
+"""The analytic centre of a polytope whose every inequality gives way by its own rounding, and what that centre proves.
 
-With that give, a polytope that is not empty has an interior, even if it is flat. Newton's method weighs each wall by
-its slack alone, so the units of rows and coordinates do not matter, and a limit of 1e30 has no say.
+With that give, a polytope that is not empty has an interior, even if it is flat. Newton's method weighs each inequality
+by its slack alone, so the units of rows and coordinates do not matter, and a limit of 1e30 has no say.
 """
 
 from __future__ import annotations
@@ -12,15 +12,15 @@ from rfpjax.sets.polytope.frames import Algebra, Ledger, frame, is_slim
 
 # A step changes a slack by a factor of 3 to 10, and a start may be 30 orders of magnitude from the centre.
 MAX_STEPS = 100
-# A bolder step leaves the point so near a wall that the next ones jam.
+# A bolder step leaves the point so near an inequality that the next ones jam.
 STEP_SHARE = 0.9
-# So does a price that strays further than this factor from the inverse of its slack.
+# So does a multiplier that strays further than this factor from the inverse of its slack.
 STRAY = 30
-# The centre is reached when a full step would change no slack or price by more than this share.
+# The centre is reached when a full step would change no slack or multiplier by more than this share.
 SETTLED = 0.25
-# A slack that is under this share of its wall's give is being crushed between walls that leave no room.
+# A slack that is under this share of its inequality's give is being crushed between inequalities that leave no room.
 CRUSHED = 1e-6
-# A wall is flat if more than this share of its slack is owed to the give.
+# An inequality is flat if more than this share of its slack is owed to the give.
 FLAT_SHARE = 0.5
 # The equalities all but fix a coordinate whose spread is under this many times what their give allows it.
 DETERMINED = 4
@@ -31,23 +31,23 @@ TIGHTENING_PASSES = 3
 class Point(NamedTuple):
     x: Any  # (n,)
     slack: Any  # (m,) positive. It is the true slack only once a full step has been taken
-    product: Any  # (m,) of slack and price, which is 1 at the centre
+    product: Any  # (m,) of slack and multiplier, which is 1 at the centre
     spread: Any  # (n,) roughly how far each coordinate can move
     motion: Any  # the largest relative change that the last step asked for
 
 
 class Findings(NamedTuple):
-    start: Any  # (n,) central, on the flat walls and strictly inside the others
+    start: Any  # (n,) central, on the flat inequalities and strictly inside the others
     floor: Any  # (n,)
     ceiling: Any  # (n,)
     leverage: Any  # (n,) for a coordinate that equalities fix, the size at which it would matter in them. Else 0
     sound: Any  # the point was central enough to prove the rest
     flat: Any  # (m,)
-    play: Any  # (m,) for a flat wall, a proven bound on its slack anywhere in the polytope
-    inset: Any  # (m,) the slack at which a flat wall is held
+    implied_slack: Any  # (m,) for a flat inequality, a proven bound on its slack anywhere in the polytope
+    inset: Any  # (m,) the slack at which a flat inequality is held
 
 
-class Walls(NamedTuple):
+class LoosenedRows(NamedTuple):
     """`rows @ x`, then `-x`, then `x`, each at most its limit. An equality is two rows."""
 
     algebra: Algebra
@@ -55,7 +55,7 @@ class Walls(NamedTuple):
     limits: Any  # (m,) with m = k + 2n
     present: Any  # (m,)
     least: Any  # (n,) stands in for the size of a coordinate that can only be 0
-    share: float  # of its terms, by which a wall gives way
+    share: float  # of its terms, by which an inequality gives way
     ulp: float  # of the dtype in which the polytope will be used
 
     def room(self, x: Any) -> Any:
@@ -63,7 +63,7 @@ class Walls(NamedTuple):
         return xp.where(self.present, self.limits - xp.concatenate([self.algebra.dot(self.rows, x), -x, x]), 0)
 
     def swing(self, sizes: Any) -> Any:
-        """The most that moves of these sizes can change each wall."""
+        """The most that moves of these sizes can change each inequality."""
         xp = self.algebra.xp
         return xp.where(self.present, xp.concatenate([self.algebra.dot(abs(self.rows), sizes), sizes, sizes]), 0)
 
@@ -72,7 +72,8 @@ class Walls(NamedTuple):
 
     @property
     def say(self) -> Any:
-        """(m,) The root of each wall's weight in the barrier. Very many bounds would crowd the centre against a row."""
+        """(m,) The root of each inequality's weight in the barrier. Very many bounds would crowd the centre against a
+        row."""
         xp, (count, size) = self.algebra.xp, self.rows.shape
         weight = size / max(count, 1) if is_slim(self.rows) else 1
         return xp.where(xp.arange(len(self.limits)) < count, weight**0.5, xp.ones_like(self.limits))
@@ -87,7 +88,7 @@ class Walls(NamedTuple):
         return self.algebra.xp.isfinite(point.x).all() & ~crushed.any()
 
     def step(self, point: Point) -> Point:
-        """One primal-dual Newton step, with all changes relative to the slacks and prices."""
+        """One primal-dual Newton step, with all changes relative to the slacks and multipliers."""
         xp = self.algebra.xp
         x, slack, product, spread, _ = point
         miss = xp.where(self.present, 1 - (self.room(x) + self.share * self.terms(x, spread)) / slack, 0)
@@ -117,10 +118,11 @@ class Walls(NamedTuple):
         # The arithmetic here may be no finer than the polytope's own.
         ledger = Ledger(flat, owed, even, left + float(xp.finfo(x.dtype).eps) * terms / slack)
         down, up = (xp.maximum(reach, 0) for reach in here.reach(ledger))
-        play = xp.where(flat, slack * xp.maximum(here.play(ledger), 0), 0)
+        implied_slack = xp.where(flat, slack * xp.maximum(here.implied_slack(ledger), 0), 0)
 
-        # A wall with no more play than rounding is an equality as written. A thin band is held along its middle.
-        inset = xp.where(play > 4 * self.ulp * terms, xp.clip(left * slack, 0, play / 2), 0)
+        # An inequality with no more slack than rounding is an equality as written. A thin band is held along its
+        # middle.
+        inset = xp.where(implied_slack > 4 * self.ulp * terms, xp.clip(left * slack, 0, implied_slack / 2), 0)
         start = x + here.fit(xp.where(flat, left - inset / slack, 0))[1]
         ties, sizes = flat[: len(self.rows), None] & (self.rows != 0), terms[: len(self.rows), None]
         wobble = xp.where(flat[: len(self.rows), None], abs(here.by_rows()), 0).max(0, initial=0)
@@ -128,10 +130,10 @@ class Walls(NamedTuple):
         leverage = xp.where(ties.any(0) & (DETERMINED * wobble > here.spread), leverage, 0)
         central = (point.motion <= SETTLED) & (slack > 0).all() & ((even > 0) | ~present).all()
         sound = central & xp.isfinite(up + down).all()
-        return Findings(start, *self.tighten(x - down, x + up), leverage, sound, flat, play, inset)
+        return Findings(start, *self.tighten(x - down, x + up), leverage, sound, flat, implied_slack, inset)
 
     def tighten(self, floor: Any, ceiling: Any) -> tuple[Any, Any]:
-        """Shrink a finite box around the polytope by what each single wall implies."""
+        """Shrink a finite box around the polytope by what each single inequality implies."""
         xp, rows, limits = self.algebra.xp, self.rows, self.limits[: len(self.rows)]
         lower, upper = xp.where(self.present, self.limits, xp.inf)[len(rows) :].reshape(2, -1)
         floor, ceiling = xp.maximum(floor, -lower), xp.minimum(ceiling, upper)

@@ -1,7 +1,7 @@
-"""Least squares on a polytope's weighted walls: its rows, then its lower bounds, then its upper bounds.
+"""Least squares on a polytope's weighted inequalities: its rows, then its lower bounds, then its upper bounds.
 
-With the walls as the rows of M, a move d takes `M d` from their slacks. Weights v ≥ 0 with `vᵀM = 0` are a certificate:
-they sum the slacks to the same total everywhere. All that the survey proves, it proves with those.
+With the inequalities as the rows of M, a move d takes `M d` from their slacks. Weights v ≥ 0 with `vᵀM = 0` are a
+certificate: they sum the slacks to the same total everywhere. All that the presolve proves, it proves with those.
 """
 
 from __future__ import annotations
@@ -25,15 +25,16 @@ class Algebra(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """What a frame needs to make certificates, in units of the walls' slacks."""
+    """What a frame needs to make certificates, in units of the inequalities' slacks."""
 
     flat: Any  # (m,)
-    owed: Any  # (m,) sums the walls to 0, and is large on the flat ones alone
-    even: Any  # (m,) sums the walls to 0, and is positive
-    left: Any  # (m,) at least each wall's true slack at the point
+    owed: Any  # (m,) sums the inequalities to 0, and is large on the flat ones alone
+    even: Any  # (m,) sums the inequalities to 0, and is positive
+    left: Any  # (m,) at least each inequality's true slack at the point
 
     def positive(self, xp: Any, weights: Any) -> Any:
-        """The columns, with sums of walls added until no weight is negative. That of the flat walls costs least."""
+        """The columns, with sums of inequalities added until no weight is negative. That of the flat inequalities costs
+        least."""
         for where, cure in ((self.flat, self.owed), (self.even > 0, self.even)):
             need = xp.where(where[:, None], -weights / xp.where(where, cure, 1)[:, None], 0)
             weights = weights + cure[:, None] * need.max(0, initial=0)
@@ -67,8 +68,9 @@ class Dense:
         down, up = (self.algebra.dot(ledger.left, ledger.positive(self.algebra.xp, s * along)) for s in (-1, 1))
         return down, up
 
-    def play(self, ledger: Ledger) -> Any:
-        """(m,) The most slack that each flat wall can have. Each gets its own certificate, from the walls opposite."""
+    def implied_slack(self, ledger: Ledger) -> Any:
+        """(m,) The most slack that each flat inequality can have. Each gets its own certificate, from the inequalities
+        opposite."""
         xp, dot, chosen = self.algebra.xp, self.algebra.dot, self.algebra.among(ledger.flat)
         own = xp.arange(len(self.basis))[:, None] == chosen
         weights = ledger.positive(xp, own.astype(self.basis.dtype) - dot(self.basis, self.basis[chosen].T))
@@ -107,7 +109,7 @@ class Slim:
         most = 2 * self.spread * (even * (abs(ledger.left) + 1)).sum() / xp.where(even > 0, even, xp.inf).min()
         return most, most
 
-    def play(self, ledger: Ledger) -> Any:
+    def implied_slack(self, ledger: Ledger) -> Any:
         weights = ledger.positive(self.algebra.xp, ledger.owed[:, None])[:, 0]
         return (weights * ledger.left).sum() / weights
 

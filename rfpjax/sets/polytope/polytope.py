@@ -13,8 +13,8 @@ from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, linear_chord, pin, require
-from rfpjax.sets.polytope import programs, survey_host, survey_traced
-from rfpjax.sets.polytope.survey import Constraints
+from rfpjax.sets.polytope import presolve_host, presolve_traced, programs
+from rfpjax.sets.polytope.presolve import Constraints
 from rfpjax.solution import Status
 
 
@@ -48,19 +48,19 @@ class Polytope(ConvexSet):
             self.constraints = _assemble(given, working_dtype(given))
         dtype = working_dtype(given) or default_dtype()
         if is_traced(given):
-            self.survey = survey_traced.survey(lax.stop_gradient(cast(self.constraints, dtype)))
+            self.presolve = presolve_traced.presolve(lax.stop_gradient(cast(self.constraints, dtype)))
             self.rank, self.planes = 0, min(self.constraints.rows.shape)
         else:
-            survey = survey_host.survey(self.constraints, dtype)
+            presolve = presolve_host.presolve(self.constraints, dtype)
             # How many rows are independent equalities, and how many dimensions they and the fixed coordinates remove.
-            self.planes = int(np.sum(survey.equal & survey.used))
-            self.rank = self.planes + int(np.sum(survey.at_lower | survey.at_upper))
+            self.planes = int(np.sum(presolve.equal & presolve.used))
+            self.rank = self.planes + int(np.sum(presolve.at_lower | presolve.at_upper))
             with jax.ensure_compile_time_eval():
-                self.survey = jax.tree.map(lambda leaf: _like(leaf, self.constraints.rows), survey)
+                self.presolve = jax.tree.map(lambda leaf: _like(leaf, self.constraints.rows), presolve)
 
     @property
     def interior(self) -> Array:
-        return self.survey.start
+        return self.presolve.start
 
     @property
     def span(self) -> int:
@@ -68,20 +68,20 @@ class Polytope(ConvexSet):
 
     def require_bounded(self) -> None:
         message = "The Polytope is unbounded. Add constraints or bounds: none, not even x ≥ 0, is implied."
-        require(lambda fault: fault != Status.UNBOUNDED, message, self.survey.fault)
+        require(lambda fault: fault != Status.UNBOUNDED, message, self.presolve.fault)
 
     def fault(self) -> Array:
-        return self.survey.fault
+        return self.presolve.fault
 
     supports = lists_facets = True
 
     def facets(self) -> Facets:
-        return self.survey.facets(self.constraints)
+        return self.presolve.facets(self.constraints)
 
     def _room(self, point: Array) -> tuple[Array, Array, Array]:
         """Each inequality's slack in the rows, the lower bounds and the upper bounds. Other constraints have plenty."""
-        given, held = self.constraints, self.survey.at_lower | self.survey.at_upper
-        targets = jnp.where(self.survey.equal, jnp.inf, given.targets)
+        given, held = self.constraints, self.presolve.at_lower | self.presolve.at_upper
+        targets = jnp.where(self.presolve.equal, jnp.inf, given.targets)
         lower, upper = jnp.where(held, -jnp.inf, given.lower), jnp.where(held, jnp.inf, given.upper)
         return targets - _times(given.rows, point), point - lower, upper - point
 
@@ -89,47 +89,49 @@ class Polytope(ConvexSet):
         rows, lower, upper = self._room(point)
         return jnp.all(rows >= 0) & jnp.all((lower >= 0) & (upper >= 0))
 
-    def on_plane(self, point: Array) -> Array:
+    def meets_equalities(self, point: Array) -> Array:
         """Whether the point meets, as given and up to rounding, each constraint that `inside` leaves out."""
         given, sizes = self.constraints, jnp.abs(point)
         blur = linalg.ulp(point) * sizes.max() + EQUALITY_TOLERANCE * sizes
         bounds = (point >= given.lower - blur) & (point <= given.upper + blur)
         # A large coordinate's rounding is no excuse for one that is always small, and may have a large coefficient.
-        extent = jnp.maximum(jnp.abs(self.survey.floor), jnp.abs(self.survey.ceiling))
+        extent = jnp.maximum(jnp.abs(self.presolve.floor), jnp.abs(self.presolve.ceiling))
         blur = linalg.ulp(point) * jnp.minimum(extent, sizes.max()) + EQUALITY_TOLERANCE * sizes
         miss = long_total(given.rows * point) - given.targets
         allowed = _times(jnp.abs(given.rows), blur) + EQUALITY_TOLERANCE * jnp.abs(given.targets)
         rows = jnp.where(given.equal, jnp.abs(miss), miss) <= allowed
-        return jnp.all(rows | ~self.survey.equal) & jnp.all(bounds | ~(self.survey.at_lower | self.survey.at_upper))
+        return jnp.all(rows | ~self.presolve.equal) & jnp.all(
+            bounds | ~(self.presolve.at_lower | self.presolve.at_upper)
+        )
 
     def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         rates = jnp.concatenate([_times(self.constraints.rows, direction), -direction, direction])
         return linear_chord(jnp.concatenate(self._room(point)), rates)
 
     def _planes(self) -> Array:
-        return jnp.argsort(~(self.survey.equal & self.survey.used), stable=True)[: self.planes]
+        return jnp.argsort(~(self.presolve.equal & self.presolve.used), stable=True)[: self.planes]
 
     def plane(self) -> tuple[Array, Array]:
         rows, targets = super().plane()
         return rows[self._planes()], targets[self._planes()]
 
-    def play(self) -> Array:
-        return jnp.broadcast_to(self.facets().play, self.survey.equal.shape)[self._planes()]
+    def implied_slack(self) -> Array:
+        return jnp.broadcast_to(self.facets().implied_slack, self.presolve.equal.shape)[self._planes()]
 
     def equalities(self) -> tuple[Array, Array]:
         facets = self.facets()
-        fixed, values = pin(~facets.free, facets.lower)
+        unit_rows, values = pin(~facets.free, facets.lower)
         chosen = jnp.concatenate([~facets.free, facets.equal & facets.used])
         # At most n equalities are independent, so moving them to the front drops no row that matters.
         keep = jnp.argsort(~chosen, stable=True)[: self.rank or len(values)]
-        matrix, targets = jnp.concatenate([fixed, facets.rows]), jnp.concatenate([values, facets.targets])
+        matrix, targets = jnp.concatenate([unit_rows, facets.rows]), jnp.concatenate([values, facets.targets])
         return jnp.where(chosen[:, None], matrix, 0)[keep], jnp.where(chosen, targets, 0)[keep]
 
-    def descent(self, gradient: Array, point: Array) -> Array:
-        return flat_path.descent(self.facets(), gradient, point)
+    def linear_gap(self, gradient: Array, point: Array) -> Array:
+        return flat_path.linear_gap(self.facets(), gradient, point)
 
     def vertex(self, weights: np.ndarray) -> np.ndarray:
-        return programs.vertex(self.constraints, jax.device_get(self.survey), weights)
+        return programs.vertex(self.constraints, jax.device_get(self.presolve), weights)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

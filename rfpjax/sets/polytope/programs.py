@@ -7,7 +7,7 @@ import numpy as np
 from rfpjax.numerics.lp import Infeasible, LinearProgram
 from rfpjax.sets.base import EQUALITY_TOLERANCE
 from rfpjax.sets.polytope.centre import ROUNDING_ULPS
-from rfpjax.sets.polytope.survey import Constraints, Survey
+from rfpjax.sets.polytope.presolve import Constraints, Presolve
 
 # HiGHS's tolerances are absolute. With widths and costs of this size they are about 1e-12 of both.
 MAGNIFY = 2.0**10
@@ -50,7 +50,7 @@ def any_point(given: Constraints, scale: np.ndarray) -> np.ndarray | None:
 
 
 def recedes(given: Constraints, scale: np.ndarray) -> bool:
-    """Whether some direction meets no wall."""
+    """Whether some direction meets no inequality."""
     finite = np.isfinite(given.targets) & given.rows.any(1)
     rows, equal = given.rows[finite] * scale, given.equal[finite]
     rows /= np.abs(rows).max(1, keepdims=True)
@@ -58,7 +58,7 @@ def recedes(given: Constraints, scale: np.ndarray) -> bool:
     free = ~below & ~above
     if free.any() and (not len(rows) or np.linalg.matrix_rank(rows[:, free]) < free.sum()):
         return True
-    # Any other such direction leaves some wall behind. Stretched until it leaves one by 1, it costs -1 or less.
+    # Any other such direction leaves some inequality behind. Stretched until it leaves one by 1, it costs -1 or less.
     program = LinearProgram(
         rows[~equal].sum(0) + above - below,
         np.where(below, 0, np.where(above, -1, -np.inf)),
@@ -67,14 +67,14 @@ def recedes(given: Constraints, scale: np.ndarray) -> bool:
     return program.add_rows(rows, np.where(equal, 0, -1), 0).solve().cost < -0.5
 
 
-def vertex(constraints: Constraints, survey: Survey, weights: np.ndarray) -> np.ndarray:
+def vertex(constraints: Constraints, presolve: Presolve, weights: np.ndarray) -> np.ndarray:
     """A point that maximises `weights · v`. No inequality is taken for an equality, and the point is checked."""
     given = on_host(constraints)
-    floor, ceiling = np.asarray(survey.floor, float), np.asarray(survey.ceiling, float)
-    widths, ulp = ceiling - floor, float(np.finfo(survey.floor.dtype).eps)
+    floor, ceiling = np.asarray(presolve.floor, float), np.asarray(presolve.ceiling, float)
+    widths, ulp = ceiling - floor, float(np.finfo(presolve.floor.dtype).eps)
     # A tolerance that followed a very short side would ask for more than float64 has.
     sides = np.maximum(widths, np.maximum(np.abs(floor), np.abs(ceiling)) / MAGNIFY)
-    posed = _consistent(given, survey, widths, sides)
+    posed = _consistent(given, presolve, widths, sides)
     cost = -weights * sides * (widths > 0)
     cost /= np.abs(cost).max() or 1
     origin, failure = np.clip(0, floor, ceiling), "its answer is outside the Polytope"
@@ -96,17 +96,17 @@ def vertex(constraints: Constraints, survey: Survey, weights: np.ndarray) -> np.
     raise ValueError(f"HiGHS found no best response on a Polytope: {failure}. Rescale it, or use rfp.Barrier().")
 
 
-def _consistent(given: Constraints, survey: Survey, widths: np.ndarray, sides: np.ndarray) -> Constraints:
+def _consistent(given: Constraints, presolve: Presolve, widths: np.ndarray, sides: np.ndarray) -> Constraints:
     """The constraints, loosened only as far as rounding has made those that meet in a flat disagree."""
-    equal, used, start = np.asarray(survey.equal), np.asarray(survey.used), np.asarray(survey.start, float)
-    held = np.asarray(survey.at_lower | survey.at_upper)
+    equal, used, start = np.asarray(presolve.equal), np.asarray(presolve.used), np.asarray(presolve.start, float)
+    held = np.asarray(presolve.at_lower | presolve.at_upper)
     implied, targets = equal & ~used, given.targets.copy()
     if implied.any():
         rows = given.rows * np.where(held, 0, sides)
         lengths = np.abs(rows[equal & used]).max(1, keepdims=True, initial=np.finfo(float).tiny)
         basis = rows[equal & used] / lengths
         weights = np.linalg.lstsq(basis.T, rows[implied].T, rcond=None)[0].T
-        shifts = (given.targets - np.asarray(survey.inset) - given.rows @ start)[equal & used] / lengths[:, 0]
+        shifts = (given.targets - np.asarray(presolve.inset) - given.rows @ start)[equal & used] / lengths[:, 0]
         tilt = np.abs(rows[implied] - weights @ basis) @ (widths / np.where(sides > 0, sides, 1))
         highest = given.rows[implied] @ start + weights @ shifts + tilt
         targets[implied] = np.where(given.equal[implied], np.inf, np.maximum(targets[implied], highest))

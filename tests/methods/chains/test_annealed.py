@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
-from benchmarks.oracle_games import PAYOFFS, SHAPES, OracleGame, in_unit_ball, quadratic
+from benchmarks.games.oracle import PAYOFFS, SHAPES, OracleGame, in_unit_ball, quadratic
 from rfpjax import Status
 
 SIZES = (5, 4)

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import linprog, minimize
 
 import rfpjax as rfp
-from benchmarks import wide_games
-from benchmarks.wide_games import KINDS, box
+from benchmarks.games import wide as wide_games
+from benchmarks.games.wide import KINDS, box
 from rfpjax import Status
 
 CHAINS = rfp.Annealed()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
-from benchmarks.oracle_games import hidden
+from benchmarks.games.oracle import hidden
 
 
 def matrix_payoff(x, y, A):

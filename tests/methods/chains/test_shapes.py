@@ -7,8 +7,8 @@ import pytest
 
 import rfpjax as rfp
 from benchmarks import kernels
-from benchmarks.faceted_games import FacetedGame
-from benchmarks.oracle_games import OracleGame
+from benchmarks.games.faceted import FacetedGame
+from benchmarks.games.oracle import OracleGame
 from rfpjax import Status
 from rfpjax.methods.chains.seats import by_seat, in_turn
 from rfpjax.numerics import backend

@@ -10,7 +10,7 @@ from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import RANKS, Column, Kind, as_array, in_order
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.layouts import clues, odds
-from rfpjax.io.tables.layouts.fit import Fit, doubt_about
+from rfpjax.io.tables.layouts.fit import Candidate, doubt_about
 from rfpjax.io.tables.layouts.odds import Odds
 from rfpjax.io.tables.roles import Roles
 
@@ -18,30 +18,30 @@ from rfpjax.io.tables.roles import Roles
 LONG_COLUMNS = 4
 
 
-def grid(roles: Roles, flags: Flags) -> list[Fit]:
+def grid(roles: Roles, flags: Flags) -> list[Candidate]:
     """The columns of each of a form's grids, or else all those of numbers, or else those of cells like `2. Wahl`."""
     if questions := clues.questions(roles, flags):
         asked = set(itertools.chain(*questions))
         rest = [column for column in roles.ranks if column.kinds and not column.heading.meaning and column not in asked]
-        return [Fit("grid", [], columns, doubt_about(rest, "an item", "--ranks")) for columns in questions]
+        return [Candidate("grid", [], columns, doubt_about(rest, "an item", "--ranks")) for columns in questions]
     columns = in_order(roles.ranks + roles.choices) if flags.layout else roles.ranked
     if any(column.kinds for column in columns):
         return [clues.items_among(columns, roles, flags)]
     worded = [column for column in roles.unknown if column.is_worded]
-    return [Fit("grid", [], worded)] if len(worded) > 1 else []
+    return [Candidate("grid", [], worded)] if len(worded) > 1 else []
 
 
-def choices(roles: Roles, flags: Flags) -> list[Fit]:
+def choices(roles: Roles, flags: Flags) -> list[Candidate]:
     """Columns that fill from the left, and in which no row repeats itself."""
     if roles.choices:
         ordered = sorted(roles.choices, key=lambda column: column.heading.choice or 0)
         earlier = [c for c in clues.sharing(roles.unknown + roles.ranks, ordered) if c.number < ordered[0].number]
-        return [Fit("choices", earlier + ordered, [], "no heading is known as the first choice")]
+        return [Candidate("choices", earlier + ordered, [], "no heading is known as the first choice")]
     # An item may be called `Year`, and rankings would have a gap without it.
     keeps_all = not roles.unknown and clues.are_rankings(roles.ranks)
     free = [column for column in roles.open if keeps_all or not column.heading.meaning]
     if len(runs := clues.runs(free)) > 1 and all(odds.of_choices(run) == Odds.FAIR for run in runs):
-        return [Fit("choices", run, []) for run in runs]
+        return [Candidate("choices", run, []) for run in runs]
     series = clues.series(free)
     columns = series or _likeliest_choices(free, flags)
     are_agents = flags.roommates and any({c.heading.subject for c in free} >= set(own.texts) for own in roles.names)
@@ -54,10 +54,12 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
     for first in () if roles.are_names_sure or flags.roommates else clues.sharing(roles.names, free):
         if first.kind not in RANKS:
             doubt = f"{first.title!r} names items too. If the agents have no names, add --labels columns or none"
-    return [Fit("choices", columns, [], doubt, chance == Odds.SLIGHT)] if flags.layout or chance != Odds.NONE else []
+    return (
+        [Candidate("choices", columns, [], doubt, chance == Odds.SLIGHT)] if flags.layout or chance != Odds.NONE else []
+    )
 
 
-def listed(roles: Roles, flags: Flags) -> list[Fit]:
+def listed(roles: Roles, flags: Flags) -> list[Candidate]:
     """A column of lists. A remark may hold a comma too, but only lists hold the same entries again."""
     free = roles.unnamed
     columns = [column for column in clues.with_lists(free) if len(free) == 1 or clues.entries_recur(column)]
@@ -68,17 +70,17 @@ def listed(roles: Roles, flags: Flags) -> list[Fit]:
         doubt = "several columns could hold the lists"
     if not flags.mark and any(not c.has_lists and not all(map(str.isalnum, c.texts)) for c in columns):
         doubt = "nothing known parts the items. Add --separator, such as `space` or `/`"
-    return [Fit("list", [column], [], doubt) for column in columns]
+    return [Candidate("list", [column], [], doubt) for column in columns]
 
 
-def long(roles: Roles, flags: Flags) -> list[Fit]:
+def long(roles: Roles, flags: Flags) -> list[Candidate]:
     """Agents that repeat, and any two columns of which one ranks each agent's items in the other."""
     agents, free = clues.agents_and_rest(roles)
     numeric = [column for column in free if column.kind in RANKS]
     pairs = [(item, rank) for rank in numeric[:LONG_COLUMNS] for item in free[:LONG_COLUMNS] if item is not rank]
     ranking = (pair for pair in pairs if _ranks_items(agents, *pair, flags))
     if flags.layout:
-        return [Fit("long", [item], [rank]) for item, rank in list(ranking) or pairs]
+        return [Candidate("long", [item], [rank]) for item, rank in list(ranking) or pairs]
     if len(set(agents)) == len(agents) or roles.choices or len(free) > LONG_COLUMNS:
         return []
     # An agent may answer a grid twice, and the first column of a grid without names repeats too.
@@ -90,7 +92,7 @@ def long(roles: Roles, flags: Flags) -> list[Fit]:
     is_unlikely = (
         is_bare and not any(c.heading.text for c in free) and not np.any(as_array(roles.open) > len(roles.open))
     )
-    return [Fit("long", [item], [rank], is_unlikely=is_unlikely) for item, rank in ranking]
+    return [Candidate("long", [item], [rank], is_unlikely=is_unlikely) for item, rank in ranking]
 
 
 def _likeliest_choices(free: list[Column], flags: Flags) -> list[Column]:

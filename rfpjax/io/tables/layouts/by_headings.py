@@ -8,27 +8,27 @@ from rfpjax.io.tables import words
 from rfpjax.io.tables.cells import RANKS, Column, Kind
 from rfpjax.io.tables.flags import Flags
 from rfpjax.io.tables.layouts import clues, odds
-from rfpjax.io.tables.layouts.fit import Fit, doubt_about
+from rfpjax.io.tables.layouts.fit import Candidate, doubt_about
 from rfpjax.io.tables.roles import Roles
 
 
-def grid(roles: Roles, flags: Flags) -> list[Fit]:
+def grid(roles: Roles, flags: Flags) -> list[Candidate]:
     """`Rank them [Lab], Rank them [Zoo]`, or any headings over cells such as `2nd`."""
     if questions := clues.questions(roles, flags):
-        return [Fit("grid", [], columns) for columns in questions if _asks_for_ranks(columns)]
+        return [Candidate("grid", [], columns) for columns in questions if _asks_for_ranks(columns)]
     if flags.labels and {column.kind for column in roles.choices} == {Kind.NUMBER}:
-        return [Fit("grid", [], roles.open)]  # --labels may mean that `1st` and `2nd` are only items' names.
+        return [Candidate("grid", [], roles.open)]  # --labels may mean that `1st` and `2nd` are only items' names.
     columns = [column for column in roles.ranked if Kind.ORDINAL in column.kinds or not column.kinds]
     return [clues.items_among(columns, roles, flags)] if sum(bool(c.kinds) for c in columns) > 1 else []
 
 
-def choices(roles: Roles, flags: Flags) -> list[Fit]:
+def choices(roles: Roles, flags: Flags) -> list[Candidate]:
     """`1st choice, Project choice 2, What is your third preference?`"""
     ordered = sorted(roles.choices, key=lambda column: column.heading.choice or 0)
     questions = clues.grouped(ordered, lambda column: words.stem(column.heading.text))
     asked = [choice for columns in questions for choice in {column.heading.choice for column in columns}]
     if len(set(asked)) < len(asked) or not asked:
-        return [Fit("choices", columns, []) for columns in questions]
+        return [Candidate("choices", columns, []) for columns in questions]
     if 1 not in asked:
         return []
     rest = roles.unknown + [column for column in roles.ranks if column.number > roles.choices[0].number]
@@ -36,10 +36,10 @@ def choices(roles: Roles, flags: Flags) -> list[Fit]:
     # `Last choice` is short, and a question about one's choices is not.
     hinted = [column for column in clues.hinted(rest) if len(column.heading.text.split()) < 4]
     doubt = doubt_about(hinted + clues.sharing(rest, ordered), "a choice", "--choices")
-    return [Fit("choices", ordered if doubt else roles.choices, [], doubt)]
+    return [Candidate("choices", ordered if doubt else roles.choices, [], doubt)]
 
 
-def listed(roles: Roles, flags: Flags) -> list[Fit]:
+def listed(roles: Roles, flags: Flags) -> list[Candidate]:
     """`Rank the projects`, over lists. Beside columns of choices, it may be a remark on them."""
     lists = clues.with_lists(roles.unnamed)
     asked = [
@@ -51,11 +51,11 @@ def listed(roles: Roles, flags: Flags) -> list[Fit]:
     ]
     # `Dietary preferences` names no order, so it must not win over other lists.
     if all(words.ASKS_FOR_RANKING.search(column.heading.text) for column in asked):
-        return [Fit("list", [column], []) for column in asked]
-    return [Fit("list", [column], []) for column in lists if column in asked or clues.entries_recur(column)]
+        return [Candidate("list", [column], []) for column in asked]
+    return [Candidate("list", [column], []) for column in lists if column in asked or clues.entries_recur(column)]
 
 
-def long(roles: Roles, flags: Flags) -> list[Fit]:
+def long(roles: Roles, flags: Flags) -> list[Candidate]:
     """`Student, Project, Rank`. If no agent repeats, `Room` and `Position` over numbers could be two items."""
     agents, free = clues.agents_and_rest(roles)
     numeric, repeats = [column for column in free if column.kind in RANKS], len(set(agents)) < len(agents)
@@ -70,7 +70,7 @@ def long(roles: Roles, flags: Flags) -> list[Fit]:
     if not repeats:
         is_alone = len({*ranks, *items, *(column for column in free if not column.heading.meaning)}) == 2
         items = [column for column in items if is_alone and column.kind not in RANKS]
-    return [Fit("long", [item], [rank]) for item in items for rank in ranks]
+    return [Candidate("long", [item], [rank]) for item in items for rank in ranks]
 
 
 def _asks_for_ranks(columns: list[Column]) -> bool:

@@ -7,7 +7,7 @@ from rfpjax.io.tables.cells import RANKS, Column
 from rfpjax.io.tables.flags import Flags, listing, pick, spell
 from rfpjax.io.tables.header import Sheet
 from rfpjax.io.tables.layouts import by_cells, by_headings
-from rfpjax.io.tables.layouts.fit import Fit
+from rfpjax.io.tables.layouts.fit import Candidate
 from rfpjax.io.tables.roles import Roles, possible_names
 
 TESTS = {
@@ -25,7 +25,7 @@ MEANINGS = {
 SHOWN = 6  # readings, or columns of names, in one stop
 
 
-def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Fit, list[Column]]:
+def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Candidate, list[Column]]:
     """The layout with its columns, and the columns of names."""
     tests = [TESTS[layout] for layout in TESTS if flags.layout in (None, layout)]
     named = _stated(sheet, flags) or [fit for test, _ in tests for fit in test(roles, flags)]
@@ -42,7 +42,7 @@ def choose(sheet: Sheet, roles: Roles, flags: Flags) -> tuple[Fit, list[Column]]
     return fits[0], names[0][0]
 
 
-def _stated(sheet: Sheet, flags: Flags) -> list[Fit]:
+def _stated(sheet: Sheet, flags: Flags) -> list[Candidate]:
     items, ranks = pick(sheet.columns, flags.choices, "--choices"), pick(sheet.columns, flags.ranks, "--ranks")
     if not items and not ranks:
         return []
@@ -56,10 +56,10 @@ def _stated(sheet: Sheet, flags: Flags) -> list[Fit]:
     }[layout]
     if counts != (len(items), len(ranks)):
         raise ValueError(f"--layout {layout} takes {needs}.")
-    return [Fit(layout, items, ranks)]
+    return [Candidate(layout, items, ranks)]
 
 
-def _likeliest(fits: list[Fit], flags: Flags) -> list[Fit]:
+def _likeliest(fits: list[Candidate], flags: Flags) -> list[Candidate]:
     fits = [fit for fit in fits if fit.ranks or not flags.scores] or fits
     if not fits or fits[0].layout != "grid" or fits[0].doubt or not all(fit.is_unlikely for fit in fits[1:]):
         return fits
@@ -68,7 +68,7 @@ def _likeliest(fits: list[Fit], flags: Flags) -> list[Fit]:
     return fits[:1]
 
 
-def _ask_for_layout(fits: list[Fit], is_named: bool, roles: Roles, flags: Flags) -> str:
+def _ask_for_layout(fits: list[Candidate], is_named: bool, roles: Roles, flags: Flags) -> str:
     """Under unknown headings, nothing says in which order choices or lists are meant, or what else a form asks."""
     if not fits:
         cause = f"no columns fit --layout {flags.layout}" if flags.layout else "it holds no numbers or known headings"

@@ -11,7 +11,7 @@ import numpy as np
 from rfpjax.io.tables import signs, words
 from rfpjax.io.tables.cells import LIST_MARK, Column, Kind, as_array, in_order
 from rfpjax.io.tables.flags import Flags
-from rfpjax.io.tables.layouts.fit import Fit, doubt_about
+from rfpjax.io.tables.layouts.fit import Candidate, doubt_about
 from rfpjax.io.tables.roles import Roles
 
 # A column that spoils this many strict rankings, and most of them, is more likely no item.
@@ -39,7 +39,7 @@ def questions(roles: Roles, flags: Flags) -> list[list[Column]]:
     return [] if not flags.scores and not all(map(are_rankings, groups)) and are_rankings(plain) else groups
 
 
-def items_among(columns: list[Column], roles: Roles, flags: Flags) -> Fit:
+def items_among(columns: list[Column], roles: Roles, flags: Flags) -> Candidate:
     """The grid of these columns, without those that are no items. A doubt remains unless heading and cells agree."""
     details = _details(columns, roles, flags)
     items = [column for column in columns if column not in details]
@@ -50,7 +50,7 @@ def items_among(columns: list[Column], roles: Roles, flags: Flags) -> Fit:
     else:
         strays = strays or _spoiling(items, flags)
     doubt = doubt_about(strays + unsure + [c for c in roles.unknown if _may_be_ranks(c, items)], "an item", "--ranks")
-    return Fit("grid", [], [column for column in items if column not in strays], doubt)
+    return Candidate("grid", [], [column for column in items if column not in strays], doubt)
 
 
 def _details(columns: list[Column], roles: Roles, flags: Flags) -> list[Column]:

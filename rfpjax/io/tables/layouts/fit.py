@@ -7,7 +7,7 @@ from typing import NamedTuple
 from rfpjax.io.tables.cells import Column
 
 
-class Fit(NamedTuple):
+class Candidate(NamedTuple):
     layout: str
     choices: list[Column]  # the columns whose cells name items
     ranks: list[Column]  # the columns whose cells rank them

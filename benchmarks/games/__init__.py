@@ -1,0 +1,1 @@
+"""The games that the suites solve, each with its own independent judge."""

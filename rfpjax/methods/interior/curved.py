@@ -1,0 +1,163 @@
+"""Any differentiable game on sets whose inequalities can be read: the path of smoothed equilibria, by Newton steps."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax.game import Game, Request
+from rfpjax.methods.interior import bounds, initial, mu_rule, regularisation, routes, termination
+from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
+from rfpjax.methods.interior.direction import Direction, line_search
+from rfpjax.methods.interior.initial import InitialPoint, Setup
+from rfpjax.methods.interior.problem import BarrierProblem
+from rfpjax.methods.interior.regularisation import Proximal, Regularisation, ShiftState
+from rfpjax.methods.interior.state import PATIENCE, Certificate, State
+from rfpjax.numerics import linalg, lu, spectral
+from rfpjax.numerics.interior_point import follow
+from rfpjax.numerics.pytree import select
+from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
+
+RECORDS = 32
+# A path takes 5 to 50 steps. The cap is for those that break down.
+MAX_STEPS = 150
+# A given start is dropped if this many steps have left over this share of the way to the path.
+TRIAL_STEPS, HOPELESS = 4, 0.6
+# It is dropped too after this many, which is more than most games take from the middle.
+WARM_START_STEPS = 40
+
+# The best state, and the inequalities' weights.
+Memory = tuple[State, tuple[ConeVector, ...]]
+
+
+def run(game: Game, request: Request) -> tuple[Solution, Memory]:
+    # A user's LAPACK calls must not be batched on a CPU, and a large game gains nothing by a batch there.
+    alone = game.calls_lapack or routes.extent(game)[0] > lu.LAPACK_ORDER
+    with jax.default_matmul_precision("highest"):
+        return (spectral.one_at_a_time(_run) if alone else _run)(game, request)
+
+
+def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
+    setup = initial.set_up(game, request, routes.large_seat(game))
+    first = cold = _first(game, request, setup, setup.middle)
+    if request.start is not None:
+        placed, useful = initial.place_near(game, request, setup, request.start)
+        first = select(useful, _first(game, request, setup, placed)._replace(warm_started=useful), cold)
+
+    def step(old: State) -> State:
+        new, length = _step(game, request, setup, old)
+        if request.start is not None:
+            new = select(_rejects_start(setup, old, new, length), cold._replace(steps=new.steps), new)
+        return new
+
+    end = follow(
+        first,
+        step,
+        functools.partial(termination.error, request),
+        1,
+        lambda state: (state.status == RUNNING) & (state.idle < PATIENCE + state.checking),
+        max_steps=MAX_STEPS,
+        notes=History.empty(RECORDS, game.dtype),
+        note=lambda at: at.notes.record(at.point.steps - 1, at.point.steps, *at.best.certificate.answer.bounds),
+    )
+    weights = tuple(model.weights for model in setup.problem.models)
+    return termination.finish(game, request, setup, end), (end.best, weights)
+
+
+def _rejects_start(setup: Setup, old: State, new: State, length: Array) -> Array:
+    """Whether to give up a given start. Far from the path a small mu makes every step short, so the middle is best."""
+    unfinished = new.mu * setup.weight > new.certificate.goal + 4 * new.certificate.rounding
+    slow = (new.steps >= TRIAL_STEPS) & ((new.lag > HOPELESS) | (unfinished & (length < mu_rule.SHORT_STEP)))
+    return new.warm_started & ~old.checking & (slow | (new.steps == WARM_START_STEPS) | (new.status != RUNNING))
+
+
+def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[State, Array]:
+    """Move along the path and prove what can be proven. A step that is `checking` stays put, and estimates."""
+    problem, moving = setup.problem, ~state.checking
+    direction = direction_of(request, problem, state, jnp.where(moving, state.target, state.mu), moving)
+    is_noise = game.can_be_unbounded and direction.is_noise(state.mu * setup.weight)
+    longest = jnp.where(moving & ~jnp.bool_(is_noise), direction.max_step, 0)
+    step = line_search(direction, longest, state.gradients, state.mu + 4 * state.certificate.rounding)
+
+    seen = jax.tree.map(jnp.maximum, state.seen, step.slacks)
+    reaches = [regularisation.NEIGHBOURHOOD * size for size in _sizes(problem, state)]
+    proofs = bounds.proofs(problem, step)
+    estimates = bounds.estimates(direction, step, seen, setup.extents, reaches)
+    rounding, shift_state = state.certificate.rounding, state.shift_state
+    if shift_state is not None:
+        estimates += shift_state.unresolved(rounding)
+        shift_state = shift_state.after(direction.ulp_gains, direction.decrement, step.length, rounding)
+    estimates = jnp.where(moving, jnp.inf, estimates)
+    points = problem.points(step.point.vectors)
+    certificate, extremes = termination.certify(game, request, points, state.extremes, proofs, estimates)
+
+    distance = termination.distance(setup, step.point)
+    # Beyond this, the squares of lengths would soon leave the dtype's range.
+    escaped = distance > linalg.tiny(distance) ** -0.6
+    state = state._replace(
+        point=step.point,
+        certificate=certificate,
+        gradients=step.derivatives.gradients,
+        seen=seen,
+        extremes=extremes,
+        distance=distance,
+        checking=jnp.bool_(False),
+        status=first_status((escaped, Status.UNBOUNDED)),
+    )
+    cooled = mu_rule.update_mu(request, setup, state, direction, step, jnp.isfinite(proofs[0] + proofs[1]))
+    return select(moving, cooled._replace(shift_state=shift_state), state), step.length
+
+
+def direction_of(request: Request, problem: BarrierProblem, state: State, target: Array, moving: Array) -> Direction:
+    least = 0 if request.temperature is None else request.temperature
+    stake = jnp.abs(state.certificate.answer.value) + state.certificate.rounding / linalg.ulp(target)
+
+    def proximal(model: ConstraintModel, size: Array) -> Proximal | None:
+        if state.shift_state is None or not model.region.can_be_unbounded:
+            return None
+        return Proximal(
+            regularisation.proximal_weight(model, size, target, state.certificate.goal, moving),
+            state.shift_state.shift,
+            stake,
+        )
+
+    held = list(map(Regularisation, state.damping, map(proximal, problem.models, _sizes(problem, state))))
+    mus, spans = (
+        (jnp.maximum(state.mu, least), jnp.maximum(target, least)),
+        [(state.mu * u, target * u) for u in state.units],
+    )
+    return Direction.of(problem, state.point, mus, spans, held, moving)
+
+
+def _sizes(problem: BarrierProblem, state: State) -> list[Array]:
+    return [
+        regularisation.size(*parts) for parts in zip(problem.models, state.point.vectors, state.last_steps, strict=True)
+    ]
+
+
+def _first(game: Game, request: Request, setup: Setup, placed: InitialPoint) -> State:
+    point, mu, zero, no = placed.point, placed.mu, jnp.int32(0), jnp.bool_(False)
+    return State(
+        point=point,
+        certificate=Certificate.blank(setup.problem.points(point.vectors), placed.value),
+        mu=mu,
+        target=jnp.maximum(mu_rule.MILD_CUT * mu, mu_rule.least_mu(request, setup)),
+        units=placed.units,
+        gradients=placed.gradients,
+        last_steps=jax.tree.map(jnp.zeros_like, point.vectors),
+        damping=jax.tree.map(jnp.zeros_like, point.vectors),
+        shift_state=ShiftState.first(mu) if game.can_be_unbounded else None,
+        seen=setup.slacks,
+        extremes=setup.extremes,
+        checking=no,
+        arrived=no,
+        distance=jnp.zeros_like(mu),
+        warm_started=no,
+        lag=jnp.ones_like(mu),
+        steps=zero,
+        idle=zero,
+        status=earliest(request.fault(), setup.status),
+    )

@@ -1,0 +1,188 @@
+"""Newton's equations for the path: each player's gradient is balanced by the multipliers of its inequalities and
+equalities.
+
+They are the derivatives of one Lagrangian, so their matrix is symmetric. It is dense in the players' coordinates,
+except for a large player whose own curvature is diagonal. That one is eliminated, and no square array of its size
+is formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from rfpjax.methods.base import Pair
+from rfpjax.methods.interior.constraints import ConstraintModel
+from rfpjax.methods.interior.kink_rows import KinkRows
+from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Iterate, seated
+from rfpjax.methods.interior.regularisation import Regularisation
+from rfpjax.methods.interior.scaling import Scaling
+from rfpjax.methods.interior.smoothing import Derivatives
+from rfpjax.numerics import linalg
+from rfpjax.numerics.bordered import DiagonalBlock, System
+from rfpjax.numerics.pytree import joined, parted
+from rfpjax.sets import ConvexSet
+
+
+class Unknowns(NamedTuple):
+    """One player's share of a vector in Newton's equations."""
+
+    vector: Array  # (size,)
+    eq_multipliers: Array  # (p,)
+    rows: Array  # (m,) of the inequalities, and then of the creases. A right side may leave out the creases' zeros
+
+
+class KKTSystem(NamedTuple):
+    problem: BarrierProblem
+    system: System
+    derivatives: Derivatives
+    residuals: Pair
+    curvatures: Pair  # each player's own second derivatives: a matrix, or the large player's diagonal
+    kink_rows: tuple[KinkRows, ...]  # the rest of them
+    hessian_diagonals: Sequence[Array]  # the diagonal of both together
+    added_diagonals: Sequence[Array]  # curvature that is added to each coordinate
+
+    @staticmethod
+    def at(
+        problem: BarrierProblem,
+        point: Iterate,
+        scalings: Sequence[Scaling],
+        widths: Sequence[Array] | None,
+        regularisation: Sequence[Regularisation],
+        coupled: Array,
+    ) -> KKTSystem:
+        """Unless `coupled`, each player's rival stands still."""
+        derivatives = problem.derivatives(point.vectors, point.kink_multipliers, widths)
+        kink_rows = tuple(KinkRows.at(problem, point, derivatives, seat) for seat in (0, 1))
+
+        def residuals(vectors: Pair) -> Pair:
+            moved = point._replace(vectors=vectors)
+            return problem.residuals(
+                moved,
+                problem.derivatives(vectors, point.kink_multipliers, widths, kink_rows[0].taken | kink_rows[1].taken),
+            )
+
+        def along(seat: int, direction: Array) -> Pair:
+            return jax.jvp(
+                lambda own: residuals(seated(seat, own, point.vectors[1 - seat])), (point.vectors[seat],), (direction,)
+            )[1]
+
+        models, large, dtype = problem.models, problem.large, point.vectors[0].dtype
+        first = 1 if large == 0 else 0
+        second = 1 - first
+        own, cross = seated(first, *jax.vmap(lambda d: along(first, d))(jnp.diag(models[first].free.astype(dtype))))
+        free = models[second].free.astype(dtype)
+        other = (
+            along(second, free)[second]
+            if second == large
+            else jax.vmap(lambda d: along(second, d)[second])(jnp.diag(free))
+        )
+        curvatures = seated(first, own, other)
+        hessian_diagonals = [
+            (curvature if curvature.ndim == 1 else jnp.diagonal(curvature)) + (own.normals**2).sum(0)
+            for curvature, own in zip(curvatures, kink_rows, strict=True)
+        ]
+        left = problem.residuals(point, derivatives)
+        added_diagonals = [regularisation[seat].added(hessian_diagonals[seat], left[seat], coupled) for seat in (0, 1)]
+        diagonals = [
+            jnp.where(a.free, c.stiffness + added, 1)
+            for a, c, added in zip(models, scalings, added_diagonals, strict=True)
+        ]
+        cross = jnp.where(coupled, SIGNS[second] * cross, 0)
+        assemble = _dense if large is None else _eliminated
+        normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(scalings, kink_rows, strict=True)]
+        system = assemble(problem, normals, curvatures, diagonals, cross)
+        return KKTSystem(problem, system, derivatives, left, curvatures, kink_rows, hessian_diagonals, added_diagonals)
+
+    def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
+        """For each player: `curvature @ vector + rival's pull + planeᵀ eq_multipliers + normalsᵀ rows`, `A_eq @ vector`
+        and `normals @ vector - rows` are given."""
+        large = self.problem.large
+        rights = [
+            jax.tree.map(lambda part, sign=sign: sign * part, right) for sign, right in zip(SIGNS, rights, strict=True)
+        ]
+        rights = [
+            right._replace(rows=linalg.pad(right.rows, len(right.rows) + len(own.normals)))
+            for right, own in zip(rights, self.kink_rows, strict=True)
+        ]
+        # In the large player, the rows are in the core and the coordinates are the border.
+        cores = [(r.rows if seat == large else r.vector, r.eq_multipliers) for seat, r in enumerate(rights)]
+        borders = [r.vector if seat == large else r.rows for seat, r in enumerate(rights)]
+        parts = jax.tree.leaves(cores)
+        core, borders = self.system.solve(joined(parts, parts[0].dtype), borders, divide)
+        parts = parted(core, [len(part) for part in parts])
+        return [
+            Unknowns(border, eq_multipliers, own) if seat == large else Unknowns(own, eq_multipliers, border)
+            for seat, (own, eq_multipliers, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))
+        ]
+
+    def split(self, seat: int, rows: Array) -> list[Array]:
+        """The rows of the inequalities, and of the creases."""
+        count = len(self.kink_rows[seat].normals)
+        return parted(rows, [len(rows) - count, count])
+
+    def hessian_product(self, seat: int, move: Unknowns) -> Array:
+        """The player's own curvature, with its anchors, times a solved move."""
+        curvature, normals = self.curvatures[seat], self.kink_rows[seat].normals
+        smooth = curvature * move.vector if curvature.ndim == 1 else linalg.dot(move.vector, curvature)
+        smooth += self.added_diagonals[seat] * move.vector
+        return smooth + linalg.dot(self.split(seat, move.rows)[1], normals) if len(normals) else smooth
+
+
+def _unused(model: ConstraintModel) -> Array:
+    return jnp.all(model.A_eq == 0, 1).astype(model.A_eq.dtype)
+
+
+def _block(model: ConstraintModel, curvature: Array, diagonal: Array) -> Array:
+    A_eq = jnp.where(model.free, model.A_eq, 0)
+    return jnp.block([[curvature + jnp.diag(diagonal), A_eq.T], [A_eq, -jnp.diag(_unused(model))]])
+
+
+def _signs(seat: int, own: int, ties: int, dtype: np.dtype) -> np.ndarray:
+    return SIGNS[seat] * np.repeat([1, -1], [own, ties]).astype(dtype)
+
+
+def heavy_rows(region: ConvexSet) -> int:
+    """At a vertex, as many rows are heavy as there are coordinates, and one more for each kink with many pieces."""
+    return region.layout.size + region.epigraph_size + int(np.sum(region.hosts < 0)) + 1
+
+
+def _rows(seat: int, model: ConstraintModel, normals: Array, before: int, after: int) -> DiagonalBlock:
+    coupling = jnp.pad(SIGNS[seat] * normals, [(0, 0), (before, len(model.A_eq) + after)])
+    return DiagonalBlock(coupling, jnp.full(len(normals), -SIGNS[seat], normals.dtype), heavy_rows(model.region))
+
+
+def _dense(
+    problem: BarrierProblem, normals: Sequence[Array], curvatures: Pair, diagonals: Sequence[Array], cross: Array
+) -> System:
+    x, y = (SIGNS[seat] * _block(problem.models[seat], curvatures[seat], diagonals[seat]) for seat in (0, 1))
+    cross = linalg.pad(cross, len(x), len(y))
+    signs = [_signs(seat, model.size, len(model.A_eq), x.dtype) for seat, model in enumerate(problem.models)]
+    borders = _rows(0, problem.models[0], normals[0], 0, len(y)), _rows(1, problem.models[1], normals[1], len(x), 0)
+    return System.of(jnp.block([[x, cross], [cross.T, y]]), jnp.asarray(np.concatenate(signs)), borders)
+
+
+def _eliminated(
+    problem: BarrierProblem, normals: Sequence[Array], curvatures: Pair, diagonals: Sequence[Array], cross: Array
+) -> System:
+    assert problem.large is not None
+    large, small = problem.large, 1 - problem.large
+    model, sign = problem.models[large], SIGNS[large]
+    own = SIGNS[small] * _block(problem.models[small], curvatures[small], diagonals[small])
+    ties = -sign * jnp.diag(jnp.concatenate([jnp.ones(len(normals[large]), own.dtype), _unused(model)]))
+    reach = sign * jnp.concatenate([normals[large], jnp.where(model.free, model.A_eq, 0)])
+    coupling = jnp.concatenate(seated(large, reach.T, linalg.pad(cross, len(own)).T), 1)
+    diagonal = sign * jnp.maximum(curvatures[large] + diagonals[large], linalg.tiny(own))
+    rows = _rows(small, problem.models[small], normals[small], len(ties) * small, len(ties) * large)
+    signs = _signs(large, 0, len(ties), own.dtype), _signs(small, len(cross), len(own) - len(cross), own.dtype)
+    tied = slice(len(own) * large, len(own) * large + len(ties)) if len(ties) else None
+    borders = (DiagonalBlock(coupling, diagonal, coupling.shape[1], tied), rows)[:: SIGNS[large]]
+    return System.of(
+        block_diag(*seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), borders
+    )

@@ -1,0 +1,236 @@
+"""The saddle point of xᵀAy on two simplices, by Mehrotra's predictor-corrector. A's entries are within [-1, 1]."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax.game import DEFAULT_EPS
+from rfpjax.methods.interior.matrix import first_order, twins
+from rfpjax.methods.interior.matrix.algebra import games_last, newton_system, times, times_left, total
+from rfpjax.numerics import linalg
+from rfpjax.numerics.flat_path import SPENT, STEP_SHARE
+from rfpjax.numerics.interior_point import MAX_STEPS
+from rfpjax.numerics.pytree import select
+
+RECORDS = 16
+# After a step shorter than this, the next one only centres: Mehrotra's corrector can stall off the path.
+SHORT_STEP = 0.1
+# A sum of products is trusted to this many ulps of its terms.
+ROUNDING_ULPS = 3
+# The curvature that stands in for none on the support, so that a degenerate game's derivative is finite.
+SUPPORT_ULPS = 32
+# The normal matrix squares the weights' range. A proximal term on y of about √ulp keeps it within the dtype. Too weak a
+# term leaves rounding in x's residual, and too strong a one leaves y's residual standing. So the term follows the ratio
+# of the two residuals, up to this factor either way.
+PROXIMAL_RANGE = 100
+# Proximal steps leave a residual. Slacks that fell far below it would fix the wrong support, so the total of
+# x s and y t is never aimed below this share of the true gap.
+LEASH = 0.02
+# Where the payoff's terms vanish, the default settles for a gap of this many ulps of the terms of the best replies,
+# and for the second number once the path has ended.
+REPLY_ULPS, STALLED_ULPS = 16, 256
+# The head start aims at this share of the default for uniform play, whose terms are near to those of a dense answer.
+GUESS_SHARE = 0.8
+# Steps that ran out are to blame if the gap was still this many times its rounding.
+UNHINDERED = 100
+
+
+class Play(NamedTuple):
+    x: Array
+    y: Array
+    lower: Array
+    upper: Array
+    x_curvature: Array  # of the barrier or the entropy at x, for the derivative
+    y_curvature: Array
+
+    @property
+    def gap(self) -> Array:
+        return self.upper - self.lower
+
+
+class Outcome(NamedTuple):
+    play: Play
+    steps: Array
+    finished: Array  # it reached what was asked
+    capped: Array  # it did not, for want of steps
+    lowers: Array  # (RECORDS,) the lower bound after each step
+    uppers: Array
+
+
+def judge(A: Array, x: Array, y: Array, x_curvature: Array, y_curvature: Array) -> Play:
+    """The proven bounds at (x, y). Each allows for the rounding in its own terms, so one huge entry spoils nothing."""
+    x, y, doubt = x / total(x), y / total(y), ROUNDING_ULPS * linalg.ulp(A) * jnp.abs(A)
+    return Play(x, y, times(A - doubt, y).min(0), times_left(x, A + doubt).max(0), x_curvature, y_curvature)
+
+
+def record(outcome: Outcome, slot: Array, play: Play, active: Array) -> Outcome:
+    later = (jnp.arange(RECORDS) >= jnp.minimum(slot, RECORDS - 1)).reshape(-1, *(1,) * active.ndim) & active
+    lowers, uppers = jnp.where(later, play.lower, outcome.lowers), jnp.where(later, play.upper, outcome.uppers)
+    return outcome._replace(steps=outcome.steps + active, lowers=lowers, uppers=uppers)
+
+
+def opening(play: Play) -> Outcome:
+    lowers, uppers = (jnp.broadcast_to(bound, (RECORDS, *bound.shape)) for bound in (play.lower, play.upper))
+    no = jnp.zeros(play.gap.shape, bool)
+    return Outcome(play, no.astype(jnp.int32), no, no, lowers, uppers)
+
+
+class _Iterate(NamedTuple):
+    """Strategies and their slacks. On the path, A y - s and Aᵀx + t are constant vectors, and x s = y t = mu."""
+
+    x: Array
+    y: Array
+    s: Array
+    t: Array
+
+
+def _step(A: Array, now: _Iterate, last: Array, gap: Array) -> tuple[_Iterate, Array]:
+    x, y, s, t = now
+    x_miss, y_miss = times(A, y) - s, -times_left(x, A) - t
+    # Only the misses' differences matter, and a large common part would round them away.
+    x_miss, y_miss = x_miss - total(x * x_miss), y_miss - total(y * y_miss)
+    products = total(x * s) + total(y * t)
+    balance = (jnp.abs(x_miss).max(0) + products) / (jnp.abs(y_miss).max(0) + products)
+    # The term goes by the size of the entries in play, or one huge entry would freeze all the others.
+    sizes = times_left(x, jnp.abs(A))
+    proximal = (
+        jnp.maximum(sizes, total(y * sizes))
+        * 2
+        * linalg.ulp(A) ** 0.5
+        * jnp.clip(balance, 1 / PROXIMAL_RANGE, PROXIMAL_RANGE)
+    )
+    solve = newton_system(A, s / x, 1 / (t / y + proximal))
+
+    def towards(x_excess: Array, y_excess: Array) -> tuple[_Iterate, Array]:
+        dx, dy = solve(-x_miss - x_excess / x, -y_miss - y_excess / y)
+        move = _Iterate(dx, dy, -(x_excess + s * dx) / x, -(y_excess + t * dy) / y)
+        rate = jnp.maximum(jnp.maximum(-dx / x, -move.s / s).max(0), jnp.maximum(-dy / y, -move.t / t).max(0))
+        return move, 1 / jnp.maximum(rate, 0.5)
+
+    count = len(x) + len(y)
+    mu = products / count
+    guess, room = towards(x * s, y * t)
+    reach = jnp.minimum(room, 1)
+    aim = mu * jnp.where(last < SHORT_STEP, 0.5, (1 - reach) ** 3)
+    aim = jnp.maximum(aim, jnp.minimum(LEASH * gap / count, mu))
+    bend = jnp.where(last < SHORT_STEP, 0, reach)
+    move, room = towards(x * s + bend * guess.x * guess.s - aim, y * t + bend * guess.y * guess.t - aim)
+    length = jnp.minimum(STEP_SHARE * room, 1)
+    x, y, s, t = (value + length * change for value, change in zip(now, move, strict=True))
+    return _Iterate(x / total(x), y / total(y), s, t), length
+
+
+def _purify(x: Array, slack: Array, old_x: Array, old_slack: Array) -> Array:
+    """Zero the strategies that are smaller than their slack, or that shrank faster (Tapia's indicator)."""
+    return jnp.where((x < slack) | (x * old_slack < slack * old_x), 0, x)
+
+
+def _pure(A: Array, flat: Array) -> Play:
+    """Each player's safest pure strategy. It settles a game with a pure saddle point exactly."""
+
+    def choose(worst: Array) -> Array:
+        index = jnp.arange(len(worst), dtype=jnp.int32).reshape(-1, *(1,) * (worst.ndim - 1))
+        return (index == jnp.where(worst == worst.min(0), index, len(worst)).min(0)).astype(A.dtype)
+
+    x, y = choose(A.max(1)), choose(-A.min(0))
+    lower, upper = A.min(0).max(0), A.max(1).min(0)
+    doubt = ROUNDING_ULPS * linalg.ulp(A) * (upper - lower)
+    return Play(x, y, lower - doubt, upper + doubt, 0 * x + flat, 0 * y + flat)
+
+
+def _terms(A: Array, center: Array, x: Array, y: Array) -> Array:
+    """At most xᵀ|A + center|y, and at least a third of it. The value is no nearer to 0 than `center`."""
+    return jnp.maximum(total(y * times_left(x, jnp.abs(A))) - jnp.abs(center), jnp.abs(center))
+
+
+class _Judged(NamedTuple):
+    play: Play
+    aim: Array  # the gap that this play has to reach
+
+    @property
+    def good(self) -> Array:
+        return self.play.gap <= self.aim
+
+
+class _State(NamedTuple):
+    iterate: _Iterate
+    last: Array  # the last step's length
+    gap: Array  # at the iterate
+    outcome: Outcome
+    clean: _Judged  # the best play whose unused strategies are exactly zero
+    spare: _Judged  # the best iterate, for when no such play reaches its aim
+    active: Array
+    slot: Array
+
+    @property
+    def best(self) -> _Judged:
+        clean, spare = self.clean, self.spare
+        return select(clean.good | (~spare.good & (clean.play.gap <= spare.play.gap)), clean, spare)
+
+
+@games_last
+def solve(A: Array, tolerance: Array) -> Outcome:
+    return _solve(A, lambda play: tolerance, tolerance, jnp.minimum(linalg.ulp(A) ** 1.75, SPENT * tolerance))
+
+
+@games_last
+def solve_by_default(A: Array, center: Array) -> Outcome:
+    """To the default share of the terms of `A + center` at the answer, or of A's range, which is 1, if that is less."""
+
+    def aim(play: Play, ulps: int = REPLY_ULPS) -> Array:
+        sizes = jnp.abs(A)
+        costs, gains = times(A, play.y), times_left(play.x, A)
+        row = jnp.where(costs == costs.min(0), times(sizes, play.y), 0).max(0)
+        column = jnp.where(gains == gains.max(0), times_left(play.x, sizes), 0).max(0)
+        size = DEFAULT_EPS * _terms(A, center, play.x, play.y)
+        return jnp.minimum(jnp.maximum(size, ulps * linalg.ulp(A) * (row + column)), DEFAULT_EPS)
+
+    uniform = jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1]
+    end = _solve(A, aim, GUESS_SHARE * DEFAULT_EPS * jnp.minimum(_terms(A, center, *uniform), 1), linalg.ulp(A) ** 4)
+    return end._replace(finished=end.finished | (end.play.gap <= aim(end.play, STALLED_ULPS)))
+
+
+def _solve(A: Array, aim: Callable[[Play], Array], guess: Array, spent: Array | float) -> Outcome:
+    """`guess` is a gap that is likely to meet the `aim`. The path ends when its own gap is under `spent`."""
+    flat = jnp.full((), SUPPORT_ULPS * linalg.ulp(A), A.dtype)
+    x, y = jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1]
+    costs, gains = times(A, y), times_left(x, A)
+    room = costs.max(0) - costs.min(0) + gains.max(0) - gains.min(0) + 0.1
+    first = _Iterate(x, y, costs - costs.min(0) + room / 2, gains.max(0) - gains + room / 2)
+
+    def better(new: Play, old: _Judged, active: Array) -> _Judged:
+        judged = _Judged(new, aim(new))
+        return select(linalg.stored(active & ((new.gap < old.play.gap) | (judged.good & ~old.good))), judged, old)
+
+    known = _Judged(pure := _pure(A, flat), aim(pure))
+    if min(A.shape[:2]) >= first_order.LEAST_SIDE:
+        x, y = first_order.solve(A, guess, ~known.good)
+        known = better(judge(A, x, y, 0 * x + flat, 0 * y + flat), known, ~known.good)
+
+    def advance(state: _State) -> _State:
+        old, active = state.iterate, state.active
+        new, length = _step(A, old, state.last, state.gap)
+        x, y = _purify(new.x, new.s, old.x, old.s), _purify(new.y, new.t, old.y, old.t)
+        clean = better(judge(A, x, y, 0 * x + flat, 0 * y + flat), state.clean, active)
+        raw = judge(A, new.x, new.y, new.s / new.x + flat, new.t / new.y + flat)
+        spare = better(raw, state.spare, active)
+        products = total(new.x * new.s) + total(new.y * new.t)
+        going = active & (products > spent) & ~clean.good & ~(spare.play.gap <= spare.aim / 100)
+        capped = going & (state.slot + 1 >= MAX_STEPS)
+        # The leash keeps the products at a share of a gap that rounding has stalled, so they tell a stall from a cap.
+        hopeful = (
+            capped & (products > 2 * LEASH * raw.gap) & (raw.gap > UNHINDERED * linalg.ulp(A) * jnp.abs(raw.upper))
+        )
+        state = _State(new, length, raw.gap, state.outcome, clean, spare, going & ~capped, state.slot + 1)
+        outcome = record(state.outcome, state.slot - 1, state.best.play, active)
+        return state._replace(outcome=outcome._replace(capped=outcome.capped | hopeful))
+
+    start = _State(first, jnp.ones_like(room), room, opening(known.play), known, known, ~known.good, jnp.int32(0))
+    end = lax.while_loop(lambda state: state.active.any(), advance, start)
+    best = end.best
+    x, y = twins.evened(A, best.play.x, best.play.y)
+    return end.outcome._replace(play=best.play._replace(x=x, y=y), finished=best.good)

@@ -1,0 +1,192 @@
+"""Finds a point off the inequalities to start from, and a few probes across the set. The probes later check
+convexity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax.game import Game, Player
+from rfpjax.methods.base import Pair
+from rfpjax.methods.interior.constraints import independent
+from rfpjax.numerics import linalg, spectral
+from rfpjax.numerics.pytree import joined
+from rfpjax.numerics.reductions import long_total
+from rfpjax.sampling.noise import Noise
+from rfpjax.sets import ConvexSet
+
+# They stand in pairs, on opposite rays.
+PROBES = 8
+# A ray's length is sought within this many powers of two of a first guess, to a few percent.
+OCTAVES, HALVINGS = 48, 10
+# Shares of its ray: where a probe stands, and how far the start moves off an inequality, or off a curved set's centre.
+# At the centre, an inequality such as a 4-norm's has no curvature to go by.
+PROBE_SHARE, ENTRY_SHARE, NUDGE_SHARE = 0.9, 0.5, 0.25
+# The weight of that push in one ray, beside its random part.
+ACROSS = 4.0
+# Moves off the inequalities, and tries for each at a direction that leaves all the touched inequalities at once.
+ENTRIES, TURNS = 3, 24
+# A bend the wrong way must pass this many ulps of the losses, and the root of an ulp of their spread.
+CONVEXITY_ULPS = 16
+
+
+class InteriorSample(NamedTuple):
+    vector: Array  # (size,) off every inequality that can be left, with its epigraph variables
+    probes: Array  # (SCOUTS, n) points of the set
+    touching: Array  # some inequality could not be left
+
+
+def each(function: Callable[[Array], Array], points: Array, calls_lapack: bool) -> Array:
+    """Two batched LAPACK calls must not run at once."""
+    return lax.map(function, points) if calls_lapack else jax.vmap(function)(points)
+
+
+def _longest(holds: Callable[[Array], Array], like: Array) -> Array:
+    """For each entry, nearly the longest length at which `holds` is true. It is 1 if there is no end, and 0 if none."""
+
+    def halve(index: Array, octave: Array) -> Array:
+        trial = octave + OCTAVES * jnp.exp2(-index.astype(like.dtype))
+        return jnp.where(holds(jnp.exp2(trial)), trial, octave)
+
+    octave = lax.fori_loop(0, HALVINGS, halve, jnp.full_like(like, -OCTAVES))
+    return jnp.where(octave > OCTAVES - 1, 1, jnp.where(octave > -OCTAVES, jnp.exp2(octave), 0))
+
+
+def _slacks_near(region: ConvexSet, point: Array) -> Callable[[Array], Array]:
+    """Every slack as a function of the point, with a matrix's along its eigenvectors here."""
+
+    def matrices(at: Array) -> list[Array]:
+        with_epigraph = joined([at, region.epigraph(at, jnp.zeros((), at.dtype))], at.dtype)
+        return [wall.slack for wall in region.walls(with_epigraph) if wall.kind == "matrix"]
+
+    axes = [spectral.decompose(matrix)[1] for matrix in matrices(point)]
+
+    def slacks_at(at: Array) -> Array:
+        diagonals = (jnp.sum(v * linalg.dot(m, v), 0) for v, m in zip(axes, matrices(at), strict=True))
+        return joined([region.slacks(at), *diagonals], at.dtype)
+
+    return slacks_at
+
+
+def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
+    """Turns vectors (k, n) in units of the widths into directions that keep the equalities."""
+    rows = jnp.where(independent(region)[:, None], region.plane()[0] * widths, 0)
+    if not len(rows):
+        return lambda vectors: vectors * widths
+    rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
+    axes = linalg.dot(linalg.orthonormalise(rows, jnp.full_like(rows[:, 0], linalg.ulp(rows)))[1], rows)
+
+    def steer(vectors: Array) -> Array:
+        before = jnp.where(widths > 0, vectors, 0)
+        after = before
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            after -= linalg.dot(long_total(after[:, None] * axes), axes) / len(widths)
+        # Where the equalities leave no direction, what remains is rounding, and a ray along it would leave them.
+        real = jnp.abs(after).max(1) > linalg.ulp(after) ** 0.5 * jnp.abs(before).max(1)
+        return jnp.where(real[:, None], after * widths, 0)
+
+    return steer
+
+
+def phase_one(region: ConvexSet) -> InteriorSample:
+    start, shapes = region.start, region.inequality_shapes()
+    curved = not region.lists_facets and any(
+        not wall.flat for wall in region.walls(linalg.pad(start, len(start) + region.epigraph_size))
+    )
+    noise = Noise(jnp.ones(2, jnp.uint32))
+    draws = noise.uniform((PROBES // 2, len(start)), start.dtype) - 0.5
+    jumble = jnp.concatenate([sign * (jnp.sign(draws) / 2 + draws) for sign in (1, -1)])
+
+    def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        point, _, _, trips = state
+        slacks_at = _slacks_near(region, point)
+        slacks, pull = jax.vjp(slacks_at, point)
+        touched = slacks <= 0
+
+        def push(multipliers: Array) -> Array:
+            return jnp.nan_to_num(pull(multipliers)[0], posinf=0, neginf=0)
+
+        # The barrier's gradient under random multipliers gives each coordinate's room, with no Jacobian.
+        multipliers = jnp.where(touched, 0, (noise.fork(1).uniform((PROBES, len(slacks)), start.dtype) - 0.5) / slacks)
+        pushes = jax.vmap(push)(multipliers.at[0].set(jnp.where(touched, 0, 1 / slacks)))
+        steepness = jnp.abs(pushes[1:]).max(0)
+        known = (steepness > linalg.tiny(point)) & ~region.unbounded()
+        guess = jnp.where(region.unbounded(), 1 + jnp.abs(point), jnp.min(1 / steepness, where=known, initial=jnp.inf))
+        widths = jnp.where(region.fixed()[0], 0, jnp.where(known, 1 / steepness, jnp.where(guess < jnp.inf, guess, 1)))
+        steer = _steering(region, widths)
+
+        def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            direction = steer((push(state[0]) * widths)[None])[0]
+            blocked = touched & (jax.jvp(slacks_at, (point,), (direction,))[1] <= 0)
+            return jnp.where(blocked, 2 * state[0], state[0]), direction, blocked.any(), state[3] + 1
+
+        # From near an inequality, most rays are short. One follows the barrier's own push, across the set.
+        directions = steer(jumble.at[1].add(ACROSS * pushes[0] * widths))
+        first = (touched.astype(point.dtype), jumble[0], touched.any(), jnp.int32(0))
+        inward = lax.while_loop(lambda state: state[2] & (state[3] < TURNS), turn, first)[1]
+        directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
+        lengths = _longest(
+            lambda t: each(region.inside, point + t[:, None] * directions, region.calls_lapack), jumble[:, 0]
+        )
+        rays = jnp.where(region.unbounded().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
+        share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE * curved, point.dtype))
+        return point + share * rays[0], point + PROBE_SHARE * rays, touched.any(), trips + 1
+
+    if not shapes and region.unread is None and not len(region.plane()[0]):
+        return InteriorSample(start, start + jumble * (1 + jnp.abs(start)), jnp.bool_(False))
+    first = start, jumble, jnp.bool_(True), jnp.int32(0)
+    point, probes, touching, _ = lax.while_loop(lambda state: state[2] & (state[3] <= ENTRIES), attempt, first)
+    return InteriorSample(with_epigraph(region, point), probes, touching)
+
+
+def with_epigraph(region: ConvexSet, point: Array) -> Array:
+    """The point with its epigraph variables, which share the room that it has."""
+    if not region.epigraph_size:
+        return point
+
+    def roomy(excess: Array) -> Array:
+        walls = region.walls(jnp.concatenate([point, region.epigraph(point, excess)]))
+        slacks = [spectral.eigenvalues(wall.slack) if wall.kind == "matrix" else wall.slack for wall in walls]
+        return jnp.all(jnp.concatenate(slacks) >= 0)
+
+    return jnp.concatenate([point, region.epigraph(point, _longest(roomy, point[0]) / 2)])
+
+
+def payoffs(game: Game, samples: tuple[InteriorSample, InteriorSample]) -> Array:
+    """(SCOUTS,) The payoff where the probes meet, up to a constant."""
+    size, pairs = game.X.layout.size, jnp.concatenate([samples[0].probes, jnp.roll(samples[1].probes, 1, 0)], 1)
+    return each(lambda pair: game.payoff.unshifted(pair[:size], pair[size:]), pairs, game.calls_lapack)
+
+
+class Inspection(NamedTuple):
+    gain: Array  # the most that the player is seen to gain by moving alone
+    convex: Array
+    defined: Array  # no loss was NaN
+
+
+def inspect(
+    player: Player, sample: InteriorSample, points: Pair, eq_multipliers: Array, rounding: Array, convex: bool = False
+) -> Inspection:
+    """Spot checks on the lines from the answer to each probe, and between probes. The set may be known as `convex`."""
+    own, other, region = points[player.seat], points[1 - player.seat], player.region
+    ends = jnp.concatenate([own[None], sample.probes])
+    middles = jnp.concatenate([own + sample.probes, sample.probes + jnp.roll(sample.probes, 1, 0)]) / 2
+    convex |= region.concave
+    inside = jnp.ones(len(middles), bool) if convex else each(region.inside, middles, region.calls_lapack)
+    everyone = jnp.concatenate([ends, jnp.where(inside[:, None], middles, own)])
+    losses = each(lambda point: player.loss(point, other), everyone, player.payoff.code.calls_lapack)
+    if len(eq_multipliers):  # A probe that rounding has put off the equalities must not gain by it.
+        losses += linalg.dot(everyone - own, linalg.dot(eq_multipliers, region.plane()[0]))
+    here, far, between = jnp.split(losses, [1, len(ends)])
+    chords = jnp.concatenate([here + far, far + jnp.roll(far, 1)]) / 2
+    ulp, sizes = linalg.ulp(own), jnp.where(jnp.isfinite(losses), losses, here)
+    # Far from the answer the terms are larger, and so is their rounding, though they may cancel.
+    rounding *= jnp.maximum(jnp.abs(sample.probes).max() / (jnp.abs(own).max() + linalg.tiny(own)), 1)
+    rounding_bound = CONVEXITY_ULPS * (ulp * jnp.abs(sizes).max() + rounding) + ulp**0.5 * (sizes.max() - sizes.min())
+    bulging = jnp.bool_(False) if player.affine else jnp.any(inside & (between - chords > rounding_bound))
+    defined = ~jnp.isnan(losses).any() | region.unbounded().any()
+    return Inspection(here[0] - sizes.min() - rounding_bound, ~bulging & (inside.all() | sample.touching), defined)

@@ -1,0 +1,73 @@
+"""A game and a point on its path, as Newton's method sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax.methods.base import Pair
+from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
+from rfpjax.methods.interior.kink_multipliers import KinkMultipliers
+from rfpjax.methods.interior.smoothing import Derivatives, SmoothedPayoff
+from rfpjax.numerics import linalg
+
+# x's loss is the payoff, and y's is minus the payoff.
+SIGNS = (1, -1)
+
+
+class Iterate(NamedTuple):
+    vectors: Pair
+    multipliers: tuple[ConeVector, ConeVector]
+    eq_multipliers: Pair  # the multipliers of the equalities
+    kink_multipliers: tuple[KinkMultipliers, ...]
+
+
+class BarrierProblem(NamedTuple):
+    payoff: SmoothedPayoff
+    models: tuple[ConstraintModel, ConstraintModel]
+    large: int | None  # the seat of the player who is eliminated
+
+    def points(self, vectors: Sequence[Array]) -> Pair:
+        return self.models[0].point(vectors[0]), self.models[1].point(vectors[1])
+
+    def derivatives(
+        self,
+        vectors: Pair,
+        kink_multipliers: Sequence[KinkMultipliers] | None = None,
+        widths: Sequence[Array] | None = None,
+        taken: Mapping[int, Array] | None = None,
+    ) -> Derivatives:
+        """With each gradient that of the player's own loss, in its whole vector."""
+        found = self.payoff.derivatives(self.points(vectors), kink_multipliers, widths, taken)
+        x, y = (
+            linalg.pad(sign * g, model.size) for sign, g, model in zip(SIGNS, found.gradients, self.models, strict=True)
+        )
+        return found._replace(gradients=(x, y))
+
+    def shifts(self, point: Iterate, moves: Pair) -> tuple[Array, ...]:
+        """How the players' moves change each kink's pieces, to first order."""
+        return jax.jvp(
+            lambda at: self.payoff.value(self.points(at), point.kink_multipliers)[1], (point.vectors,), (moves,)
+        )[1]
+
+    def dual_residuals(self, point: Iterate, derivatives: Derivatives) -> list[Array]:
+        """What the multipliers leave of each player's gradient."""
+        return [
+            gradient - model.push(vector, multipliers) + linalg.dot(eq_multipliers, model.A_eq)
+            for model, gradient, vector, multipliers, eq_multipliers in zip(
+                self.models, derivatives.gradients, *point[:3], strict=True
+            )
+        ]
+
+    def residuals(self, point: Iterate, derivatives: Derivatives) -> Pair:
+        """The same, in the coordinates that can move."""
+        x, y = self.dual_residuals(point, derivatives)
+        return jnp.where(self.models[0].free, x, 0), jnp.where(self.models[1].free, y, 0)
+
+
+def seated(seat: int, own: Array, other: Array) -> Pair:
+    return (other, own) if seat else (own, other)

@@ -1,0 +1,143 @@
+"""Which of Barrier's routes a game takes, and which games are beyond all of them. All of it is known before running."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from rfpjax.game import Game
+from rfpjax.methods.interior.kkt import heavy_rows
+from rfpjax.methods.interior.smoothing import SmoothedPayoff
+from rfpjax.sets import ConvexSet
+from rfpjax.tracing import separable
+from rfpjax.tracing.graph import graph_of
+
+# A separable player is eliminated if it has this many coordinates, and this many times its rival's.
+LEAST_LARGE, LARGE_RATIO = 64, 2
+# The order of the matrix that a step factorises, and the entries of the longest array that it forms. In float32,
+# a step then takes about half a minute on two cores, and the whole needs up to 8 GiB.
+MOST_DENSE, MOST_ENTRIES = 12_000, 200_000_000
+# Up to this many coordinates and rows, a bilinear game on polytopes is quickest as one dense system.
+MOST_FLAT = 600
+
+
+T = TypeVar("T")
+
+
+def by_shape(function: Callable[[Game], T]) -> Callable[[Game], T]:
+    """Remember a result that depends only on the game's code and shapes. Finding it takes longer than a small solve."""
+
+    @functools.lru_cache(maxsize=128)
+    def remembered(structure: Any, types: tuple[Any, ...]) -> T:
+        found: list[T] = []
+        game = jax.tree.unflatten(
+            structure, [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+        )
+        jax.eval_shape(lambda game: found.append(function(game)), game)
+        return found[0]
+
+    @functools.wraps(function)
+    def look_up(game: Game) -> T:
+        leaves, structure = jax.tree.flatten(game)
+        return remembered(structure, tuple(map(jax.typeof, leaves)))
+
+    return look_up
+
+
+def _size(region: ConvexSet) -> int:
+    return region.layout.size + region.epigraph_size
+
+
+def _ties(region: ConvexSet) -> tuple[int, int]:
+    """How many rows and equalities a set has. Bounds on single coordinates are not rows."""
+    rows = sum(
+        shape[0] if kind == "rows" else math.comb(shape[0] + 1, 2)
+        for kind, shape in region.inequality_shapes()
+        if kind != "bounds"
+    )
+    return rows, len(jax.eval_shape(lambda own: own.plane()[1], region))
+
+
+def _is_separable(code: Any, seat: int) -> bool:
+    jaxpr = graph_of(code).jaxpr
+    own = {seat - 2: np.arange(jaxpr.invars[seat - 2].aval.size)}
+    return not jaxpr.effects and separable.dependences(jaxpr, own)[0].reach <= separable.Reach.SEPARABLE
+
+
+def _obstacle(game: Game, seat: int) -> str | None:
+    """Why a player cannot be eliminated, or None."""
+    region, name = game.players[seat].region, "xy"[seat]
+    if not _is_separable(game.payoff.code, seat):
+        return f"the payoff is not a sum of terms that each have one coordinate of {name}"
+    if not region.separable or any(kind == "matrix" for kind, _ in region.inequality_shapes()):
+        return f"a wall of {name}'s set is not a sum of terms that each have one coordinate, or it bends a kink"
+    if LARGE_RATIO * sum(_ties(region)) > _size(region):
+        return f"{name}'s set has too many walls and equalities that join several coordinates"
+    return None
+
+
+@by_shape
+def large_seat(game: Game) -> int | None:
+    """The player who is eliminated, if any."""
+    sizes = _size(game.X), _size(game.Y)
+    seat = int(sizes[1] >= sizes[0])
+    worthwhile = sizes[seat] >= max(LEAST_LARGE, LARGE_RATIO * sizes[1 - seat])
+    return seat if worthwhile and _obstacle(game, seat) is None else None
+
+
+@by_shape
+def is_twice_differentiable(game: Game) -> bool:
+    """A callback has no derivative unless it is given one, and then often no second."""
+    if all(game.payoff.code.affine):
+        return True
+    starts = game.X.start, game.Y.start
+    try:
+        jax.jvp(lambda *points: [game.payoff.gradient(seat, *points) for seat in (0, 1)], starts, starts)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def is_flat(game: Game) -> bool:
+    """Whether the game is bilinear on polytopes, and gains nothing by an elimination."""
+    if not (all(game.payoff.code.affine) and game.X.lists_facets and game.Y.lists_facets):
+        return False
+    return _size(game.X) + _size(game.Y) <= MOST_FLAT or large_seat(game) is None
+
+
+@by_shape
+def extent(game: Game) -> tuple[int, int]:
+    """The order of the matrix that a step factorises, and the entries of the largest array that it forms."""
+    large, core, kept, longest = large_seat(game), 0, 0, 0
+    for seat, region in enumerate((game.X, game.Y)):
+        size, (rows, equalities) = _size(region), _ties(region)
+        if seat != large:
+            rows += SmoothedPayoff(game.payoff).spreads(seat)
+        core += equalities + (rows if seat == large else size)
+        kept += 0 if seat == large else min(rows, heavy_rows(region))
+        longest = max(longest, size if seat == large else rows)
+    order = core + kept + (0 if large is None else core)
+    return order, max(order**2, core * longest)
+
+
+def require_room(game: Game) -> None:
+    order, entries = extent(game)
+    if order <= MOST_DENSE and entries <= MOST_ENTRIES:
+        return
+    sizes = _size(game.X), _size(game.Y)
+    seat = int(sizes[1] >= sizes[0])
+    reason = "only one player can be large"
+    if large_seat(game) is not None:
+        reason = "the smaller player's coordinates are too many beside the larger one's"
+    elif LARGE_RATIO * sizes[1 - seat] <= sizes[seat]:
+        reason = _obstacle(game, seat) or reason
+    raise ValueError(
+        f"A game of {sizes[0]:,} + {sizes[1]:,} coordinates is too large, because {reason}. A step would factorise a "
+        f"matrix of order {order:,} and form {entries:,} numbers at once. The limits are {MOST_DENSE:,} and "
+        f"{MOST_ENTRIES:,}."
+    )

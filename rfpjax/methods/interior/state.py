@@ -1,0 +1,52 @@
+"""What the curved route carries from step to step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax.methods.base import Answer, Pair
+from rfpjax.methods.interior.constraints import ConeVector
+from rfpjax.methods.interior.problem import Iterate
+from rfpjax.methods.interior.regularisation import ShiftState
+
+# Play ends after this many steps that rounding has made useless.
+PATIENCE = 8
+
+
+class Certificate(NamedTuple):
+    answer: Answer
+    scale: Array  # of the default eps
+    goal: Array
+    passable: Array  # the gap that will do once rounding has ended play
+    rounding: Array  # in each regret
+
+    @staticmethod
+    def blank(points: Pair, value: Array) -> Certificate:
+        """On points of which nothing else is known."""
+        answer = Answer(points, value, jnp.full(2, jnp.inf, value.dtype), jnp.bool_(False))
+        return Certificate(answer, *[jnp.zeros_like(value)] * 4)
+
+
+class State(NamedTuple):
+    point: Iterate
+    certificate: Certificate
+    mu: Array  # that the point stands at
+    target: Array  # mu for the next step
+    units: tuple[Array, ...]  # each kink's width for a mu of 1
+    gradients: Pair
+    last_steps: Pair  # the last whole Newton step
+    damping: Pair  # curvature that is added while the steps find more of it than their equations knew
+    shift_state: ShiftState | None  # None if both sets must have ends
+    seen: tuple[ConeVector, ...]  # the largest slacks so far
+    extremes: Array  # (2,) the least and greatest payoff seen
+    checking: Array  # the next step only estimates the regrets
+    arrived: Array  # whole steps no longer move the point: it is at the set temperature, or as near as rounding allows
+    distance: Array  # how many times further out than its probes a player is
+    warm_started: Array  # play began from a given start, and can still begin again from the middle
+    lag: Array  # the share of the first residual that the steps have left
+    steps: Array  # that moved
+    idle: Array  # steps that gained nothing
+    status: Array

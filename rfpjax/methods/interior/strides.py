@@ -1,0 +1,98 @@
+"""Projected primal-dual steps on two shapes, which find their own lengths.
+
+The scheme is Condat's and Vũ's: x steps along its gradient, and y along what its gradient will be if x goes as far
+again. A step's length is one over the sum of the coupling and the player's own curvature, both as the last steps met
+them.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax.game import Game
+from rfpjax.methods.base import Pair
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
+from rfpjax.sets.projections import Projection
+
+# The coupling is taken as this many times what a step met, since the next may turn to where it is stronger.
+CAUTION = 1.5
+# The coupling and the curvatures fade by these factors a step, unless they are met again.
+COUPLING_FADE, CURVATURE_FADE = 0.85, 0.5
+# The coupling stays above this share of its first guess. A longer step would round away the point that it began at.
+LEAST_COUPLING = 1e-3
+# A step is taken back if it met over this many times what its length allowed for.
+OVERSHOOT = 1.4
+# Of two products that cancel, this share may be rounding.
+CANCELLING = 1e-3
+
+
+class Iterate(NamedTuple):
+    units: Pair  # each player's u
+    gradients: Pair  # of each player's loss in its u
+    multipliers: tuple[Any, Any]  # of the inequalities that join coordinates
+    constants: Array  # (4,) the coupling, each player's curvature, and the most that a step bent the wrong way
+
+
+class ScaledGame(NamedTuple):
+    game: Game
+    shapes: tuple[Projection, Projection]
+    margin: Array  # each point stays about this share of the way from u to the middle
+
+    def held(self, seat: int, unit: Array) -> Array:
+        shape = self.shapes[seat]
+        return unit + self.margin * jnp.asarray(shape.margin_ulps(), unit.dtype) * (shape.middle - unit)
+
+    def points(self, units: Pair) -> Pair:
+        x, y = (shape.point(self.held(seat, units[seat])) for seat, shape in enumerate(self.shapes))
+        return x, y
+
+    def gradient(self, seat: int, units: Pair) -> Array:
+        points = self.points(units)
+        return self.shapes[seat].axes * self.game.players[seat].gradient(points[seat], points[1 - seat])
+
+    def first(self, units: Pair, multipliers: tuple[Any, Any]) -> Iterate:
+        """The first step is long enough to cross the sets."""
+        gradients = self.gradient(0, units), self.gradient(1, units)
+        x, y = (linalg.rms(g) * len(g) ** 0.5 * shape.radius for g, shape in zip(gradients, self.shapes, strict=True))
+        coupling = jnp.maximum(jnp.hypot(x, y), linalg.tiny(x))
+        return Iterate(units, gradients, multipliers, jnp.pad(coupling[None], (0, 3)))
+
+    def step(self, old: Iterate, first: Iterate) -> Iterate:
+        (X, Y), (x, y), affine = self.shapes, old.units, self.game.payoff.code.affine
+        areas = jnp.stack([X.radius, Y.radius]) ** 2
+        inverse_steps = old.constants[0] / areas + old.constants[1:3]
+        new_x, multiplier_x = X.project(x, old.gradients[0], 1 / inverse_steps[0], old.multipliers[0])
+        between = self.gradient(1, (new_x, y))
+        new_y, multiplier_y = Y.project(y, 2 * between - old.gradients[1], 1 / inverse_steps[1], old.multipliers[1])
+        gradients, dx, dy = (self.gradient(0, (new_x, new_y)), self.gradient(1, (new_x, new_y))), new_x - x, new_y - y
+
+        length_x, turn_x = linalg.total(dx * jnp.stack([dx, gradients[0] - old.gradients[0]]))
+        length_y, cross, turn_y = linalg.total(dy * jnp.stack([dy, between - old.gradients[1], gradients[1] - between]))
+        lengths = jnp.maximum(jnp.stack([length_x, length_y]), linalg.ulp(x) ** 2)
+        turns = jnp.stack([0 * cross if affine[0] else turn_x + cross, 0 * cross if affine[1] else turn_y])
+        coupling = CAUTION * 2 * jnp.abs(cross) / jnp.sum(lengths / areas)
+        coupling = jnp.maximum(
+            coupling, jnp.maximum(COUPLING_FADE * old.constants[0], LEAST_COUPLING * first.constants[0])
+        )
+        wrong = -jnp.minimum(turn_x + cross + turn_y, turn_y) - CANCELLING * jnp.abs(cross)
+        curvatures = jnp.maximum(CURVATURE_FADE * old.constants[1:3], turns / lengths)
+        constants = jnp.concatenate([coupling[None], curvatures, jnp.maximum(old.constants[3:], wrong)])
+        passed = 2 * jnp.abs(cross) + turns.sum() / 2 <= OVERSHOOT * jnp.sum(inverse_steps * lengths)
+        return Iterate(*select(passed, ((new_x, new_y), gradients), old[:2]), (multiplier_x, multiplier_y), constants)
+
+    def regrets(self, iterate: Iterate) -> tuple[Array, Array]:
+        """(2,) What each player's tangent gains across its shape, and the rounding in each.
+
+        A point that rounding has put past an inequality moves its rival's bound too, so both bear the rounding of both.
+        """
+        found, sizes = [], []
+        for seat, (shape, unit, gradient, multiplier) in enumerate(zip(self.shapes, *iterate[:3], strict=True)):
+            offset = jnp.where(shape.axes == 0, 0, shape.origin / shape.axes)
+            found.append(shape.linear_gap(gradient, self.held(seat, unit), multiplier))
+            sizes.append(linalg.total(shape.sensitivities(gradient, multiplier) * (jnp.abs(unit) + jnp.abs(offset))))
+        regrets, rounding_bound = jnp.stack(found), linalg.ulp(sizes[0]) * (sizes[0] + sizes[1])
+        return jnp.where(jnp.isfinite(regrets), jnp.maximum(regrets, 0), jnp.inf), rounding_bound

@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 
 from rfpjax.numerics.pytree import Node, PyTree, as_numbers, is_traced, ravel
 from rfpjax.sets import ConvexSet
+from rfpjax.sets.domain import calls_lapack
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing import Program
 
-# The default eps, as a share of the payoff's size: see `methods.tolerance`.
-DEFAULT_EPS = 1e-4
+Pair = tuple[Array, Array]
 # How the payoff was given: as any function of x and y, as a `Bilinear`, or as a function of a matrix's indices.
 Form = Literal["function", "bilinear", "entries"]
 
@@ -98,7 +98,7 @@ class Game(Node):
 
     @property
     def calls_lapack(self) -> bool:
-        return self.payoff.code.calls_lapack or self.X.calls_lapack or self.Y.calls_lapack
+        return self.form != "entries" and calls_lapack((self.payoff, (self.X, self.Y)))
 
     @property
     def can_be_unbounded(self) -> bool:
@@ -165,10 +165,6 @@ class Request(NamedTuple):
     def axes(self) -> Request:
         """Which fields have a game axis."""
         return jax.tree.map(lambda leaf: leaf.ndim > 0, self)
-
-    def tolerance(self, scale: Array) -> Array:
-        """The gap to reach."""
-        return DEFAULT_EPS * scale if self.eps is None else self.eps
 
     def fault(self) -> Array:
         numbers = [number for number in (self.eps, self.temperature) if number is not None]

@@ -65,6 +65,8 @@ _ADVICE = {
 
 # The status of a solve that has not ended. It is also what a check returns when it finds nothing wrong.
 RUNNING = -1
+# Entries in the history of a method that takes few steps.
+RECORDS = 32
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
@@ -143,8 +145,6 @@ class Solution:
         status = Status(int(self.status))
         rounds = "1 round" if self.iterations == 1 else f"{self.iterations} rounds"
         by = f" of {self.method}" if self.method else ""
-        if self.method == "Barrier" and self.converged and self.iterations == 0:
-            rounds = "first-order steps"
         kind = "proven" if self.certified else "estimated"
         lines = [
             f"{name}: {status.name} after {rounds}{by}. {status.advice}",

@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rfpjax.game import Bilinear, Form, Game, Request, bilinear
-from rfpjax.methods import choice, implicit
+from rfpjax.methods import implicit
 from rfpjax.methods.base import Method
+from rfpjax.methods.plan import plan
 from rfpjax.numerics.pytree import Layout, is_traced, ravel
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import Box, ConvexSet
@@ -68,12 +69,13 @@ def solve(
     method, game, request = pose(payoff, X, Y, args, eps, as_one_key(key), method, temperature)
     if start is not None:
         request = request._replace(start=_flat_start(game, start))
-    if method.on_host:
-        return _shaped(method, game, method.run(game, request)[0])
     # Under a caller's `jit` even a sum of constants is traced.
-    if not is_traced(game, request, jnp.add(0, 0)) and (solution := method.watch(game, request)) is not None:
-        return _shaped(method, game, solution)
-    return run(method, game, request)
+    if not is_traced(game, request, jnp.add(0, 0)) and (watched := method.watch(game, request)) is not None:
+        return _shaped(method, game, watched.solution)
+    solution = run(method, game, request)
+    # The name is part of a solution's pytree structure, which a loop's carry must keep.
+    names = [stage.name for stage in getattr(method, "stages", ())]
+    return dataclasses.replace(solution, method=start.method) if start and start.method in names else solution
 
 
 def minimize(
@@ -138,16 +140,12 @@ def pose(
             raise ValueError("A Bilinear payoff takes no args. Put the arrays in rfp.Bilinear(A, b, c).")
         args = payoff.arrays()
         form, payoff = "bilinear", bilinear
-    program, (X, Y) = prepare(
-        payoff, "payoff", {"X": X, "Y": Y}, args, method is None or getattr(method, "takes_unbounded", True)
-    )
+    program, (X, Y) = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
     game = Game(program, X, Y, form)
     request = Request.of(eps, temperature, key, game.dtype)
-    method = choice.default(game, request) if method is None else method
-    require_method(method)
-    method.check(game, request)
-    choice.require_room(method, game)
-    return method, game, request
+    if method is not None:
+        require_method(method)
+    return plan(game, request, method), game, request
 
 
 def require_method(method: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
-from rfpjax.methods.interior import sprint
+from rfpjax.methods.first_order.method import FirstOrder
 from rfpjax.numerics import backend
 
 SIZE = 7
@@ -21,12 +21,6 @@ def on_curved_sets(method, **options):
         return rfp.solve(lambda x, y: x @ A @ y + jnp.abs(x).sum(), X, Y, method=method, eps=0.1, **options)
 
     return solve
-
-
-def sprinted(payoff, X, Y):
-    """Alone, since the derivatives come from Newton's method."""
-    _, game, request = rfp.solver.pose(payoff, X, Y, (), None, jax.random.key(0), None, None)
-    return sprint.run(jax.lax.stop_gradient(game), request)
 
 
 SOLVERS = {
@@ -46,10 +40,11 @@ SOLVERS = {
     "Barrier on a matrix wall": lambda A: rfp.minimize(
         lambda M: jnp.sum(A[:3, :3] * M), rfp.Spectraplex(3), method=rfp.Barrier()
     ),
-    "projected steps": lambda A: sprinted(
+    "projected steps": lambda A: rfp.solve(
         lambda M, y: jnp.sum((A @ M) ** 2) + M[0] @ y[0] - y[1] @ y[1],
         rfp.Spectraplex(SIZE),
         rfp.Product(rfp.Simplex(SIZE), rfp.Oracle(lambda y: jnp.linalg.norm(y, 3) <= 1, 0 * A[0])),
+        method=FirstOrder(),
     ),
     "GrigoriadisKhachiyan": lambda A: rfp.solve_matrix(A, method=rfp.GrigoriadisKhachiyan()),
 }

@@ -16,10 +16,8 @@ from benchmarks.games.matrix import true_gaps
 from benchmarks.games.oracle import hidden
 from benchmarks.harness import Case, Record, Settings, timed
 from benchmarks.suites import oracle
-from rfpjax.methods.base import Method
-from rfpjax.methods.interior import sprint
-from rfpjax.methods.rescue import Rescued
-from rfpjax.methods.shortcut import Shortcut
+from rfpjax.methods.cascade import Cascade
+from rfpjax.methods.first_order.method import FirstOrder
 from rfpjax.numerics import backend
 
 CHAINS, GAP = 256, 1e-4
@@ -46,13 +44,6 @@ def on_smooth_sets(matrix: Any, method: Any) -> Any:
     return rfp.solve(payoff, ball, ball, method=method)
 
 
-class SprintAlone(Method):
-    """All that the default compiles outside `jit`, if projected steps solve the game."""
-
-    def run(self, game: Any, request: Any) -> Any:
-        return sprint.run(game, request), None
-
-
 def on_oracles(test: Callable[[Any], Any], matrix: Any) -> Any:
     """A smooth game with many walls."""
     region = rfp.Oracle(test, np.zeros(len(matrix)))
@@ -73,8 +64,10 @@ PROGRAMS: dict[str, Callable[[Any], Any]] = {
     "sample on a simplex": lambda matrix: rfp.sample(lambda x: matrix[0] @ x, rfp.Simplex(len(matrix)), 1000),
     "Barrier on two balls": lambda matrix: on_balls(rfp.Barrier(), matrix),
     "Barrier on a smooth game": lambda matrix: on_smooth_sets(matrix, rfp.Barrier()),
-    "Projected steps on a smooth game": lambda matrix: on_smooth_sets(matrix, SprintAlone()),
-    "All three stages on a smooth game": lambda matrix: on_smooth_sets(matrix, Shortcut(Rescued())),
+    "Projected steps on a smooth game": lambda matrix: on_smooth_sets(matrix, FirstOrder()),
+    "All three stages on a smooth game": lambda matrix: on_smooth_sets(
+        matrix, Cascade((FirstOrder(), rfp.Barrier(), rfp.Annealed()))
+    ),
     "Barrier on a smooth game on facets": lambda matrix: on_oracles(
         lambda p: jnp.all(jnp.abs(matrix @ p) <= 1), matrix
     ),

@@ -11,14 +11,14 @@ import rfpjax as rfp
 from benchmarks import ledger
 from benchmarks.games.shaped import BENDS, SETS, ShapedGame
 from benchmarks.harness import LEDGER, Case, Record, Settings, side_by_side
-from rfpjax.methods.shortcut import Shortcut
+from rfpjax.methods.cascade import Cascade
+from rfpjax.methods.first_order.method import FirstOrder
+from rfpjax.methods.plan import BUDGET
 
 # Shares of the payoff's scale, and the default.
 GAPS = (None, 1e-3, None, 1e-4, 1e-5)
 # This many games of each case are timed.
 TIMED = 15
-# The default without the chains, which would spend a minute on each gap that is beyond float32.
-TWO_STAGES = Shortcut(rfp.Barrier())
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -35,19 +35,22 @@ def cases(settings: Settings) -> Iterator[Case]:
 def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]:
     """An answer from Newton's method is left to `curved_honesty`, as the tangents' bracket can be loose for it."""
     ratios, excluded, times = [], 0, {True: list[float](), False: list[float]()}
-    entries = []
+    # The default without the chains, which would spend a minute on some gaps that are near the limit of float32.
+    entries, method = [], Cascade((FirstOrder(BUDGET + size), rfp.Barrier()))
     for seed in range(seeds):
         game, share = ShapedGame.draw(bend, (sets[0], sets[1]), size, seed), GAPS[seed % len(GAPS)]
-        solve = functools.partial(game.solve, eps=share and share * game.args[-1], method=TWO_STAGES)
+        solve = functools.partial(game.solve, eps=share and share * game.args[-1], method=method)
         solution = solve()
-        if solution.converged and solution.iterations == 0:
+        if solution.converged and solution.method == "FirstOrder":
             lower, upper = game.bracket(solution)
             ratios.append((upper - lower) / float(solution.eps))
             excluded += bool(solution.certified & ((solution.lower > lower) | (solution.upper < upper)))
-        entries.append(ledger.entry(solution, ratios[-1] if solution.converged and solution.iterations == 0 else None))
+        entries.append(
+            ledger.entry(solution, ratios[-1] if solution.converged and solution.method == "FirstOrder" else None)
+        )
         if seed < TIMED:
             ours, newton = side_by_side(solve, functools.partial(solve, method=rfp.Barrier()), repeats=3)
-            times[bool(solution.iterations == 0)].append(ours[1]["seconds"] / newton[1]["seconds"])
+            times[bool(solution.method == "FirstOrder")].append(ours[1]["seconds"] / newton[1]["seconds"])
     worst = max(ratios, default=0)
     yield {
         "games": seeds,

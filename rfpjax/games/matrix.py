@@ -20,6 +20,7 @@ from rfpjax.batching.dispatch import Task, spread
 from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
+from rfpjax.methods.plan import plan
 from rfpjax.numerics.pytree import Layout, as_numbers, default_dtype, is_traced, working_dtype
 from rfpjax.sampling.noise import as_key, as_one_key
 from rfpjax.sets import Simplex
@@ -167,5 +168,5 @@ def _solve_function(
     X, Y = (Simplex(size).prepare(program.code.dtype) for size in shape)
     game = Game(program, X, Y, "entries")
     request = Request.of(eps, temperature, as_one_key(key), game.dtype)
-    method.check(game, request)
+    method = plan(game, request, method)
     return _for_rows(solver.run(method, game, request))

@@ -1,4 +1,4 @@
-"""The contract that every method meets, and the one way that regrets become a solution."""
+"""The contract that every method meets."""
 
 from __future__ import annotations
 
@@ -8,44 +8,61 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.game import Game, Request
-from rfpjax.methods import tolerance
-from rfpjax.numerics import linalg
-from rfpjax.solution import History, Solution, Status, earliest, first_status
+from rfpjax.numerics import backend
+from rfpjax.solution import Solution
+from rfpjax.tracing import lapack
 
-Pair = tuple[Array, Array]
 # A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
 Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
+
+
+class Run(NamedTuple):
+    solution: Solution  # with flat x and y
+    memory: Any = None  # whatever `surrogate` needs
+    is_final: Any = False  # rounding leaves no other method room to do better
 
 
 class Method:
     """A way to solve a game. It is hashable, and holds only static options."""
 
     on_host: ClassVar[bool] = False  # it runs in NumPy, and cannot be traced
-    takes_unbounded: ClassVar[bool] = False
     chaotic: ClassVar[bool] = False  # it draws at random, so a change in rounding can change its path
+    differentiates_strategies: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
         return type(self).__name__
 
-    def check(self, game: Game, request: Request) -> None:
-        """Raise ValueError if the method cannot take this game."""
+    def refusal(self, game: Game, request: Request) -> str | None:
+        """Why the method cannot take this game, or None."""
+        return None
 
-    def run(self, game: Game, request: Request) -> tuple[Solution, Any]:
-        """The solution with flat x and y, and whatever `surrogate` needs from the run."""
+    def run(self, game: Game, request: Request) -> Run:
         raise NotImplementedError
 
-    def watch(self, game: Game, request: Request) -> Solution | None:
-        """`run`'s solution for a call outside `jit`, if the method has a way that shows progress and can be stopped."""
+    def runs_alone(self, game: Game) -> bool:
+        """Whether a CPU gains nothing by a batch of such games."""
+        return False
+
+    def solve(self, game: Game, request: Request) -> Run:
+        """`run`, made safe to trace and to batch."""
+        run = lapack.in_order(self.run, game.calls_lapack)
+        with jax.default_matmul_precision("highest"):
+            return (backend.one_at_a_time(run) if self.runs_alone(game) else run)(game, request)
+
+    def watch(self, game: Game, request: Request) -> Run | None:
+        """`solve` for a call outside `jit`, if the method has a way that shows progress or compiles less."""
         return None
+
+    def outside_jit(self, game: Game, request: Request) -> Run:
+        return self.watch(game, request) or _compiled(self, game, request)
 
     @property
     def for_derivatives(self) -> Method:
-        """The same method, with a `run` that keeps all that `surrogate` needs."""
+        """The method to run when the solve is differentiated."""
         return self
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
@@ -53,7 +70,7 @@ class Method:
         raise NotImplementedError
 
     def rigid(self, game: Game) -> Any:
-        """The arrays of the game with respect to which the method has no derivative."""
+        """The arrays of the game with respect to which `surrogate` has no derivative."""
         return game.X.rigid(), game.Y.rigid()
 
     def footprint(self, game: Game) -> int:
@@ -61,51 +78,9 @@ class Method:
         raise NotImplementedError
 
 
-def run_outside_jit(method: Method, game: Game, request: Request) -> Solution:
-    """The solution by `watch`, or else by a compiled `run`."""
-    return method.watch(game, request) or _run_compiled(method, game, request)
-
-
 @functools.partial(jax.jit, static_argnums=0)
-def _run_compiled(method: Method, game: Game, request: Request) -> Solution:
-    return method.run(game, request)[0]
-
-
-class Answer(NamedTuple):
-    """A pair of points, and how much each player could gain by moving alone."""
-
-    points: Pair
-    value: Array
-    regrets: Array  # (2,)
-    certified: Array
-
-    @property
-    def gap(self) -> Array:
-        return self.regrets[0] + self.regrets[1]
-
-    @property
-    def bounds(self) -> Pair:
-        """(lower, upper), rounded outwards."""
-        room = self.regrets + jnp.where(self.regrets > 0, linalg.ulp(self.value) * jnp.abs(self.value), 0)
-        known = jnp.isfinite(room)
-        return jnp.where(known[0], self.value - room[0], -jnp.inf), jnp.where(known[1], self.value + room[1], jnp.inf)
-
-
-def conclude(
-    request: Request, answer: Answer, status: Array, scale: Array, rounds: Array, tests: Array, history: History
-) -> Solution:
-    status = earliest(
-        request.fault(),
-        first_status(((status <= Status.NOT_MIXED) & ~jnp.isfinite(answer.value), Status.NON_FINITE)),
-        status,
-    )
-    void = status > Status.NOT_MIXED  # After these the bounds mean nothing.
-    lower, upper = answer._replace(regrets=jnp.where(void, jnp.inf, answer.regrets)).bounds
-    converged = status == Status.CONVERGED
-    eps = tolerance.reported(request, scale, upper - lower, converged)
-    status = jnp.where(converged & ~(upper - lower <= eps), Status.PRECISION_LIMIT.value, status)
-    certified = answer.certified & jnp.isfinite(upper - lower)
-    return Solution(*answer.points, answer.value, lower, upper, certified, status, eps, rounds, tests, history)
+def _compiled(method: Method, game: Game, request: Request) -> Run:
+    return method.solve(game, request)._replace(memory=None)
 
 
 def require_counts(method: Method, *names: str) -> None:
@@ -115,3 +90,9 @@ def require_counts(method: Method, *names: str) -> None:
         if value is not None and (not hasattr(value, "__index__") or not 1 <= operator.index(value) < 2**31):
             raise ValueError(f"{type(method).__name__}'s {name} must be a positive integer below 2³¹, not {value!r}.")
         object.__setattr__(method, name, None if value is None else operator.index(value))
+
+
+def unbounded_refusal(game: Game) -> str | None:
+    """For a method that needs bounded sets."""
+    name = "X" if not game.X.bounded else "Y" if not game.Y.bounded else None
+    return name and f"{name} is unbounded, and only rfp.Barrier() takes such a set. Give it finite bounds, or use that."

@@ -10,10 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rfpjax.game import DEFAULT_EPS, Game, Request
-from rfpjax.methods.base import Method, require_counts
+from rfpjax.certify.certificate import Answer
+from rfpjax.certify.status import Findings, conclude
+from rfpjax.certify.tolerance import Sizes, Tolerance
+from rfpjax.game import Game, Request
+from rfpjax.methods.base import Method, Run, require_counts, unbounded_refusal
 from rfpjax.numerics.lp import LinearProgram
 from rfpjax.numerics.pytree import is_traced
+from rfpjax.sets import ConvexSet
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest
 
 Lottery = list[tuple[float, np.ndarray]]
@@ -26,12 +30,10 @@ LEAST_PROBABILITY = 1e-10
 NEGLIGIBLE = 1e-6
 # HiGHS's tolerances are absolute. With the table's range at this size they are about 1e-13 of it.
 TABLE_SIZE = 2.0**13
-# When neither player has a new response, a gap under this share of the table's largest entry is rounding.
-RESOLUTION = 1e-12
+# When neither player has a new response, each regret is known to this share of the table's largest entry.
+RESOLUTION = 3e-14
 # A coordinate beyond this may stand for infinity, so it must not set any tolerance.
 ENDLESS = 1e7
-# The default goes on towards a share of the value, down to this share of the terms that cancel in it.
-CANCELLATION = 0.1
 # A best response may be worse than a known strategy by this share of the terms, as one in float32 can be.
 RESPONSE_TOLERANCE = 1e-5
 # Each round also answers the average of the recent optima, which swing less, with this weight on the past.
@@ -100,28 +102,27 @@ class DoubleOracle(Method):
     def __post_init__(self) -> None:
         require_counts(self, "max_rounds")
 
-    def check(self, game: Game, request: Request) -> None:
+    def refusal(self, game: Game, request: Request) -> str | None:
         if not all(game.payoff.code.affine):
-            raise ValueError(
-                "A Hull, and DoubleOracle, need a payoff that is affine in x and in y, such as rfp.Bilinear."
-            )
+            return "A Hull, and DoubleOracle, need a payoff that is affine in x and in y, such as rfp.Bilinear."
         if request.temperature is not None:
-            raise ValueError(
-                "DoubleOracle has no temperature. Describe the sets as a Polytope or an Oracle to use one."
-            )
+            return "DoubleOracle has no temperature. Describe the sets as a Polytope or an Oracle to use one."
         if is_traced(game, request, jnp.add(0, 0)):
-            raise ValueError("DoubleOracle calls best responses on the host, so it cannot run under jit, vmap or grad.")
+            return "DoubleOracle calls best responses on the host, so it cannot run under jit, vmap or grad."
+        if _vertex(game.X) is None or _vertex(game.Y) is None:
+            return "DoubleOracle needs a Hull, Simplex, Box, Polytope or Product of them on each side."
+        return unbounded_refusal(game)
 
     def footprint(self, game: Game) -> int:
         raise ValueError("DoubleOracle solves one game at a time. Call rfp.solve in a loop.")
 
-    def run(self, game: Game, request: Request) -> tuple[Solution, None]:
+    def watch(self, game: Game, request: Request) -> Run:
         A, b, c = (
             np.asarray(part, float) for part in (game.payoff.data if game.form == "bilinear" else game.coefficients())
         )
         constant = float(game.constant())
-        x = Opponent(game.X.vertex, len(b), lambda x: x @ A + c, lambda x: b @ x + constant)
-        y = Opponent(game.Y.vertex, len(c), lambda y: A @ y + b, lambda y: c @ y + constant)
+        x = Opponent(_vertex(game.X), len(b), lambda x: x @ A + c, lambda x: b @ x + constant)
+        y = Opponent(_vertex(game.Y), len(c), lambda y: A @ y + b, lambda y: c @ y + constant)
         fault, sizes = int(earliest(game.X.fault(), game.Y.fault())), np.abs(A)
         if fault == RUNNING and not all(np.isfinite(part).all() for part in (A, b, c, constant)):
             fault = Status.NON_FINITE
@@ -137,7 +138,7 @@ class DoubleOracle(Method):
                 some = [x.vertex(some[0]), y.vertex(some[1])]
             void = Play([(1.0, some[0])], [(1.0, some[1])], np.nan, -np.inf, np.inf)
             outcome = Outcome(void, Status(fault), np.inf, [], 2)
-        return _solution(outcome, game.dtype, request.eps is not None), None
+        return Run(_solution(outcome, request, game.dtype))
 
     def play(self, x: Opponent, y: Opponent, eps: float | None, terms: Terms = lambda x, y: np.inf) -> Outcome:
         """Without `eps`, the gap to reach is a share of the payoff's `terms` at the answer, or of its range if less."""
@@ -147,7 +148,7 @@ class DoubleOracle(Method):
         table = _Table(*pools)
         best_lower, best_upper = (-np.inf, [(1.0, pools[1].members[0])]), (np.inf, [(1.0, pools[0].members[0])])
         history: list[tuple[float, float]] = []
-        status, aim = Status.MAX_ITERATIONS, np.inf
+        findings, aim = Findings(), np.inf
         for _ in range(self.max_rounds):
             x_lottery, y_lottery = table.solve(aim)
             best_lower = max(best_lower, (pools[0].respond(mean(y_lottery)), y_lottery), key=lambda pair: pair[0])
@@ -155,27 +156,28 @@ class DoubleOracle(Method):
             history.append((best_lower[0], best_upper[0]))
             grew = table.grow()
             gap = best_upper[0] - best_lower[0]
-            aim, finer = (eps, eps) if eps is not None else _default(table, terms, best_lower, best_upper, grew)
-            if gap <= finer / 2 or not grew:
-                status = Status.CONVERGED if gap <= aim else Status.PRECISION_LIMIT
+            if eps is not None:
+                aim = acceptable = eps
+            else:
+                size = terms(mean(best_upper[1]), mean(best_lower[1]))
+                aim, _, acceptable = map(float, _default(table, size, min(abs(best_lower[0]), abs(best_upper[0]))))
+            if gap <= aim / 2 or not grew:
+                findings = Findings(solved=gap <= acceptable, at_floor=True)
                 break
         point = mean(best_upper[1])
         value = float(x.slope(point) @ mean(best_lower[1]) + x.offset(point))
         play = Play(best_upper[1], best_lower[1], value, min(best_lower[0], value), max(best_upper[0], value))
-        return Outcome(play, status, aim, history, pools[0].responses + pools[1].responses)
+        return Outcome(play, Status(int(findings.status)), aim, history, pools[0].responses + pools[1].responses)
 
 
-def _default(
-    table: _Table, terms: Terms, lower: tuple[float, Lottery], upper: tuple[float, Lottery], grew: bool
-) -> tuple[float, float]:
-    """The default eps, and a finer gap that is worth a few more rounds."""
-    size = terms(mean(upper[1]), mean(lower[1]))
-    aim = DEFAULT_EPS * min(table.payoff_range, size)
-    if not grew:
-        modest = max(np.abs(pool.members).max() for pool in (table.x, table.y)) < ENDLESS
-        rounding = RESOLUTION * (np.abs(table.entries).max() if modest else size)
-        return max(aim, min(rounding, upper[0] - lower[0])), 0
-    return aim, min(aim, DEFAULT_EPS * max(min(abs(lower[0]), abs(upper[0])), CANCELLATION * size))
+def _vertex(region: ConvexSet) -> Any:
+    return region.linear_minimiser and region.linear_minimiser.vertex
+
+
+def _default(table: _Table, terms: float, value: float) -> Tolerance:
+    modest = max(np.abs(pool.members).max() for pool in (table.x, table.y)) < ENDLESS
+    rounding = RESOLUTION * (np.abs(table.entries).max() if modest else terms)
+    return Tolerance.default(Sizes(*np.array([terms, value, table.payoff_range, rounding])), np)
 
 
 class _Pool:
@@ -242,30 +244,16 @@ class _Table:
         return as_lottery(*sides[0], least), as_lottery(*sides[1], least)
 
 
-def _solution(outcome: Outcome, dtype: np.dtype, stated_eps: bool) -> LotterySolution:
-    play, status = outcome.play, outcome.status
-    lower, upper = np.array([play.lower, play.upper], dtype)
-    lower = np.nextafter(lower, -np.inf, dtype=dtype) if float(lower) > play.lower else lower
-    upper = np.nextafter(upper, np.inf, dtype=dtype) if float(upper) < play.upper else upper
-    eps = outcome.eps if stated_eps or status != Status.CONVERGED else max(outcome.eps, float(upper - lower))
-    if status == Status.CONVERGED and upper - lower > eps:
-        status = Status.PRECISION_LIMIT
-    bounds = jnp.asarray(outcome.history or [(play.lower, play.upper)], dtype)
-    x, y, value, low, high = (
-        jnp.asarray(v, dtype) for v in (mean(play.x_lottery), mean(play.y_lottery), play.value, lower, upper)
-    )
-    return LotterySolution(
-        x=x,
-        y=y,
-        value=value,
-        lower=low,
-        upper=high,
-        certified=jnp.isfinite(value),
-        status=jnp.int32(status),
-        eps=jnp.asarray(eps, dtype),
-        iterations=jnp.int32(len(outcome.history)),
-        oracle_calls=jnp.asarray(outcome.responses, dtype),
-        history=History(jnp.arange(1, len(bounds) + 1, dtype=jnp.int32), bounds[:, 0], bounds[:, 1]),
-        x_lottery=play.x_lottery,
-        y_lottery=play.y_lottery,
-    )
+def _solution(outcome: Outcome, request: Request, dtype: np.dtype) -> LotterySolution:
+    play = outcome.play
+    bounds, value = np.array(outcome.history or [(play.lower, play.upper)], dtype), np.array(play.value, dtype)
+    history = History(np.arange(1, len(bounds) + 1, dtype=np.int32), *bounds.T)  # type: ignore[arg-type]
+    x, y = (jnp.asarray(mean(lottery), dtype) for lottery in (play.x_lottery, play.y_lottery))
+    regrets = np.maximum([float(value) - play.lower, play.upper - float(value)], 0).astype(dtype)
+    answer = Answer((x, y), *map(jnp.asarray, (value, regrets, True)))
+    numbers = np.int32(outcome.status), np.array(outcome.eps, dtype), np.int32(len(outcome.history))
+    solution = _conclude(request, answer, *numbers, history, outcome.responses)
+    return LotterySolution(**vars(solution), x_lottery=play.x_lottery, y_lottery=play.y_lottery)
+
+
+_conclude = jax.jit(conclude)

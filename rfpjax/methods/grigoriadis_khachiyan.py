@@ -11,14 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Game, Request
-from rfpjax.methods.base import Answer, Method, Pair, Surrogate, conclude, require_counts
+from rfpjax.certify import tolerance
+from rfpjax.certify.certificate import Answer
+from rfpjax.certify.status import Findings, conclude
+from rfpjax.certify.tolerance import Sizes, Tolerance
+from rfpjax.game import Game, Pair, Request
+from rfpjax.methods.base import Method, Run, Surrogate, require_counts
 from rfpjax.methods.interior.matrix import game as matrices
 from rfpjax.methods.interior.matrix.twins import evened
-from rfpjax.methods.tolerance import goal
+from rfpjax.methods.interior.routes import is_matrix_game
 from rfpjax.numerics import linalg
 from rfpjax.sampling.noise import Noise
-from rfpjax.solution import RUNNING, History, Solution, Status, first_status
+from rfpjax.solution import RUNNING, History, Solution
 
 # Rounds between readings of the gap. Summing a block on its own also keeps rounding from growing with the rounds.
 BLOCK = 128
@@ -57,15 +61,12 @@ class GrigoriadisKhachiyan(Method):
     def __post_init__(self) -> None:
         require_counts(self, "max_rounds")
 
-    def check(self, game: Game, request: Request) -> None:
-        if not matrices.is_matrix_game(game) or not (game.form == "entries" or all(game.payoff.code.affine)):
-            raise ValueError(
-                "GrigoriadisKhachiyan solves matrix games: use rfp.solve_matrix, or a Bilinear on two simplices."
-            )
+    def refusal(self, game: Game, request: Request) -> str | None:
+        if game.form != "entries" and not is_matrix_game(game):
+            return "GrigoriadisKhachiyan solves matrix games: use rfp.solve_matrix, or a Bilinear on two simplices."
         if request.temperature is not None:
-            raise ValueError(
-                "GrigoriadisKhachiyan sets its own temperature each round. Use rfp.Barrier() with temperature."
-            )
+            return "GrigoriadisKhachiyan sets its own temperature each round. Use rfp.Barrier() with temperature."
+        return None
 
     def rigid(self, game: Game) -> Any:
         return game.payoff if game.form == "entries" else ()
@@ -79,7 +80,7 @@ class GrigoriadisKhachiyan(Method):
             return lambda *_: (solution.x, solution.y, solution.value)
         return matrices.surrogate(game, request, solution, memory)
 
-    def run(self, game: Game, request: Request) -> tuple[Solution, Pair]:
+    def run(self, game: Game, request: Request) -> Run:
         row, column = _readers(game)
         sizes, noise, origin = (
             (game.X.layout.size, game.Y.layout.size),
@@ -91,7 +92,9 @@ class GrigoriadisKhachiyan(Method):
         def rate(extremes: Array) -> Array:
             """The inverse temperature's growth a round: the best for eps, or for the round limit if that is nearer."""
             span = jnp.maximum(extremes[1] - extremes[0], linalg.tiny(extremes))
-            return jnp.maximum(2 * request.tolerance(span) / span, 2 * (log_size / self.max_rounds) ** 0.5) / span
+            return (
+                jnp.maximum(2 * tolerance.loosest(request, span) / span, 2 * (log_size / self.max_rounds) ** 0.5) / span
+            )
 
         def block(state: _State) -> _State:
             def play(carry: tuple[Any, Array], draws: tuple[Array, Array]) -> tuple[tuple[Any, Array], None]:
@@ -117,11 +120,10 @@ class GrigoriadisKhachiyan(Method):
                 tallies=jax.tree.map(jnp.add, state.tallies, fresh), extremes=extremes, rounds=rounds
             )
             answer = _answer(state, origin)
-            status = first_status(
-                (~jnp.isfinite(answer.gap), Status.NON_FINITE),
-                (answer.gap <= goal(request, _scale(state, answer), answer.value), Status.CONVERGED),
-                (rounds >= self.max_rounds, Status.MAX_ITERATIONS),
-            )
+            solved = _tolerance(request, state, answer).accepts(answer.gap, False)
+            status = Findings(
+                non_finite=~jnp.isfinite(answer.gap), solved=solved, ended=rounds >= self.max_rounds
+            ).status
             slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(rounds.astype(game.dtype) / BLOCK)).astype(jnp.int32)
             return state._replace(status=status, history=state.history.record(slot, rounds, *answer.bounds))
 
@@ -136,13 +138,13 @@ class GrigoriadisKhachiyan(Method):
         )
         end = lax.while_loop(lambda state: state.status == RUNNING, block, start)
         answer = _answer(end, origin)
-        scale = _scale(end, answer)
+        eps = _tolerance(request, end, answer).eps
         if game.form != "entries":
             answer = answer._replace(points=evened(matrices.matrix_of(game), *answer.points))
-        solution = conclude(request, answer, end.status, scale, end.rounds, jnp.zeros_like(scale), end.history)
+        solution = conclude(request, answer, end.status, eps, end.rounds, end.history)
         # The averages are near the logit equilibrium at the last round's temperature, and move as it does.
         x, y = (1 / (rate(end.extremes) * jnp.maximum(point * end.rounds, 1)) for point in answer.points)
-        return solution, (x, y)
+        return Run(solution, (x, y))
 
 
 def _readers(game: Game) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
@@ -172,12 +174,10 @@ def _draw(energies: Array, variate: Array) -> Array:
     return jnp.minimum(group * width + choose(groups[group], rest)[0], len(energies) - 1)
 
 
-def _scale(state: _State, answer: Answer) -> Array:
-    """What the default eps is a share of: xᵀ|A|y, or the range of the entries read if that is less."""
-    terms = linalg.dot(answer.points[0], state.tallies[0].terms) / jnp.maximum(state.rounds, 1).astype(
-        answer.value.dtype
-    )
-    return jnp.minimum(terms, state.extremes[1] - state.extremes[0])
+def _tolerance(request: Request, state: _State, answer: Answer) -> Tolerance:
+    rounds = jnp.maximum(state.rounds, 1).astype(answer.value.dtype)
+    terms = linalg.dot(answer.points[0], state.tallies[0].terms) / rounds
+    return Tolerance.of(request, answer.value, Sizes(terms, terms, state.extremes[1] - state.extremes[0]))
 
 
 def _answer(state: _State, origin: Array) -> Answer:

@@ -13,15 +13,16 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.interior import sensitivity
+from rfpjax.methods.interior import routes, sensitivity
 from rfpjax.numerics.pytree import is_float
 from rfpjax.solution import Solution, Status
+from rfpjax.tracing import lapack
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def run(method: Any, game: Any, request: Request) -> Solution:
     """The solution of `method.run`, with the derivative of `method.surrogate`."""
-    return method.run(game, request)[0]
+    return method.solve(game, request).solution
 
 
 @functools.partial(run.defjvp, symbolic_zeros=True)
@@ -32,7 +33,7 @@ def _run_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Req
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_memory(method: Any, game: Any, request: Request) -> tuple[Solution, Any]:
-    return method.run(game, request)
+    return method.solve(game, request)[:2]
 
 
 @functools.partial(_with_memory.defjvp, symbolic_zeros=True)
@@ -52,8 +53,12 @@ def _with_memory_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[
     # Reverse mode then does the surrogate's set-up in the backward pass, where what is not needed is dropped.
     @jax.checkpoint
     def of_moving(values: dict[int, Array]) -> tuple[Array, Array, Array]:
-        function = sensitivity.beside(*primals, solution) if by_walls else method.surrogate(*primals, solution, memory)
-        return function(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        def surrogate(*moved: Any) -> tuple[Array, Array, Array]:
+            built = sensitivity.beside(*primals, solution) if by_walls else method.surrogate(*primals, solution, memory)
+            return built(*moved)
+
+        moved = jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return lapack.in_order(surrogate, primals[0].calls_lapack)(*moved)
 
     with jax.default_matmul_precision("highest"):
         _, changes = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (jax.tree.map(gate, moving),))
@@ -67,8 +72,10 @@ def _require_walls(method: Any, game: Game, request: Request) -> None:
     """The chains do not know how a wall moves. Barrier's equations at their answer do."""
     if game.form == "entries":
         cause = "a matrix that is given as a function. Store the matrix"
-    elif unread := game.X.unread or game.Y.unread:
+    elif unread := game.X.inequalities.unread or game.Y.inequalities.unread:
         cause = f"these arrays of a set, as a set's walls cannot be read: its test uses {unread}. Write it without that"
+    elif routes.too_large(game):
+        cause = "these arrays of a set in a game that is too large for Barrier. Use a Box or a Ball"
     elif request.temperature is not None:
         cause = "these arrays of a set at a set temperature. Use rfp.Barrier()"
     else:

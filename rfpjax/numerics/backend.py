@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 # JAX keys its caches by this, so code that was traced in one shape is never reused for the other.
 _chosen = jax.make_user_context(None)
@@ -41,6 +41,11 @@ def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Calla
         return results, jax.tree.map(lambda _: True, results)
 
     return function
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, `vmap` runs the function in a loop. It must take its arrays as arguments, and has no derivative."""
+    return function if on_accelerator() else sequential_vmap(function)
 
 
 @custom_vmap

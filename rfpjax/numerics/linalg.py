@@ -67,11 +67,6 @@ def pad(array: Array, *shape: int) -> Array:
     return jnp.pad(array, widths + [(0, 0)] * (array.ndim - len(shape))) if any(w[1] for w in widths) else array
 
 
-def after(value: Array, earlier: Array) -> Array:
-    """`value`, made to wait for `earlier`. Only a true data dependence orders two operations at run time."""
-    return value + 0 * (earlier.ravel()[0] > 0).astype(value.dtype)
-
-
 def stored(mask: Array) -> Array:
     """`mask`, computed once. XLA repeats cheap operations for each entry that reads them, but never a square root."""
     return jnp.sqrt(mask.astype(jnp.float32)) > 0

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from rfpjax.numerics import backend
 from rfpjax.numerics.linalg import dot, first_max
@@ -20,10 +19,8 @@ SWAPS_AT_ONCE = 16
 
 def factorise(matrix: Array) -> Callable[[Array], Array]:
     """A function that gives `matrix⁻¹ right`, for a vector or a matrix on the right. It has no derivative."""
-    if backend.on_accelerator():
-        return functools.partial(_lu_solve, *_lu(matrix))
-    if len(matrix) > LAPACK_ORDER:
-        return functools.partial(sequential_vmap(_lu_solve), *sequential_vmap(_lu)(matrix))
+    if backend.on_accelerator() or len(matrix) > LAPACK_ORDER:
+        return functools.partial(backend.one_at_a_time(_lu_solve), *backend.one_at_a_time(_lu)(matrix))
     # Alone, so small a matrix is factorised anew faster than a loop can replay its elimination.
     solve = backend.by_batching(
         lambda right, matrix, *_: _lu_divide(right, matrix), lambda right, _, *factors: _replay(right, *factors)

@@ -21,9 +21,9 @@ from rfpjax.sampling.start import Outline
 from rfpjax.sampling.target import Target
 from rfpjax.sampling.walks import Walk, as_walk
 from rfpjax.sets import ConvexSet
-from rfpjax.sets.domain import prepare
+from rfpjax.sets.domain import calls_lapack, prepare
 from rfpjax.solution import RUNNING, Status, earliest, first_status
-from rfpjax.tracing import Program
+from rfpjax.tracing import Program, lapack
 
 # More chains than this only repeat the cost of reaching the density.
 MOST_CHAINS = 1024
@@ -68,6 +68,8 @@ def sample(
     if not hasattr(n, "__index__") or is_traced(n) or n < 1:
         raise ValueError(f"n must be a positive Python integer, not {n!r}.")
     program, (region,) = prepare(_level if log_density is None else log_density, "log_density", {"X": X}, args)
+    if not region.bounded:
+        raise ValueError("X is unbounded, and sample needs a bounded set. Give it finite bounds.")
     sampler = Sampler.choose([region], as_walk(walk))
     sampler = sampler._replace(chains=max(sampler.chains, min(32 * math.ceil(n / 32), MOST_CHAINS)))
     points, status = _sample(sampler, operator.index(n), program, region, as_one_key(key))
@@ -98,6 +100,10 @@ def _sample(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array) -> tuple[Array, Array]:
+    return lapack.in_order(_temper, calls_lapack((program, (region,))))(sampler, n, program, region, key)
+
+
+def _temper(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array) -> tuple[Array, Array]:
     """Temper from the uniform density to the target, then draw with the frame and the steps held fixed."""
     slope = -program.gradient(0, region.start) if program.code.affine[0] else None
 

@@ -13,6 +13,7 @@ from rfpjax.numerics.linalg import Echelon
 from rfpjax.sampling.frame import pick
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import require_membership
 from rfpjax.solution import RUNNING, Status, earliest, first_status
 
 # Halvings of the range of exponents. They give each chord to a few percent.
@@ -38,12 +39,12 @@ class Outline(NamedTuple):
         start = region.start
         # Squares of these lengths still fit the dtype.
         shortest, longest = linalg.tiny(start) * 2**8, 2**-8 / linalg.tiny(start)
-        inner, outer = region.radii()
+        inner, outer = require_membership(region, "Sampling")[2:]
         least = shortest if inner is None else jnp.maximum(inner * linalg.ulp(start), shortest)
         most = longest if outer is None else jnp.minimum(2 * outer, longest)
         fault = earliest(region.fault(), first_status((~region.meets_equalities(start), Status.START_OUTSIDE)))
         bracket = jnp.log2(jnp.array([least, most], start.dtype))
-        return Outline(start, jnp.ones(len(start), bool), *region.equalities(), bracket, fault)
+        return Outline(start, jnp.ones(len(start), bool), *region.equality_rows(), bracket, fault)
 
 
 class Seed(NamedTuple):

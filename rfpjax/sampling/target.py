@@ -15,6 +15,7 @@ from rfpjax.sampling.noise import Noise
 from rfpjax.sampling.walks import Walk, Walkers
 from rfpjax.sampling.wall_frame import WhitenedWalls, along, count_walls
 from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import require_membership
 from rfpjax.tracing import over_columns
 from rfpjax.tracing.carried import Split, split
 
@@ -74,7 +75,8 @@ class Target(NamedTuple):
         return None if self.slope is None else self.beta * linalg.dot(steps, self.slope)
 
     def chords(self, points: Array, step: Array) -> tuple[Array, Array] | None:
-        return jax.vmap(self.region.chord, (1, None))(points, step)
+        chord = require_membership(self.region, "Sampling").chord
+        return None if chord is None else jax.vmap(chord, (1, None))(points, step)
 
     def orient(self, frame: Frame, fit: Moments) -> Frame:
         return (

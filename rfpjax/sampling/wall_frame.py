@@ -17,6 +17,7 @@ from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.frame import Frame, Moments, sparsify
 from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import inequality_shapes
 from rfpjax.tracing import jaxprs
 
 # No wall of a convex set is much nearer to the centre than this many standard deviations. Less is rounding.
@@ -30,11 +31,11 @@ FLAT = 0.5
 
 def count_walls(region: ConvexSet) -> int:
     """How many walls can guide the axes. None are needed if they follow the coordinates, or if there is only one."""
-    if region.aligned:
+    if all(kind != "rows" or not shape[0] for kind, shape in inequality_shapes(region)):
         return 0
     point = jax.ShapeDtypeStruct(region.start.shape, region.start.dtype)
     try:
-        closed = jax.make_jaxpr(lambda p: jax.jvp(region.slacks, (p,), (p,))[1])(point)
+        closed = jax.make_jaxpr(lambda p: jax.jvp(region.inequalities.slacks, (p,), (p,))[1])(point)
     except (NotImplementedError, TypeError, ValueError):  # Some operation has no derivative.
         return 0
     (count,) = closed.out_avals[0].shape
@@ -52,7 +53,7 @@ class WhitenedWalls(NamedTuple):
     @staticmethod
     def of(region: ConvexSet, center: Array, basis: Array) -> WhitenedWalls:
         def slopes(point: Array, direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(region.slacks, (point,), (direction,))
+            return jax.jvp(region.inequalities.slacks, (point,), (direction,))
 
         with jax.default_matmul_precision("highest"):
             slacks, normals = jax.vmap(slopes, (None, 0), (None, 1))(center, basis)

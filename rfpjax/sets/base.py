@@ -19,14 +19,14 @@ from rfpjax.numerics.pytree import (
     cast,
     default_dtype,
     is_traced,
-    joined,
-    parted,
     ravel,
     working_dtype,
 )
 from rfpjax.numerics.reductions import long_total
-from rfpjax.solution import RUNNING
-from rfpjax.tracing.inequalities import Inequality
+from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.projections.base import Projection
+from rfpjax.solution import RUNNING, Status, earliest, first_status
+from rfpjax.tracing.static import by_shape
 
 # A point meets an equality if it misses by under this share of the terms' size. It forgives float32 rounding.
 EQUALITY_TOLERANCE = 1e-5
@@ -70,82 +70,24 @@ class ConvexSet(Node):
     def start(self) -> Array:
         return ravel(self.interior)
 
-    @property
-    def calls_lapack(self) -> bool:
-        return False
-
-    @property
-    def tests_membership(self) -> bool:
-        return True
-
-    def vertex(self, weights: np.ndarray) -> np.ndarray:
-        """On the host: one of finitely many points, which maximises `weights · v` over the set."""
-        raise ValueError("DoubleOracle needs a Hull, Simplex, Box, Polytope or Product of them on each side.")
-
-    def inside(self, point: Array) -> Array:
-        """The membership test, for a point that meets the equalities."""
-        raise NotImplementedError
-
-    def meets_equalities(self, point: Array) -> Array:
-        """Whether the point meets the equalities, up to rounding in its largest entry."""
-        (matrix, targets), (fixed, values) = self.plane(), self.fixed()
-        rounding = linalg.ulp(point) * jnp.abs(point).max()
-        size = jnp.abs(matrix).sum(1) * rounding
-        size += EQUALITY_TOLERANCE * (jnp.abs(matrix * point).sum(1) + jnp.abs(targets))
-        held = jnp.abs(point - values) <= rounding + EQUALITY_TOLERANCE * (jnp.abs(point) + jnp.abs(values))
-        return jnp.all(jnp.abs(long_total(matrix * point) - targets) <= size) & jnp.all(held | ~fixed)
-
-    def fixed(self) -> tuple[Array, Array]:
-        """Which coordinates cannot move, and their values."""
-        if self.lists_facets:
-            facets = self.facets()
-            return ~facets.free, jnp.where(facets.free, 0, facets.lower)
-        return jnp.zeros(self.layout.size, bool), self.start
-
-    def plane(self) -> tuple[Array, Array]:
-        """(A, b) with A x = b on the set, apart from what is `fixed`. Rows may be redundant or zero."""
-        if self.lists_facets:
-            facets = self.facets()
-            equal = facets.equal & facets.used
-            return jnp.where(equal[:, None], facets.rows, 0), jnp.where(equal, facets.targets, 0)
-        return jnp.zeros((0, self.layout.size), self.start.dtype), jnp.zeros(0, self.start.dtype)
-
-    def implied_slack(self) -> Array:
-        """(p,) How far a point of the set can be from each row of `plane`, where that equality was only inferred."""
-        return jnp.zeros_like(self.plane()[1])
-
-    def equalities(self) -> tuple[Array, Array]:
-        """`plane` with a row for each coordinate that may be fixed. That can be n × n."""
-        return self.plane()
-
     def fault(self) -> Array:
         """The status for what the constructor could not check on traced arrays, or RUNNING."""
         return jnp.int32(RUNNING)
 
-    def radii(self) -> tuple[Array | None, Array | None]:
-        """A distance from `start` that is surely inside, and one that is surely outside."""
-        return None, None
+    def equalities(self) -> Equalities:
+        return Equalities.of(self.start)
 
-    def chord(self, point: Array, direction: Array) -> tuple[Array, Array] | None:
-        """An interval that holds every t with `point + t * direction` in the set, or None if it is not known."""
-        return None
+    def equality_rows(self) -> tuple[Array, Array]:
+        """(A, b) with a row for each coordinate that may be fixed. That can be n × n."""
+        return self.equalities()[:2]
 
-    @property
-    def supports(self) -> bool:
-        """Whether the set can minimise a linear function."""
-        return False
-
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
-        """A proven upper bound on `gradient · (point - v)` over all v in the set. Infinite unless it `supports`."""
-        return jnp.full((), jnp.inf, gradient.dtype)
-
-    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
-        """A cheap `linear_gap`, over a simple set that encloses this one. It suits what the inequalities' multipliers
-        leave over."""
-        if not self.lists_facets:
-            return self.linear_gap(gradient, point)
-        facets = self.facets()
-        return box_gap(gradient, point, facets.floor, facets.ceiling)
+    def meets_equalities(self, point: Array) -> Array:
+        """Up to rounding in the point's largest entry."""
+        A, b, _, fixed, values = self.equalities()
+        rounding = linalg.ulp(point) * jnp.abs(point).max()
+        size = jnp.abs(A).sum(1) * rounding + EQUALITY_TOLERANCE * (jnp.abs(A * point).sum(1) + jnp.abs(b))
+        held = jnp.abs(point - values) <= rounding + EQUALITY_TOLERANCE * (jnp.abs(point) + jnp.abs(values))
+        return jnp.all(jnp.abs(long_total(A * point) - b) <= size) & jnp.all(held | ~fixed)
 
     @property
     def bounded(self) -> bool:
@@ -161,98 +103,71 @@ class ConvexSet(Node):
         """(n,) Which coordinates have no end."""
         return jnp.zeros(self.layout.size, bool)
 
-    @property
-    def unread(self) -> str | None:
-        """What keeps `walls` from being all of the set's inequalities, or None."""
-        return None if self.lists_facets else f"a {type(self).__name__}"
+    # The capabilities. A set that lacks one gives None.
 
     @property
-    def hosts(self) -> np.ndarray:
-        """(epigraph variables,) The one coordinate that each epigraph variable's kink depends on, or -1: see
-        `tracing.walls`."""
-        return np.zeros(0, int)
+    def membership(self) -> Membership | None:
+        return None
+
+    def inside(self, point: Array) -> Array:
+        return require_membership(self, "This method").inside(point)
 
     @property
-    def epigraph_size(self) -> int:
-        """How many more coordinates `walls` takes."""
-        return len(self.hosts)
-
-    def epigraph(self, point: Array, excess: Array) -> Array:
-        """(epigraph variables,) Values for them, which leave `excess` to their own inequalities."""
-        return jnp.zeros(0, point.dtype)
-
-    def walls(self, vector: Array) -> list[Inequality]:
-        """The inequalities at a point that is followed by its epigraph variables."""
-        facets = self.facets()
-        slack = jnp.where(facets.barred, facets.slack(vector), jnp.inf)
-        rows, bounds = parted(slack, [len(facets.rows), 2 * len(vector)])
-        return [Inequality(rows, "rows", True), Inequality(bounds, "bounds", True)]
+    def inequalities(self) -> Inequalities:
+        """Those that are known, which may be only some: see `unread`."""
+        return Inequalities(lambda _: [], separable=False, unread=f"a {type(self).__name__}")
 
     @property
-    def concave(self) -> bool:
-        """Whether every inequality's slack is known to be concave, so that multipliers on them prove bounds."""
-        return self.lists_facets
+    def linear_minimiser(self) -> LinearMinimiser | None:
+        return None
 
-    @property
-    def separable(self) -> bool:
-        """Whether the second derivatives of every slack form a diagonal matrix, which is 0 for the epigraph
-        variables."""
-        return self.lists_facets
+    def projection(self) -> Projection | None:
+        return None
 
-    def comparisons(self, point: Array) -> list[Array]:
-        """The slacks of the inequalities that could be read, as functions of the point alone."""
-        return [wall.slack for wall in self.walls(point)]
-
-    def slacks(self, point: Array) -> Array:
-        """(W,) Those of them that are not matrices."""
-        return joined((slack for slack in self.comparisons(point) if slack.ndim == 1), point.dtype)
-
-    @property
-    def factors(self) -> list[ConvexSet]:
-        """The sets of which this one is the product."""
-        return [self]
-
-    @property
-    def aligned(self) -> bool:
-        """Whether each of `slacks` bounds a single coordinate."""
-        return all(kind != "rows" or not shape[0] for kind, shape in self.inequality_shapes())
-
-    def inequality_shapes(self) -> list[tuple[str, tuple[int, ...]]]:
-        """The kind and shape of each inequality, found without computing any."""
-        found: list[tuple[str, tuple[int, ...]]] = []
-
-        def note(region: ConvexSet) -> None:
-            vector = jnp.pad(region.start, (0, region.epigraph_size))
-            found.extend((wall.kind, wall.slack.shape) for wall in region.walls(vector))
-
-        jax.eval_shape(note, self)
-        return found
-
-    @property
-    def lists_facets(self) -> bool:
-        return False
+    def facets(self) -> Facets | None:
+        """The set as a polytope."""
+        return None
 
     @property
     def is_simplex(self) -> bool:
         """Whether the points are exactly the probability vectors."""
         return False
 
-    def facets(self) -> Facets:
-        """The set as a polytope, where `lists_facets` is true."""
-        raise NotImplementedError
+    # Derivatives in the set's own arrays.
 
     def carry(self, moved: Any, point: Array) -> Array:
         """Where `point` goes under the affine map from this set onto `moved`, the same set with other arrays."""
-        raise NotImplementedError
+        return point
 
     def rigid(self) -> PyTree:
         """The arrays that `carry` cannot follow, so that no derivative with respect to them can be given."""
         return self
 
 
-def pin(mask: Array, values: Array) -> tuple[Array, Array]:
-    """Equalities that hold the coordinates in `mask` at `values`."""
-    return jnp.diag(mask.astype(values.dtype)), jnp.where(mask, values, 0)
+@by_shape
+def is_polytope(region: ConvexSet) -> bool:
+    return region.facets() is not None
+
+
+def facets_of(region: ConvexSet) -> Facets:
+    """For a set that `is_polytope`."""
+    facets = region.facets()
+    assert facets is not None
+    return facets
+
+
+@by_shape
+def inequality_shapes(region: ConvexSet) -> list[tuple[str, tuple[int, ...]]]:
+    """The kind and shape of each."""
+    vector = jnp.pad(region.start, (0, len(region.inequalities.hosts)))
+    return [(each.kind, each.slack.shape) for each in region.inequalities.at(vector)]
+
+
+def start_fault(region: ConvexSet) -> Array:
+    """The set's fault, or its start's. An infinite bound is no fault here."""
+    own, start = region.fault(), region.start
+    own = jnp.where((own == Status.UNBOUNDED) & region.unbounded().any(), RUNNING, own)
+    return earliest(own, first_status((~(region.inside(start) & region.meets_equalities(start)), Status.START_OUTSIDE)))
 
 
 def box_gap(gradient: Array, point: Array, lower: Array, upper: Array) -> Array:
@@ -271,11 +186,12 @@ def require(test: Callable[..., Any], message: str, *arrays: Array) -> None:
         raise ValueError(message)
 
 
-def require_membership(region: ConvexSet, user: str) -> None:
-    if not region.tests_membership:
+def require_membership(region: ConvexSet, user: str) -> Membership:
+    if (membership := region.membership) is None:
         raise ValueError(
             f"{user} needs a membership test, which a Hull lacks. Solve games on it with rfp.DoubleOracle()."
         )
+    return membership
 
 
 def require_set(value: Any, name: str) -> None:

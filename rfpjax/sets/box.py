@@ -16,7 +16,10 @@ from rfpjax.numerics import linalg
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.base import ConvexSet, box_gap, linear_chord, pin, require
+from rfpjax.sets.base import ConvexSet, box_gap, linear_chord, require
+from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.projections.base import Projection
+from rfpjax.sets.projections.budgets import Budget, Cube
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing.inequalities import Inequality
 
@@ -72,27 +75,29 @@ class Box(ConvexSet):
     def _ends(self) -> tuple[Array, Array]:
         return self.lower.ravel(), self.upper.ravel()
 
-    def inside(self, point: Array) -> Array:
+    @property
+    def membership(self) -> Membership:
+        return Membership(self._inside, self._chord)
+
+    def _inside(self, point: Array) -> Array:
         lower, upper = self._ends()
         return jnp.all((lower <= point) & (point <= upper))
 
-    def fixed(self) -> tuple[Array, Array]:
+    def equalities(self) -> Equalities:
         lower, upper = self._ends()
-        return lower == upper, jnp.where(lower == upper, lower / 2 + upper / 2, 0)
+        return Equalities.of(jnp.where(lower == upper, lower / 2 + upper / 2, 0), fixed=lower == upper)
 
-    def plane(self) -> tuple[Array, Array]:
-        return jnp.zeros((0, self.lower.size), self.lower.dtype), jnp.zeros(0, self.lower.dtype)
+    def equality_rows(self) -> tuple[Array, Array]:
+        return self.equalities().as_rows()
 
-    def equalities(self) -> tuple[Array, Array]:
-        return pin(*self.fixed())
+    @property
+    def inequalities(self) -> Inequalities:
+        return Inequalities(self._bounds, self._gap)
 
-    def walls(self, vector: Array) -> list[Inequality]:
+    def _bounds(self, point: Array) -> list[Inequality]:
         lower, upper = self._ends()
-        return [
-            Inequality(
-                jnp.where(lower == upper, jnp.inf, jnp.stack([vector - lower, upper - vector])).ravel(), "bounds", True
-            )
-        ]
+        slacks = jnp.where(lower == upper, jnp.inf, jnp.stack([point - lower, upper - point]))
+        return [Inequality(slacks.ravel(), "bounds", True)]
 
     def fault(self) -> Array:
         return first_status(
@@ -100,26 +105,25 @@ class Box(ConvexSet):
             (~jnp.all(jnp.isfinite(self.upper - self.lower)), Status.UNBOUNDED),
         )
 
-    def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
+    def _chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         lower, upper = self._ends()
         return linear_chord(jnp.concatenate([upper - point, point - lower]), jnp.concatenate([direction, -direction]))
 
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
+    @property
+    def linear_minimiser(self) -> LinearMinimiser:
+        return LinearMinimiser(self._gap, self._vertex)
+
+    def _gap(self, gradient: Array, point: Array) -> Array:
         return box_gap(gradient, point, *self._ends())
 
-    enclosing_gap = linear_gap
-    unread = None
-    supports = concave = separable = True
+    def projection(self) -> Projection | None:
+        return Cube(*self._ends()) if self.bounded else None
 
-    @property
-    def lists_facets(self) -> bool:
-        return self.bounded
+    def facets(self) -> Facets | None:
+        rows, ends, none = self.equalities()[:2], self._ends(), jnp.zeros(0, bool)
+        return Facets(*rows, none, none, *ends, *ends, self.start) if self.bounded else None
 
-    def facets(self) -> Facets:
-        no_rows = jnp.zeros(0, bool)
-        return Facets(*self.plane(), no_rows, no_rows, *self._ends(), *self._ends(), self.start)
-
-    def vertex(self, weights: np.ndarray) -> np.ndarray:
+    def _vertex(self, weights: np.ndarray) -> np.ndarray:
         return np.where(weights > 0, *(np.asarray(end, float).ravel() for end in (self.upper, self.lower)))
 
     def carry(self, moved: Box, point: Array) -> Array:
@@ -148,7 +152,7 @@ class Reals(Box):
         with jax.ensure_compile_time_eval():
             super().__init__(jnp.full(sizes, -jnp.inf), jnp.inf)
 
-    def walls(self, vector: Array) -> list[Inequality]:
+    def _bounds(self, point: Array) -> list[Inequality]:
         return []
 
 
@@ -176,33 +180,30 @@ class Simplex(ConvexSet):
     def span(self) -> int:
         return self.n - 1
 
-    def inside(self, point: Array) -> Array:
-        return jnp.all(point >= 0)
+    is_simplex = True
 
-    def walls(self, vector: Array) -> list[Inequality]:
-        return [Inequality(vector, "bounds", True)]
+    @property
+    def membership(self) -> Membership:
+        return Membership(lambda point: jnp.all(point >= 0), lambda point, direction: linear_chord(point, -direction))
 
-    def plane(self) -> tuple[Array, Array]:
-        return jnp.ones((1, self.n), self.dtype), jnp.ones(1, self.dtype)
+    def equalities(self) -> Equalities:
+        return Equalities.of(self.start, (jnp.ones((1, self.n), self.dtype), jnp.ones(1, self.dtype)))
 
-    def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
-        return linear_chord(point, -direction)
+    @property
+    def inequalities(self) -> Inequalities:
+        return Inequalities(lambda point: [Inequality(point, "bounds", True)], simplex_gap)
 
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
-        return simplex_gap(gradient, point)
+    @property
+    def linear_minimiser(self) -> LinearMinimiser:
+        return LinearMinimiser(simplex_gap, lambda weights: (np.arange(self.n) == weights.argmax()).astype(float))
 
-    enclosing_gap = linear_gap
-    supports = lists_facets = is_simplex = True
+    def projection(self) -> Projection:
+        zeros = jnp.zeros(self.n, self.dtype)
+        return Budget(zeros, zeros + jnp.inf, zeros + 1, zeros[0] + 1, None)
 
     def facets(self) -> Facets:
         zeros, one_row = jnp.zeros(self.n, self.dtype), jnp.ones(1, bool)
-        return Facets(*self.plane(), one_row, one_row, zeros, zeros + jnp.inf, zeros, zeros + 1, self.start)
-
-    def vertex(self, weights: np.ndarray) -> np.ndarray:
-        return (np.arange(self.n) == weights.argmax()).astype(float)
-
-    def carry(self, moved: Any, point: Array) -> Array:
-        return point
+        return Facets(*self.equalities()[:2], one_row, one_row, zeros, zeros + jnp.inf, zeros, zeros + 1, self.start)
 
 
 def simplex_gap(gradient: Array, point: Array) -> Array:

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from rfpjax.numerics import linalg
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted
 from rfpjax.sets.base import ConvexSet, require_membership, require_set
+from rfpjax.sets.capabilities import Equalities, Inequalities, LinearGap, LinearMinimiser, Membership
 from rfpjax.sets.oracle import as_point, require_start
+from rfpjax.sets.projections.base import Projection, Stack
+from rfpjax.sets.projections.reading import read_projection
 from rfpjax.solution import RUNNING, Status, earliest
 from rfpjax.tracing.inequalities import Inequality
+
+T = TypeVar("T")
 
 
 class _Compound(ConvexSet):
@@ -35,79 +39,66 @@ class _Compound(ConvexSet):
         """Each part's share of a vector."""
         raise NotImplementedError
 
-    def _joined(self, ability: str) -> tuple[Array, Array]:
-        """The parts' equalities together."""
+    def _each(self, functions: Iterable[Callable[..., Any]], *vectors: Any) -> list[Any]:
+        """Each part's function of its share of the vectors."""
+        return [function(*shares) for function, *shares in zip(functions, *map(self._split, vectors), strict=True)]
+
+    def _stack(self, matrices: Sequence[Array]) -> Array:
+        """The parts' rows, in the whole's coordinates."""
         raise NotImplementedError
 
-    def plane(self) -> tuple[Array, Array]:
-        return self._joined("plane")
+    def _gap(self, gaps: Sequence[Any]) -> LinearGap:
+        """The whole's linear gap, from the parts'."""
+        raise NotImplementedError
 
-    def equalities(self) -> tuple[Array, Array]:
-        return self._joined("equalities")
-
-    def implied_slack(self) -> Array:
-        implied_slacks = self._each("play")
-        return joined(implied_slacks, implied_slacks[0].dtype)
+    def equality_rows(self) -> tuple[Array, Array]:
+        A, b = zip(*(part.equality_rows() for part in self.sets), strict=True)
+        return self._stack(A), jnp.concatenate(b)
 
     def meets_equalities(self, point: Array) -> Array:
-        return functools.reduce(jnp.logical_and, self._each("on_plane", point))
-
-    def _each(self, ability: str, *vectors: Any) -> list[Any]:
-        shares = [self._split(vector) for vector in vectors]
-        return [getattr(part, ability)(*pieces) for part, *pieces in zip(self.sets, *shares, strict=True)]
+        return functools.reduce(jnp.logical_and, self._each((part.meets_equalities for part in self.sets), point))
 
     @property
-    def calls_lapack(self) -> bool:
-        return any(part.calls_lapack for part in self.sets)
+    def membership(self) -> Membership | None:
+        tests = [test for part in self.sets if (test := part.membership) is not None]
+
+        def inside(point: Array) -> Array:
+            return functools.reduce(jnp.logical_and, self._each((test.inside for test in tests), point))
+
+        def chord(point: Array, direction: Array) -> tuple[Array, Array]:
+            chords = self._each((test.chord or (lambda *_: None) for test in tests), point, direction)
+            lows, highs = zip(*filter(None, chords), strict=True)
+            return functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs)
+
+        whole = Membership(inside, chord if any(test.chord for test in tests) else None, *self._radii(tests))
+        return whole if len(tests) == len(self.sets) else None
+
+    def _radii(self, tests: Sequence[Membership]) -> tuple[Array | None, Array | None]:
+        return None, None
 
     @property
-    def tests_membership(self) -> bool:
-        return all(part.tests_membership for part in self.sets)
+    def inequalities(self) -> Inequalities:
+        parts, size = [part.inequalities for part in self.sets], self.layout.size
 
-    @property
-    def unread(self) -> str | None:
-        return next((part.unread for part in self.sets if part.unread), None)
+        def at(vector: Array) -> list[Inequality]:
+            point, *epigraphs = parted(vector, [size, *(len(part.hosts) for part in parts)])
+            triples = zip(parts, self._split(point), epigraphs, strict=True)
+            return [each for part, *own in triples for each in part.at(joined(own, point.dtype))]
 
-    @property
-    def concave(self) -> bool:
-        return all(part.concave for part in self.sets)
+        def epigraph(point: Array, excess: Array) -> Array:
+            pairs = zip(parts, self._split(point), strict=True)
+            return joined((part.epigraph(piece, excess) for part, piece in pairs), point.dtype)
 
-    @property
-    def separable(self) -> bool:
-        return all(part.separable for part in self.sets)
-
-    @property
-    def hosts(self) -> np.ndarray:
-        pairs = zip(self.sets, self._split(np.arange(self.layout.size)), strict=True)
-        return np.concatenate([np.append(coordinates, -1)[part.hosts] for part, coordinates in pairs])
-
-    def epigraph(self, point: Array, excess: Array) -> Array:
-        pairs = zip(self.sets, self._split(point), strict=True)
-        return joined((part.epigraph(piece, excess) for part, piece in pairs), point.dtype)
-
-    def walls(self, vector: Array) -> list[Inequality]:
-        point, *epigraph_size = parted(vector, [self.layout.size, *(part.epigraph_size for part in self.sets)])
-        triples = zip(self.sets, self._split(point), epigraph_size, strict=True)
-        return [wall for part, *own in triples for wall in part.walls(joined(own, point.dtype))]
-
-    def comparisons(self, point: Array) -> list[Array]:
-        return [slack for own in self._each("comparisons", point) for slack in own]
-
-    def inside(self, point: Array) -> Array:
-        verdicts: list[Array] = []
-        for part, piece in zip(self.sets, self._split(point), strict=True):
-            # Two batched LAPACK calls must not run at once.
-            verdicts.append(
-                part.inside(linalg.after(piece, jnp.stack(verdicts).all()) if verdicts and part.calls_lapack else piece)
-            )
-        return functools.reduce(jnp.logical_and, verdicts)
-
-    def chord(self, point: Array, direction: Array) -> tuple[Array, Array] | None:
-        known = [chord for chord in self._each("chord", point, direction) if chord is not None]
-        if not known:
-            return None
-        lows, highs = zip(*known, strict=True)
-        return functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs)
+        pairs = zip(parts, self._split(np.arange(size)), strict=True)
+        return Inequalities(
+            at,
+            self._gap([part.enclosing_gap for part in parts]) if all(part.concave for part in parts) else None,
+            all(part.separable for part in parts),
+            next((part.unread for part in parts if part.unread), None),
+            np.concatenate([np.append(coordinates, -1)[part.hosts] for part, coordinates in pairs]),
+            epigraph,
+            lambda point: [slack for own in self._each((p.comparisons for p in parts), point) for slack in own],
+        )
 
 
 class Product(_Compound):
@@ -131,19 +122,18 @@ class Product(_Compound):
     def span(self) -> int:
         return sum(part.span for part in self.sets)
 
-    @property
-    def factors(self) -> list[ConvexSet]:
-        return [factor for part in self.sets for factor in part.factors]
-
-    def _split(self, vector: Array) -> list[Array]:
+    def _split(self, vector: Any) -> list[Any]:
         return parted(vector, [part.layout.size for part in self.sets])
 
-    def _joined(self, ability: str) -> tuple[Array, Array]:
-        matrices, targets = zip(*self._each(ability), strict=True)
-        return block_diag(*matrices), jnp.concatenate(targets)
+    def _stack(self, matrices: Sequence[Array]) -> Array:
+        return block_diag(*matrices)
 
-    def fixed(self) -> tuple[Array, Array]:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each("pinned"))
+    def _gap(self, gaps: Sequence[Any]) -> LinearGap:
+        return lambda gradient, point: jnp.stack(self._each(gaps, gradient, point)).sum()
+
+    def equalities(self) -> Equalities:
+        A, *vectors = zip(*(part.equalities() for part in self.sets), strict=True)
+        return Equalities(self._stack(A), *(joined(parts, parts[0].dtype) for parts in vectors))
 
     @property
     def bounded(self) -> bool:
@@ -154,47 +144,48 @@ class Product(_Compound):
         return any(part.can_be_unbounded for part in self.sets)
 
     def unbounded(self) -> Array:
-        return jnp.concatenate(self._each("endless"))
+        return jnp.concatenate([part.unbounded() for part in self.sets])
 
-    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
-        return jnp.stack(self._each("leftover", gradient, point)).sum()
-
-    def radii(self) -> tuple[Array | None, Array | None]:
-        inner, outer = zip(*self._each("radii"), strict=True)
+    def _radii(self, tests: Sequence[Membership]) -> tuple[Array | None, Array | None]:
+        inner, outer = zip(*((test.inner_radius, test.outer_radius) for test in tests), strict=True)
         return (
             None if any(radius is None for radius in inner) else jnp.stack(inner).min(),
             None if any(radius is None for radius in outer) else jnp.stack(outer).sum(),
         )
 
     @property
-    def supports(self) -> bool:
-        return all(part.supports for part in self.sets)
+    def linear_minimiser(self) -> LinearMinimiser | None:
+        if (parts := _all([part.linear_minimiser for part in self.sets])) is None:
+            return None
+        vertices = _all([part.vertex for part in parts])
+        vertex = None if vertices is None else lambda weights: np.concatenate(self._each(vertices, weights))
+        return LinearMinimiser(self._gap([part.gap for part in parts]), vertex)
 
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
-        return jnp.stack(self._each("descent", gradient, point)).sum()
+    def projection(self) -> Projection | None:
+        return None if (parts := _all([part.projection() for part in self.sets])) is None else Stack(parts)
 
-    @property
-    def lists_facets(self) -> bool:
-        return all(part.lists_facets for part in self.sets)
-
-    def facets(self) -> Facets:
-        return Facets.product(*self._each("facets"))
-
-    def vertex(self, weights: np.ndarray) -> np.ndarray:
-        return np.concatenate(self._each("vertex", weights))
+    def facets(self) -> Facets | None:
+        return None if (parts := _all([part.facets() for part in self.sets])) is None else Facets.product(*parts)
 
     def fault(self) -> Array:
-        return earliest(*self._each("fault"))
+        return earliest(*(part.fault() for part in self.sets))
 
     def require_bounded(self) -> None:
-        self._each("require_bounded")
+        for part in self.sets:
+            part.require_bounded()
 
     def carry(self, moved: Product, point: Array) -> Array:
         triples = zip(self.sets, moved.sets, self._split(point), strict=True)
         return jnp.concatenate([part.carry(other, piece) for part, other, piece in triples])
 
     def rigid(self) -> PyTree:
-        return self._each("rigid")
+        return [part.rigid() for part in self.sets]
+
+
+def _all(capabilities: Sequence[T | None]) -> list[T] | None:
+    """Each part's, if every part has one."""
+    found = [capability for capability in capabilities if capability is not None]
+    return found if len(found) == len(capabilities) else None
 
 
 class Intersection(_Compound):
@@ -219,21 +210,23 @@ class Intersection(_Compound):
     def _split(self, vector: Array) -> list[Array]:
         return [vector] * len(self.sets)
 
-    def _joined(self, ability: str) -> tuple[Array, Array]:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._each(ability))
+    def _stack(self, matrices: Sequence[Array]) -> Array:
+        return jnp.concatenate(matrices)
 
-    def fixed(self) -> tuple[Array, Array]:
-        masks, values = map(jnp.stack, zip(*self._each("pinned"), strict=True))
-        return masks.any(0), jnp.where(masks, values, 0).sum(0) / jnp.maximum(masks.sum(0), 1)
+    def _gap(self, gaps: Sequence[Any]) -> LinearGap:
+        return lambda gradient, point: jnp.nanmin(jnp.stack(self._each(gaps, gradient, point)))
 
-    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
-        return jnp.nanmin(jnp.stack(self._each("leftover", gradient, point)))
+    def equalities(self) -> Equalities:
+        A, b, slack, fixed, values = zip(*(part.equalities() for part in self.sets), strict=True)
+        masks, dtype = jnp.stack(fixed), b[0].dtype
+        mean = jnp.where(masks, jnp.stack(values), 0).sum(0) / jnp.maximum(masks.sum(0), 1)
+        return Equalities(self._stack(A), joined(b, dtype), joined(slack, dtype), masks.any(0), mean)
 
-    def carry(self, moved: Any, point: Array) -> Array:
-        return point
+    def projection(self) -> Projection | None:
+        return read_projection(self)
 
     def rigid(self) -> PyTree:
         return self.sets
 
     def fault(self) -> Array:
-        return earliest(*(jnp.where(fault == Status.UNBOUNDED, RUNNING, fault) for fault in self._each("fault")))
+        return earliest(*(jnp.where(part.fault() == Status.UNBOUNDED, RUNNING, part.fault()) for part in self.sets))

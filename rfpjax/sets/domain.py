@@ -7,20 +7,17 @@ from typing import Any
 
 from rfpjax.numerics.pytree import default_dtype, working_dtype
 from rfpjax.sets.base import ConvexSet, require_set
-from rfpjax.tracing import Arguments, Program, capture
+from rfpjax.tracing import Arguments, Program, capture, lapack
+from rfpjax.tracing.static import by_shape
 
 
 def prepare(
-    function: Callable[..., Any], name: str, regions: dict[str, ConvexSet], args: Any, unbounded: bool = False
+    function: Callable[..., Any], name: str, regions: dict[str, ConvexSet], args: Any
 ) -> tuple[Program, list[ConvexSet]]:
     """Trace a scalar function of one point from each set, in the dtype of the inputs."""
     for label, region in regions.items():
         require_set(region, label)
         region.require_bounded()
-        if not (unbounded or region.bounded):
-            raise ValueError(
-                f"{label} is unbounded, and only rfp.Barrier() takes such a set. Give it finite bounds, or use that."
-            )
     arguments = Arguments(args)
     layouts = [region.layout for region in regions.values()]
     stated = working_dtype(regions, arguments)
@@ -30,3 +27,10 @@ def prepare(
         assert closure is not None
         dtype, program = closure, capture(function, name, layouts, closure, arguments)
     return program, [region.prepare(dtype) for region in regions.values()]
+
+
+@by_shape
+def calls_lapack(problem: tuple[Program, tuple[ConvexSet, ...]]) -> bool:
+    """Whether a function does, or the membership test of one of its sets."""
+    function, regions = problem
+    return lapack.is_called(lambda: (function(*(r.start for r in regions)), [r.inside(r.start) for r in regions]))

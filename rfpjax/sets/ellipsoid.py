@@ -10,7 +10,10 @@ from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import PyTree, as_float
-from rfpjax.sets.base import ConvexSet, pin, require
+from rfpjax.sets.base import ConvexSet, require
+from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.projections.balls import NormBall
+from rfpjax.sets.projections.base import Projection
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing.inequalities import Inequality
 
@@ -22,8 +25,6 @@ class _Round(ConvexSet):
     """The image of the unit ball under `u ↦ center + L u`."""
 
     center: Array
-    unread = None
-    supports = concave = True
 
     def _to_unit(self, offset: Array) -> Array:
         """L⁻¹ offset."""
@@ -37,21 +38,33 @@ class _Round(ConvexSet):
     def interior(self) -> Array:
         return self.center
 
-    def inside(self, point: Array) -> Array:
+    @property
+    def membership(self) -> Membership:
+        return Membership(self._inside, self._chord)
+
+    @property
+    def inequalities(self) -> Inequalities:
+        return Inequalities(self._quadric, self._gap, separable=isinstance(self, Ball))
+
+    @property
+    def linear_minimiser(self) -> LinearMinimiser:
+        return LinearMinimiser(self._gap)
+
+    def _inside(self, point: Array) -> Array:
         return jnp.sum(self._to_unit(point - self.start) ** 2) <= 1
 
-    def walls(self, vector: Array) -> list[Inequality]:
-        slack = 1 - jnp.sum(self._to_unit(vector - self.start) ** 2)
-        return [Inequality(jnp.where(self.fixed()[0][0], jnp.inf, slack)[None], "rows", False)]
+    def _quadric(self, point: Array) -> list[Inequality]:
+        slack = 1 - jnp.sum(self._to_unit(point - self.start) ** 2)
+        return [Inequality(jnp.where(self.equalities().fixed[0], jnp.inf, slack)[None], "rows", False)]
 
-    def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
+    def _chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         u, v = self._to_unit(point - self.start), self._to_unit(direction)
         speed = jnp.maximum(jnp.sum(v**2), linalg.tiny(v))
         middle = -jnp.sum(u * v) / speed
         half = jnp.sqrt(middle**2 + jnp.maximum(1 - jnp.sum(u**2), 0) / speed)
         return middle - half, middle + half
 
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
+    def _gap(self, gradient: Array, point: Array) -> Array:
         return linalg.dot(gradient, point - self.start) + linalg.rms(self._reach(gradient)) * len(point) ** 0.5
 
     def rigid(self) -> PyTree:
@@ -85,13 +98,14 @@ class Ball(_Round):
     def _reach(self, gradient: Array) -> Array:
         return gradient * self.radius
 
-    separable = True
+    def equalities(self) -> Equalities:
+        return Equalities.of(self.start, fixed=jnp.full(self.center.size, self.radius == 0))
 
-    def fixed(self) -> tuple[Array, Array]:
-        return jnp.full(self.center.size, self.radius == 0), self.start
+    def equality_rows(self) -> tuple[Array, Array]:
+        return self.equalities().as_rows()
 
-    def equalities(self) -> tuple[Array, Array]:
-        return pin(*self.fixed())
+    def projection(self) -> Projection:
+        return NormBall(self.start, jnp.full_like(self.start, self.radius), 2)
 
     def fault(self) -> Array:
         return first_status((~(self.radius >= 0), Status.START_OUTSIDE), (jnp.isinf(self.radius), Status.UNBOUNDED))

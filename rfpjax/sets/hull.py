@@ -12,6 +12,7 @@ import numpy as np
 
 from rfpjax.numerics.pytree import Layout
 from rfpjax.sets.base import ConvexSet
+from rfpjax.sets.capabilities import LinearMinimiser
 
 
 class Hull(ConvexSet):
@@ -29,13 +30,16 @@ class Hull(ConvexSet):
             raise ValueError(f"Hull's size must be a positive integer, not {size!r}.")
         self.best_response, self.size = best_response, operator.index(size)
 
-    tests_membership = False
+    @property
+    def linear_minimiser(self) -> LinearMinimiser:
+        """Its best responses run on the host, so they bound nothing in traced code."""
+        return LinearMinimiser(lambda gradient, _: jnp.full((), jnp.inf, gradient.dtype), self._vertex)
 
     @property
     def layout(self) -> Layout:
         return Layout(jax.ShapeDtypeStruct((self.size,), np.float32))
 
-    def vertex(self, weights: np.ndarray) -> np.ndarray:
+    def _vertex(self, weights: np.ndarray) -> np.ndarray:
         try:
             member = self.best_response(weights.copy())
         except (AttributeError, jax.errors.TracerArrayConversionError):  # It was written for JAX arrays.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +14,11 @@ from jax.typing import ArrayLike
 
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
 from rfpjax.sets.base import ConvexSet, require
+from rfpjax.sets.capabilities import Equalities, Inequalities, Membership
+from rfpjax.sets.projections.base import Projection
+from rfpjax.sets.projections.reading import read_projection
 from rfpjax.tracing import Arguments, Program, capture
-from rfpjax.tracing.inequalities import Inequality, inequalities_of
+from rfpjax.tracing.inequalities import inequalities_of
 
 # Equalities count as independent before run time only if they clearly are. Too low a count costs time alone.
 CLEAR_RANK = 1e-2
@@ -63,12 +67,16 @@ class Oracle(ConvexSet):
     def span(self) -> int:
         return self.layout.size - self.rank
 
-    def prepare(self, dtype: np.dtype) -> _Membership:
+    @property
+    def membership(self) -> Membership:
+        return Membership(lambda point: self.prepare(point.dtype).inside(point))
+
+    def prepare(self, dtype: np.dtype) -> _Traced:
         test = capture(self.test, "contains", [self.layout], dtype, self.args, _verdict)
-        return _Membership(test, self.rank, *cast((self.interior, self.stated, self.inner_radius, self.radius), dtype))
+        return _Traced(test, self.rank, *cast((self.interior, self.stated, self.inner_radius, self.radius), dtype))
 
 
-class _Membership(ConvexSet):
+class _Traced(ConvexSet):
     """A prepared `Oracle`."""
 
     static = ("rank",)
@@ -82,41 +90,21 @@ class _Membership(ConvexSet):
         return self.layout.size - self.rank
 
     @property
-    def calls_lapack(self) -> bool:
-        return self.test.code.calls_lapack
+    def membership(self) -> Membership:
+        outer = None if self.outer is None else self.outer + jnp.abs(self.start).sum()
+        return Membership(self.test, None, self.inner, outer)
 
-    def inside(self, point: Array) -> Array:
-        return self.test(point)
-
-    def plane(self) -> tuple[Array, Array]:
-        return self.stated or super().plane()
+    def equalities(self) -> Equalities:
+        return Equalities.of(self.start, self.stated)
 
     @property
-    def unread(self) -> str | None:
-        return inequalities_of(self.test.code).unread
+    def inequalities(self) -> Inequalities:
+        code, data = inequalities_of(self.test.code), self.test.data
+        at, epigraph, plain = partial(code, data), partial(code.epigraph, data), partial(code.plain, data)
+        return Inequalities(at, None, code.separable, code.unread, code.hosts, epigraph, plain)
 
-    @property
-    def hosts(self) -> np.ndarray:
-        return inequalities_of(self.test.code).hosts
-
-    @property
-    def separable(self) -> bool:
-        return inequalities_of(self.test.code).separable
-
-    def epigraph(self, point: Array, excess: Array) -> Array:
-        return inequalities_of(self.test.code).epigraph(self.test.data, point, excess)
-
-    def walls(self, vector: Array) -> list[Inequality]:
-        return inequalities_of(self.test.code)(self.test.data, vector)
-
-    def comparisons(self, point: Array) -> list[Array]:
-        return inequalities_of(self.test.code).plain(self.test.data, point)
-
-    def radii(self) -> tuple[Array | None, Array | None]:
-        return self.inner, None if self.outer is None else self.outer + jnp.abs(self.start).sum()
-
-    def carry(self, moved: Any, point: Array) -> Array:
-        return point
+    def projection(self) -> Projection | None:
+        return read_projection(self)
 
     def rigid(self) -> PyTree:
         # The start and the radii only guide the search: the set does not depend on them.

@@ -14,8 +14,11 @@ from jax.typing import ArrayLike
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import Layout, as_float, default_dtype, is_traced, working_dtype
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.base import ConvexSet, pin, require
+from rfpjax.sets.base import ConvexSet, require
 from rfpjax.sets.box import simplex_gap
+from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.projections.base import Projection
+from rfpjax.sets.projections.budgets import Budget
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing.inequalities import Inequality
 
@@ -97,29 +100,45 @@ class Reweighting(ConvexSet):
     def _caps(self) -> Array:
         return jnp.where(self.start > 0, 1, self.start) if self.cvar is None else self.start / self.cvar
 
-    def fixed(self) -> tuple[Array, Array]:
+    def _fixed(self) -> Array:
         alone = [limit == 0 for limit in self._limits().values()] + ([] if self.cvar is None else [self.cvar == 1])
-        limited = bool(alone)
-        return ((self.start == 0) & limited) | jnp.any(jnp.array(alone, bool)), self.start
+        return ((self.start == 0) & bool(alone)) | jnp.any(jnp.array(alone, bool))
 
-    def plane(self) -> tuple[Array, Array]:
-        return jnp.ones((1, self.n), self.start.dtype), jnp.ones(1, self.start.dtype)
+    def equalities(self) -> Equalities:
+        ones = jnp.ones((1, self.n), self.start.dtype)
+        return Equalities.of(self.start, (ones, ones[:, 0]), self._fixed())
 
-    def equalities(self) -> tuple[Array, Array]:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), pin(*self.fixed()), self.plane())
+    def equality_rows(self) -> tuple[Array, Array]:
+        return self.equalities().as_rows()
 
-    def inside(self, point: Array) -> Array:
-        return jnp.all(jnp.stack([jnp.all(wall.slack >= 0) for wall in self.walls(point)]))
+    @property
+    def membership(self) -> Membership:
+        return Membership(lambda point: jnp.stack([jnp.all(each.slack >= 0) for each in self._slacks(point)]).all())
 
-    def walls(self, vector: Array) -> list[Inequality]:
-        fixed = self.fixed()[0]
+    @property
+    def inequalities(self) -> Inequalities:
+        return Inequalities(self._slacks, self._simplex_gap)
+
+    @property
+    def linear_minimiser(self) -> LinearMinimiser:
+        return LinearMinimiser(self._gap)
+
+    def projection(self) -> Projection | None:
+        if self._limits():
+            return None
+        base, fixed = self.start, self._fixed()
+        caps = jnp.inf if self.cvar is None else self._caps()
+        return Budget(
+            jnp.where(fixed, base, 0), jnp.where(fixed, base, caps), jnp.ones_like(base), base[0] * 0 + 1, None
+        )
+
+    def _slacks(self, vector: Array) -> list[Inequality]:
+        fixed = self._fixed()
         bounds = [vector] if self.cvar is None else [vector, self._caps() - vector]
         rows = [limit - self._divergence(name, vector) for name, limit in self._limits().items()]
         return [Inequality(jnp.where(fixed, jnp.inf, slack), "bounds", True) for slack in bounds] + [
             Inequality(jnp.where(fixed.all(), jnp.inf, slack)[None], "rows", False) for slack in rows
         ]
-
-    unread, separable, concave, supports = None, True, True, True
 
     def fault(self) -> Array:
         sound = [jnp.all(self.base >= 0), *(limit >= 0 for limit in self._limits().values())]
@@ -127,15 +146,15 @@ class Reweighting(ConvexSet):
         sound += [jnp.abs(self.base.sum() - 1) <= SUM_TOLERANCE] if self.base.ndim else []
         return first_status((~jnp.stack(sound).all(), Status.START_OUTSIDE))
 
-    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
-        fixed = self.fixed()[0]
+    def _simplex_gap(self, gradient: Array, point: Array) -> Array:
+        fixed = self._fixed()
         level = jnp.where(fixed.all(), 0, jnp.min(gradient, where=~fixed, initial=jnp.inf))
         return simplex_gap(jnp.where(fixed, level, gradient), point)
 
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
+    def _gap(self, gradient: Array, point: Array) -> Array:
         """By weak duality, with a multiplier on each divergence and one on the sum. All are found by bisection."""
         if self.cvar is None and not self._limits():
-            return self.enclosing_gap(gradient, point)
+            return self._simplex_gap(gradient, point)
         # The caps alone imply this limit on chi2.
         limits, least = self._limits() or {"chi2": 1 / self.cvar}, gradient.min()
         unit = jnp.maximum(gradient.max() - least, linalg.tiny(point))
@@ -152,7 +171,7 @@ class Reweighting(ConvexSet):
         if len(limits) > 1:
             shares = shared(_bisect(kl_is_dearer, 2.0**-SHARE_HALVINGS, 1, SHARE_HALVINGS, unit))
         bound = unit * (jnp.sum(costs * point) - self._floor(costs, limits, shares)[0]) + least * (point.sum() - 1)
-        return jnp.where(self.fixed()[0].all(), 0, bound)
+        return jnp.where(self._fixed().all(), 0, bound)
 
     def _floor(
         self, costs: Array, limits: dict[str, Array], shares: dict[str, Array]
@@ -177,9 +196,6 @@ class Reweighting(ConvexSet):
         multiplier = 2 ** _bisect(lambda octave: mixed(respond(2**octave)[2]) > 0, *octaves, costs[0])
         level, best, excess = respond(multiplier)
         return jnp.sum((costs - level) * best) + level + multiplier * mixed(excess), excess
-
-    def carry(self, moved: Any, point: Array) -> Array:
-        return point
 
 
 def _ratios(gain: Array, kl: Array | None = None, chi2: Array | None = None) -> Array:

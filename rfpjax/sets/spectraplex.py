@@ -13,8 +13,11 @@ from rfpjax.numerics import linalg, spectral
 from rfpjax.numerics.pytree import Layout, default_dtype
 from rfpjax.sets.base import ConvexSet
 from rfpjax.sets.box import as_count
+from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.projections.base import Projection
+from rfpjax.sets.projections.densities import Densities
 from rfpjax.tracing.inequalities import Inequality
-from rfpjax.tracing.jaxprs import UNROLLED_CHOLESKY
+from rfpjax.tracing.lapack import UNROLLED_CHOLESKY
 
 
 class Spectraplex(ConvexSet):
@@ -48,10 +51,6 @@ class Spectraplex(ConvexSet):
     def span(self) -> int:
         return self.n * (self.n + 1) // 2 - 1
 
-    @property
-    def calls_lapack(self) -> bool:
-        return self.n > UNROLLED_CHOLESKY
-
     def _matrix(self, point: Array) -> Array:
         matrix = point.reshape(self.n, self.n)
         return (matrix + matrix.T) / 2
@@ -64,33 +63,40 @@ class Spectraplex(ConvexSet):
             matrix = matrix * (1 - self.n * rounding_bound) + rounding_bound * jnp.eye(self.n, dtype=matrix.dtype)
         return super().contains(matrix)
 
-    def inside(self, point: Array) -> Array:
-        factorise: Any = jnp.linalg.cholesky if self.calls_lapack else linalg.cholesky
+    @property
+    def membership(self) -> Membership:
+        return Membership(self._inside)
+
+    def _inside(self, point: Array) -> Array:
+        factorise: Any = jnp.linalg.cholesky if self.n > UNROLLED_CHOLESKY else linalg.cholesky
         return jnp.isfinite(factorise(self._matrix(point))[-1, -1])
 
-    def plane(self) -> tuple[Array, Array]:
+    def equalities(self) -> Equalities:
         rows, columns = np.triu_indices(self.n, 1)
         entry = jnp.arange(self.n**2)
         above, below = (entry == index[:, None] for index in (rows * self.n + columns, columns * self.n + rows))
         matrix = jnp.vstack([entry % (self.n + 1) == 0, above.astype(self.dtype) - below.astype(self.dtype)])
-        return matrix, (jnp.arange(len(matrix)) == 0).astype(self.dtype)
+        return Equalities.of(self.start, (matrix, (jnp.arange(len(matrix)) == 0).astype(self.dtype)))
 
-    def walls(self, vector: Array) -> list[Inequality]:
-        return [Inequality(self._matrix(vector), "matrix", True)]
+    @property
+    def inequalities(self) -> Inequalities:
+        return Inequalities(lambda point: [Inequality(self._matrix(point), "matrix", True)], self._ball_gap, False)
 
-    unread, supports, concave = None, True, True
+    @property
+    def linear_minimiser(self) -> LinearMinimiser:
+        return LinearMinimiser(self._gap)
 
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
+    def projection(self) -> Projection:
+        return Densities(self.n, jnp.ones((), self.dtype), jnp.zeros((), self.dtype), jnp.bool_(True))
+
+    def _gap(self, gradient: Array, point: Array) -> Array:
         values = spectral.eigenvalues(self._matrix(gradient))
         rounding_bound = self.n**0.5 * linalg.ulp(point) * jnp.abs(values).max()
         return linalg.dot(gradient, point) - values[0] + rounding_bound
 
-    def enclosing_gap(self, gradient: Array, point: Array) -> Array:
+    def _ball_gap(self, gradient: Array, point: Array) -> Array:
         # No eigenvalue is further from their mean than the root of the sum of their squared distances.
         matrix = self._matrix(gradient)
         mean = jnp.trace(matrix) / self.n
         spread = linalg.rms((matrix - mean * jnp.eye(self.n, dtype=point.dtype)).ravel()) * self.n
         return linalg.dot(gradient, point) - mean + spread
-
-    def carry(self, moved: Any, point: Array) -> Array:
-        return point

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
 from rfpjax.tracing import jaxprs
 from rfpjax.tracing.graph import Graph
+from rfpjax.tracing.interpreter import Interpreter, variables
 
 # To carry one number through a step takes as long as this many multiplications within a matrix product.
 CARRYING = 8
@@ -56,12 +56,11 @@ def split(function: Callable[[Array], Array], example: Array) -> Split:
         return Split.whole(function)
 
     fixed = [e for e in jaxpr.eqns if all(degrees[atom] == jaxprs.CONSTANT for atom in e.outvars)]
-    constants = _run(
-        jaxpr, fixed, dict(zip([*jaxpr.constvars, *data], [*graph.constants, *closed.consts], strict=True))
-    )
+    run = Interpreter().run
+    constants = run(fixed, dict(zip([*jaxpr.constvars, *data], [*graph.constants, *closed.consts], strict=True)))
 
     def values(at: Array) -> Array:
-        known = _run(jaxpr, _needed(varying, carried)[0], constants | {point: at})
+        known = run(_needed(varying, carried)[0], constants | {point: at})
         return jnp.concatenate([known[atom].ravel() for atom in carried])
 
     def rest(at: Array | None, flat: Array) -> Array:
@@ -69,21 +68,9 @@ def split(function: Callable[[Array], Array], example: Array) -> Split:
         for atom in carried:
             known[atom] = flat[start : start + atom.aval.size].reshape(atom.aval.shape).astype(atom.aval.dtype)
             start += atom.aval.size
-        return _run(jaxpr, later, known)[result]
+        return run(later, known)[result]
 
     return Split(values, rest, size, point in inputs)
-
-
-def _variables(atoms: Iterable[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def _run(jaxpr: Any, equations: Sequence[Any], known: dict[Any, Any]) -> dict[Any, Any]:
-    """Add the results of the equations to `known`."""
-    for equation in equations:
-        operands = [atom.val if isinstance(atom, Literal) else known[atom] for atom in equation.invars]
-        known.update(zip(equation.outvars, jaxprs.apply(jaxpr, equation, operands), strict=True))
-    return known
 
 
 def _multiplications(equation: Any) -> int:
@@ -102,7 +89,7 @@ def _dear(equations: Sequence[Any], degrees: dict[Any, int]) -> set[Any]:
     costs: dict[Any, int] = {}
     dear = set()
     for equation in equations:
-        cost = _multiplications(equation) + sum(costs.get(atom, 0) for atom in set(_variables(equation.invars)))
+        cost = _multiplications(equation) + sum(costs.get(atom, 0) for atom in set(variables(equation.invars)))
         for atom in equation.outvars:
             if degrees[atom] == jaxprs.AFFINE and atom.aval.dtype in (jnp.float32, jnp.float64):
                 costs[atom] = min(cost, CARRYING * atom.aval.size)
@@ -113,9 +100,9 @@ def _dear(equations: Sequence[Any], degrees: dict[Any, int]) -> set[Any]:
 
 def _needed(equations: Sequence[Any], results: Sequence[Any], given: Iterable[Any] = ()) -> tuple[list[Any], set[Any]]:
     """The equations that lead to `results` from the `given` values, and all the variables that are read on the way."""
-    kept, read, given = [], set(_variables(results)), set(given)
+    kept, read, given = [], set(variables(results)), set(given)
     for equation in reversed(equations):
         if any(atom in read and atom not in given for atom in equation.outvars):
             kept.append(equation)
-            read.update(_variables(equation.invars))
+            read.update(variables(equation.invars))
     return kept[::-1], read

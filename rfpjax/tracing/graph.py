@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from rfpjax.tracing import jaxprs
+from rfpjax.tracing.interpreter import CALLS, Interpreter, apply, body, variables
 
 # These give every entry of their operand again, in the same order.
 RELABELLING = {"convert_element_type", "copy", "copy_p", "reshape", "squeeze"}
 # A custom derivative of nothing but these, as `relu` has, only picks a side of the kink.
-BARE_KINKS = {"max", "min", "abs", "convert_element_type", *jaxprs.CALLS}
+BARE_KINKS = {"max", "min", "abs", "convert_element_type", *CALLS}
 Rule = Callable[..., Array]
 
 
@@ -27,14 +27,14 @@ class Graph:
 
     def __init__(self, jaxpr: Any, points: int) -> None:
         types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars]
-        closed = jax.make_jaxpr(lambda *inputs: _inline(jaxpr, [], inputs))(*types)
+        closed = jax.make_jaxpr(lambda *inputs: Interpreter(_without_clamp, enters=_inlined)(jaxpr, inputs))(*types)
         self.jaxpr, self.constants, self.types = closed.jaxpr, closed.consts, types
         self.equations, self.result = self.jaxpr.eqns, self.jaxpr.outvars[0]
         self._makers = {atom: equation for equation in self.equations for atom in equation.outvars}
         self.readers: dict[Any, list[Any]] = defaultdict(list)
         self._seats = {atom: frozenset({seat}) for seat, atom in enumerate(self.jaxpr.invars[-points:])}
         for equation in self.equations:
-            for atom in _variables(equation.invars):
+            for atom in variables(equation.invars):
                 self.readers[atom].append(equation)
             seats = frozenset().union(*map(self.seats, equation.invars))
             self._seats.update(dict.fromkeys(equation.outvars, seats))
@@ -75,60 +75,34 @@ class Graph:
 
     def upstream(self, atoms: Iterable[Any], stops: Callable[[Any], bool] = lambda _: False) -> list[Any]:
         """The equations that the values need, in order, short of those at which the walk `stops`."""
-        needed, found = set(_variables(atoms)), []
+        needed, found = set(variables(atoms)), []
         for equation in reversed(self.equations):
             if needed.intersection(equation.outvars) and not stops(equation):
                 found.append(equation)
-                needed.update(_variables(equation.invars))
+                needed.update(variables(equation.invars))
         return found[::-1]
 
     def run(self, inputs: Sequence[Any], atoms: Sequence[Any], rules: Mapping[Any, Rule] | None = None) -> list[Array]:
         """The values of `atoms`. A rule takes the place of the equation that gives its key."""
-        values = dict(zip([*self.jaxpr.constvars, *self.jaxpr.invars], [*self.constants, *inputs], strict=True))
 
-        def read(atom: Any) -> Any:
-            return jnp.asarray(atom.val, atom.aval.dtype) if _is_literal(atom) else values[atom]
+        def step(equation: Any, operands: list[Any]) -> list[Array]:
+            rule = (rules or {}).get(equation.outvars[0])
+            return apply(equation, operands) if rule is None else [rule(*operands)]
 
-        for equation in self.upstream(atoms):
-            operands, rule = [read(atom) for atom in equation.invars], (rules or {}).get(equation.outvars[0])
-            results = jaxprs.apply(self.jaxpr, equation, operands) if rule is None else [rule(*operands)]
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in atoms]
+        known = dict(zip([*self.jaxpr.constvars, *self.jaxpr.invars], [*self.constants, *inputs], strict=True))
+        interpreter = Interpreter(step, lambda array, aval: jnp.asarray(array, aval.dtype))
+        return interpreter.read(interpreter.run(self.upstream(atoms), known), atoms)
 
 
-def _is_literal(atom: Any) -> bool:
-    return isinstance(atom, Literal)
+def _inlined(equation: Any) -> Any:
+    inner, is_custom = body(equation), equation.primitive.name.startswith("custom_")
+    return inner if not (is_custom and inner is not None) or _only(inner, BARE_KINKS) else None
 
 
-def _variables(atoms: Iterable[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def _inline(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operation, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-        inner = body(equation)
-        if inner is not None and (not operation.startswith("custom_") or _only(inner, BARE_KINKS)):
-            results = _inline(getattr(inner, "jaxpr", inner), getattr(inner, "consts", []), operands)
-        elif operation == "clamp":
-            results = [lax.min(lax.max(operands[1], operands[0]), operands[2])]
-        else:
-            results = jaxprs.apply(jaxpr, equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def body(equation: Any) -> Any:
-    """The code that an equation only calls, with the same inputs and results, or None."""
-    operation = equation.primitive.name
-    if operation in jaxprs.CALLS | {"checkpoint", "remat", "remat2"}:
-        return equation.params["jaxpr"]
-    return equation.params["call_jaxpr"] if operation in ("closed_call", "custom_jvp_call") else None
+def _without_clamp(equation: Any, operands: list[Any]) -> list[Array]:
+    if equation.primitive.name == "clamp":
+        return [lax.min(lax.max(operands[1], operands[0]), operands[2])]
+    return apply(equation, operands)
 
 
 def _only(code: Any, operations: set[str]) -> bool:

@@ -1,20 +1,19 @@
-"""Reads jaxprs: when two are the same code, whether one is affine in an input, and how to run one."""
+"""Reads jaxprs: when two are the same code, and whether one is affine in an input."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from rfpjax.numerics import linalg
 from rfpjax.numerics.compat import jaxprs_in_params
 from rfpjax.tracing.captured import Identity, digest
+from rfpjax.tracing.interpreter import Interpreter, build, variables
 
 CONSTANT, AFFINE, CURVED = 0, 1, 2
 LINEAR = {
@@ -25,13 +24,6 @@ LINEAR = {
 SUMS = {"add", "sub", "neg", "reshape", "convert_element_type"}
 KINKED = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "select_n", "sort", "top_k", "sqrt", "eigh", "svd"}
 PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
-CALLS = {"jit", "pjit"}
-LAPACK = {
-    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr", "schur", "svd"),
-    *("triangular_solve", "tridiagonal", "tridiagonal_solve"),
-}
-# Up to this order an unrolled Cholesky factorisation, fused across the chains, beats one LAPACK call a chain.
-UNROLLED_CHOLESKY = 12
 
 
 def signature(value: Any) -> Hashable:
@@ -80,21 +72,16 @@ def _code_signature(jaxpr: Any) -> Hashable:
 
 def degrees(jaxpr: Any, inputs: Sequence[int]) -> dict[Any, int]:
     """CONSTANT, AFFINE or CURVED for each variable, given those of the inputs. An unknown operation is CURVED."""
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for equation in jaxpr.eqns:
-        operands = [degree_of(atom, known) for atom in equation.invars]
-        operation, degree = equation.primitive.name, max(operands, default=CONSTANT)
-        if degree != CONSTANT and operation in CALLS:
-            inner = equation.params["jaxpr"].jaxpr
-            results = degrees(inner, operands)
-            known.update(zip(equation.outvars, [degree_of(atom, results) for atom in inner.outvars], strict=True))
-            continue
-        if operation in PRODUCTS:
+
+    def step(equation: Any, operands: list[int]) -> list[int]:
+        degree = max(operands, default=CONSTANT)
+        if equation.primitive.name in PRODUCTS:
             degree = min(sum(operands), CURVED)
         elif degree != CONSTANT and not is_linear(equation, operands):
             degree = CURVED
-        known.update(dict.fromkeys(equation.outvars, degree))
-    return known
+        return [degree] * len(equation.outvars)
+
+    return Interpreter(step, lambda *_: CONSTANT).values(jaxpr, inputs)
 
 
 def degree_of(atom: Any, known: dict[Any, int]) -> int:
@@ -114,8 +101,8 @@ def is_linear(equation: Any, operands: list[int]) -> bool:
 def drop_constants(jaxpr: Any, points: int) -> Any:
     """The jaxpr without the constant terms of its final sum. A large constant would round away the rest."""
     known = degrees(jaxpr, [CONSTANT] * (len(jaxpr.invars) - points) + [AFFINE] * points)
-    readers = Counter(atom for e in jaxpr.eqns for atom in e.invars if not isinstance(atom, Literal))
-    summed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    readers = Counter(atom for e in jaxpr.eqns for atom in variables(e.invars))
+    summed = set(variables(jaxpr.outvars))
     equations = []
     for equation in reversed(jaxpr.eqns):
         operation = equation.primitive.name
@@ -134,7 +121,7 @@ def drop_constants(jaxpr: Any, points: int) -> Any:
                 ]
                 equation = equation.replace(invars=operands)
         equations.append(equation)
-    return _rebuild(jaxpr, jaxpr.invars, jaxpr.outvars, equations[::-1])
+    return build(jaxpr.invars, jaxpr.outvars, equations[::-1], jaxpr.effects)
 
 
 def uses(jaxpr: Any, operations: set[str]) -> bool:
@@ -147,58 +134,18 @@ def involves(equation: Any, operations: set[str]) -> bool:
     return equation.primitive.name in operations or any(uses(jaxpr, operations) for jaxpr in inner)
 
 
-def calls_lapack(jaxpr: Any) -> bool:
-    """Whether `evaluate` leaves any call to LAPACK."""
+def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """The equation with `change` made to each jaxpr among its parameters."""
 
-    def calls(equation: Any) -> bool:
-        operation = equation.primitive.name
-        if operation in CALLS:
-            return calls_lapack(equation.params["jaxpr"].jaxpr)
-        if operation == "cholesky":
-            return not _unrolls(equation.invars[0].aval)
-        return operation in LAPACK or any(uses(inner, LAPACK) for inner in jaxprs_in_params(equation.params))
+    def changed(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(changed, value))
+        return change(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
 
-    return any(map(calls, jaxpr.eqns))
-
-
-def evaluate(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Array]:
-    """Run a jaxpr, with small Cholesky factorisations unrolled."""
-    if not uses(jaxpr, {"cholesky"}):
-        return jax.core.eval_jaxpr(jaxpr, list(constants), *inputs)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operation, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-        if operation in CALLS:
-            results = evaluate(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, operands)
-        elif operation == "cholesky" and _unrolls(equation.invars[0].aval):
-            results = [linalg.cholesky(operands[0])]
-        else:
-            results = apply(jaxpr, equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def apply(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Array]:
-    """Run one equation of a jaxpr."""
-    given = {
-        atom: value for atom, value in zip(equation.invars, operands, strict=True) if not isinstance(atom, Literal)
-    }
-    return jax.core.eval_jaxpr(_rebuild(jaxpr, list(given), equation.outvars, [equation]), [], *given.values())
+    return equation.replace(params={name: changed(value) for name, value in equation.params.items()})
 
 
 def hoist(closed: Any) -> Any:
     """The jaxpr with its constants as leading inputs, holding none of their values."""
     jaxpr = closed.jaxpr
-    return _rebuild(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)
-
-
-def _rebuild(jaxpr: Any, inputs: Sequence[Any], outputs: Sequence[Any], equations: Sequence[Any]) -> Any:
-    return Jaxpr([], inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
-
-
-def _unrolls(matrix: Any) -> bool:
-    return 0 < matrix.shape[-1] <= UNROLLED_CHOLESKY and jnp.issubdtype(matrix.dtype, jnp.floating)
+    return build([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects)

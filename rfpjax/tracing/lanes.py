@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from rfpjax.numerics import backend
-from rfpjax.tracing import jaxprs
+from rfpjax.tracing.interpreter import Interpreter, apply
 
 # Up to this many terms, a CPU's reduction is written out. XLA's own would not fuse, or not vectorise over the points.
 MOST_FOLDED = 256
@@ -77,32 +76,19 @@ def over_columns(function: Callable[[Array], Array], points: Array) -> Array:
     closed, count = jax.make_jaxpr(function)(points[:, 0]), points.shape[1]
     if closed.effects:  # They may tie one equation to another, as a mutable array does.
         return jax.vmap(function, 1, -1)(points)
-    (result,) = _run(closed, [_Value(points, closed.in_avals[0], True)], count)
-    return result.widened(result.aval.shape, count)
 
-
-def _run(closed: Any, inputs: Sequence[_Value], count: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    values = {atom: _Value(array, atom.aval, False) for atom, array in zip(jaxpr.constvars, closed.consts, strict=True)}
-    values.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> _Value:
-        return _Value(atom.val, atom.aval, False) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operation, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-        wide = any(operand.wide for operand in operands)
-        if wide and operation in jaxprs.CALLS:
-            values.update(zip(equation.outvars, _run(equation.params["jaxpr"], operands, count), strict=True))
-            continue
-        if wide and operation in RULES and (ruled := RULES[operation](_Call(equation, operands, count))) is not None:
+    def step(equation: Any, operands: list[_Value]) -> list[_Value]:
+        rule, wide = RULES.get(equation.primitive.name), any(operand.wide for operand in operands)
+        if wide and rule and (ruled := rule(_Call(equation, operands, count))) is not None:
             results = [ruled]
         else:
-            apply = functools.partial(jaxprs.apply, jaxpr, equation)
-            axes = [-1 if operand.wide else None for operand in operands]
-            results = (jax.vmap(apply, (axes,), -1) if wide else apply)([operand.array for operand in operands])
-        values.update({atom: _Value(r, atom.aval, wide) for atom, r in zip(equation.outvars, results, strict=True)})
-    return [read(atom) for atom in jaxpr.outvars]
+            run, axes = functools.partial(apply, equation), [-1 if operand.wide else None for operand in operands]
+            results = (jax.vmap(run, (axes,), -1) if wide else run)([operand.array for operand in operands])
+        return [_Value(result, atom.aval, wide) for atom, result in zip(equation.outvars, results, strict=True)]
+
+    interpreter = Interpreter(step, lambda array, aval: _Value(array, aval, False))
+    (result,) = interpreter(closed, [_Value(points, closed.in_avals[0], True)])
+    return result.widened(result.aval.shape, count)
 
 
 def _elementwise(call: _Call) -> Array:

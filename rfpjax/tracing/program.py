@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics.pytree import Layout, Node, is_traced
-from rfpjax.tracing import captured, jaxprs
+from rfpjax.tracing import captured, jaxprs, lapack
 
 # A remembered trace keeps its function's captured arrays alive, so few are kept.
 REMEMBERED_TRACES = 64
@@ -108,10 +108,6 @@ class Code:
         """Whether it may be run only inside its sets. Outside them a loop may never end, and a callback may raise."""
         return bool(self.jaxpr.effects) or jaxprs.uses(self.jaxpr, {"while", "pure_callback"})
 
-    @functools.cached_property
-    def calls_lapack(self) -> bool:
-        return jaxprs.calls_lapack(self.jaxpr)
-
 
 class Program(Node):
     """`code` applied to `data`: the arguments and the closure of the function, which may be traced."""
@@ -123,7 +119,7 @@ class Program(Node):
         self.data = list(data)
 
     def __call__(self, *points: Array) -> Array:
-        return jaxprs.evaluate(self.code.jaxpr, [], [*self.data, *points])[0]
+        return lapack.evaluate(self.code.jaxpr, [*self.data, *points])[0]
 
     def unshifted(self, *points: Array) -> Array:
         """The result, up to a constant."""

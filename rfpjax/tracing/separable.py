@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import Literal
 
 from rfpjax.tracing import jaxprs
-from rfpjax.tracing.graph import RELABELLING, body
+from rfpjax.tracing.graph import RELABELLING
+from rfpjax.tracing.interpreter import Interpreter, body
 
 ENTRYWISE = {
     *("abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "clamp"),
@@ -35,35 +35,20 @@ class Dependence(NamedTuple):
 
 def dependences(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> list[Dependence]:
     """How each result depends on the vectors at some places in the inputs, given the coordinate of each entry."""
-    return _read(of_every_value(jaxpr, inputs), jaxpr.outvars)
+    return _READER.read(of_every_value(jaxpr, inputs), jaxpr.outvars)
 
 
 def of_every_value(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> dict[Any, Dependence]:
-    """The same for every value that depends on them."""
+    """The same for every value."""
     count = len(jaxpr.invars)
     given = {index % count: Dependence(Reach.LOCAL, entries.astype(np.int32)) for index, entries in inputs.items()}
-    return _follow(jaxpr, [given.get(index, Dependence(Reach.NONE)) for index in range(count)])
-
-
-def _read(known: Mapping[Any, Dependence], atoms: Sequence[Any]) -> list[Dependence]:
-    none = Dependence(Reach.NONE)
-    return [none if isinstance(atom, Literal) else known.get(atom, none) for atom in atoms]
-
-
-def _follow(jaxpr: Any, inputs: Sequence[Dependence]) -> dict[Any, Dependence]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for equation in jaxpr.eqns:
-        operands, inner = _read(known, equation.invars), body(equation)
-        if not any(operand.reach for operand in operands):
-            continue
-        inner = getattr(inner, "jaxpr", inner)
-        results = _apply(equation, operands) if inner is None else _read(_follow(inner, operands), inner.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return known
+    return _READER.values(jaxpr, [given.get(index, Dependence(Reach.NONE)) for index in range(count)])
 
 
 def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     operation, reach = equation.primitive.name, max(operand.reach for operand in operands)
+    if reach == Reach.NONE:
+        return [Dependence(reach)] * len(equation.outvars)
     if reach == Reach.LOCAL:
         maps = [
             np.broadcast_to(np.int32(-1), atom.aval.shape) if operand.coordinates is None else operand.coordinates
@@ -77,6 +62,9 @@ def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     linear = sum(degrees) == 1 if operation in jaxprs.PRODUCTS else jaxprs.is_linear(equation, degrees)
     chooses = any(o.reach and atom.aval.dtype.kind != "f" for o, atom in zip(operands, equation.invars, strict=True))
     return [Dependence(max(reach, Reach.SEPARABLE) if linear and not chooses else Reach.ANY)] * len(equation.outvars)
+
+
+_READER = Interpreter(_apply, lambda *_: Dependence(Reach.NONE), body)
 
 
 def _coordinates(equation: Any, maps: list[np.ndarray]) -> list[np.ndarray] | None:

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
-from rfpjax.numerics import linalg
-from rfpjax.tracing import jaxprs
+from rfpjax.tracing import jaxprs, lapack
+from rfpjax.tracing.interpreter import Interpreter
 
 # These only rearrange a point's coordinates.
 REARRANGING = jaxprs.LINEAR - {"add", "add_any", "sub", "reduce_sum", "cumsum", "scatter-add"}
@@ -47,38 +46,21 @@ def measure(jaxpr: Any, data: Sequence[Any], columns: Sequence[Array]) -> Terms:
     def at(*points: Array) -> Terms:
         inputs = [_Term(value, None) for value in data]
         inputs += [_Term(point, jnp.abs(point), frozenset({index}), True) for index, point in enumerate(points)]
-        (result,) = _run(jaxpr, [], inputs)
+        (result,) = Interpreter(_step, _constant)(jaxpr, inputs)
         value = jnp.asarray(result.value, jaxpr.outvars[0].aval.dtype)
         return Terms(value, 0 * value, 0 * value) if result.size is None else Terms(value, result.size, result.smallest)
 
     return jax.vmap(at, 1)(*columns)
 
 
-def _run(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[_Term]) -> list[_Term]:
-    known = {atom: _Term(value, None) for atom, value in zip(jaxpr.constvars, constants, strict=True)}
-    known.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> _Term:
-        dtype = getattr(atom.aval, "dtype", None)
-        return _Term(jnp.asarray(atom.val, dtype), None) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in jaxprs.CALLS:
-            results = _run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, operands)
-        else:
-            results = _step(jaxpr, equation, operands)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _constant(array: Any, aval: Any) -> _Term:
+    return _Term(jnp.asarray(array, getattr(aval, "dtype", None)), None)
 
 
-def _step(jaxpr: Any, equation: Any, operands: list[_Term]) -> list[_Term]:
+def _step(equation: Any, operands: list[_Term]) -> list[_Term]:
     """An operation with no rule here gives a single term."""
     operation, reads = equation.primitive.name, frozenset().union(*(operand.reads for operand in operands))
-    if operation == "cholesky" and not jaxprs.calls_lapack(jaxpr.replace(eqns=[equation])):
-        values = [linalg.cholesky(operands[0].value)]
-    else:
-        values = jaxprs.apply(jaxpr, equation, [operand.value for operand in operands])
+    values = lapack.step(equation, [operand.value for operand in operands])
     whole = [
         _Term(value, jnp.abs(value) if reads and _is_float(atom) else None, reads)
         for value, atom in zip(values, equation.outvars, strict=True)

@@ -38,7 +38,7 @@ def traced(constraints):
 
 
 def dimension(polytope):
-    rows = np.asarray(polytope.prepare(np.dtype("float32")).equalities()[0])
+    rows = np.asarray(polytope.prepare(np.dtype("float32")).equality_rows()[0])
     return rows.shape[1] - np.linalg.matrix_rank(rows)
 
 
@@ -94,7 +94,7 @@ def test_bad_polytopes_name_their_fault(constraints, message):
         rfp.solve(lambda x, y: 0.0, rfp.Polytope(**constraints), rfp.Simplex(2))
 
 
-linear_gap = jax.jit(lambda polytope, slope: polytope.linear_gap(slope, polytope.start))
+linear_gap = jax.jit(lambda polytope, slope: polytope.linear_minimiser.gap(slope, polytope.start))
 
 
 @given(st.integers(0, 10**6))

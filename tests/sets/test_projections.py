@@ -7,8 +7,8 @@ from jax.numpy.linalg import eigvalsh, norm
 import rfpjax as rfp
 from benchmarks.games.curved import density_plane
 from benchmarks.games.shaped import SETS, draw_set
-from rfpjax.sets.projections import projection_of
 
+projection_of = lambda region: region.projection()
 FLOAT = np.dtype("float32")
 
 

@@ -25,7 +25,7 @@ def least(costs, kl=9, chi2=99, cvar=0.01):
 @pytest.mark.parametrize("limits", LIMITS, ids=str)
 def test_its_bound_on_a_linear_function_is_tight(limits):
     region = rfp.Reweighting(BASE, **limits).prepare(np.dtype("float32"))
-    linear_gap = jax.jit(lambda costs: region.linear_gap(costs, region.start))
+    linear_gap = jax.jit(lambda costs: region.linear_minimiser.gap(costs, region.start))
     for costs in np.random.default_rng(0).normal(size=(8, 6)):
         assert -1e-5 <= linear_gap(np.float32(costs)) - (BASE @ costs - least(costs, **limits)) <= 1e-4
 

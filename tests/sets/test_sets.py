@@ -23,9 +23,9 @@ SETS = {
 def test_chords_end_on_the_boundary_and_descents_are_exact(name):
     build, hull = SETS[name]
     region = build().prepare(FLOAT)
-    start, linear_gap = region.start, jax.jit(region.linear_gap)
+    start, linear_gap = region.start, jax.jit(region.linear_minimiser.gap)
     for direction in np.random.default_rng(0).normal(size=(5, 2)).astype(FLOAT):
-        for end in region.chord(start, direction):
+        for end in region.membership.chord(start, direction):
             assert region.inside(start + 0.999 * end * direction) and not region.inside(start + 1.001 * end * direction)
         assert linear_gap(direction, start) == pytest.approx(np.max((np.asarray(start) - hull) @ direction), rel=1e-4)
 

@@ -8,6 +8,7 @@ from jax import lax
 from jax.numpy.linalg import cholesky, eigvalsh, norm
 
 import rfpjax as rfp
+from rfpjax.sets.base import inequality_shapes
 
 G = np.random.default_rng(0).normal(size=(7, 4)).astype(np.float32)
 
@@ -68,11 +69,11 @@ def prepared(test):
 def test_the_walls_enclose_the_set_and_no_more(name):
     test, kinds, epigraph_size = FORMS[name]
     region = prepared(test)
-    assert region.unread is None and region.epigraph_size == epigraph_size
-    assert {kind for kind, _ in region.inequality_shapes()} == set(kinds.split())
+    assert region.inequalities.unread is None and len(region.inequalities.hosts) == epigraph_size
+    assert {kind for kind, _ in inequality_shapes(region)} == set(kinds.split())
 
     def room(point):
-        walls = region.walls(jnp.concatenate([point, region.epigraph(point, jnp.float32(1e-6))]))
+        walls = region.inequalities.at(jnp.concatenate([point, region.inequalities.epigraph(point, jnp.float32(1e-6))]))
         least = [eigvalsh(wall.slack)[0] if wall.kind == "matrix" else wall.slack.min() for wall in walls]
         return test(point), jnp.stack(least).min()
 
@@ -88,14 +89,14 @@ def test_a_lift_has_a_host_only_if_its_kink_depends_on_one_coordinate():
         )
 
     parts = rfp.Box(np.zeros(2), 1), rfp.Oracle(test, np.zeros(4))
-    assert rfp.Product(*parts).prepare(np.dtype("float32")).hosts.tolist() == [5, 4, 3, 2, -1, -1, 3, 4]
+    assert rfp.Product(*parts).prepare(np.dtype("float32")).inequalities.hosts.tolist() == [5, 4, 3, 2, -1, -1, 3, 4]
 
 
 @pytest.mark.parametrize("operation", UNREAD)
 def test_an_unread_part_is_named_and_the_rest_is_kept(operation):
     region = prepared(lambda p: UNREAD[operation](p) & jnp.all(G @ p <= 1))
-    assert operation in region.unread
-    np.testing.assert_allclose(region.slacks(jnp.ones(4)), 1 - G.sum(1), atol=1e-6)
+    assert operation in region.inequalities.unread
+    np.testing.assert_allclose(region.inequalities.slacks(jnp.ones(4)), 1 - G.sum(1), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -112,5 +113,5 @@ def test_an_unread_part_is_named_and_the_rest_is_kept(operation):
 )
 def test_a_wall_is_separable_only_if_its_second_derivatives_are_diagonal(test, separable):
     region = prepared(test)
-    hessian = jax.jit(jax.hessian(lambda p: region.slacks(p).sum()))(jnp.array([0.1, 0.2, 0.3, 0.4]))
-    assert region.separable == separable == bool(np.all(hessian == np.diag(np.diag(hessian))))
+    hessian = jax.jit(jax.hessian(lambda p: region.inequalities.slacks(p).sum()))(jnp.array([0.1, 0.2, 0.3, 0.4]))
+    assert region.inequalities.separable == separable == bool(np.all(hessian == np.diag(np.diag(hessian))))

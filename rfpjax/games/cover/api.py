@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from rfpjax.game import DEFAULT_EPS, positive
+from rfpjax.certify.tolerance import DEFAULT_EPS
+from rfpjax.game import positive
 from rfpjax.games.cover import relaxation
 from rfpjax.games.cover.bills import Bills, OpenBox
 from rfpjax.games.cover.black_box import BlackBox

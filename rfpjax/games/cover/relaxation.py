@@ -11,7 +11,8 @@ import scipy.sparse
 from jax import Array
 from scipy.optimize import nnls
 
-from rfpjax.game import DEFAULT_EPS, Bilinear
+from rfpjax.certify.tolerance import DEFAULT_EPS
+from rfpjax.game import Bilinear
 from rfpjax.games.cover.black_box import BlackBox
 from rfpjax.methods.base import Method
 from rfpjax.methods.chains.method import ChainMethod

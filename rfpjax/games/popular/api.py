@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax.game import DEFAULT_EPS, positive
+from rfpjax.certify.tolerance import DEFAULT_EPS
+from rfpjax.game import positive
 from rfpjax.games.popular import lottery as lotteries
 from rfpjax.games.popular import routes
 from rfpjax.games.popular.market import Allocation, Market, Roommates

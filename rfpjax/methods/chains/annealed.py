@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from rfpjax.game import Game, Request
-from rfpjax.methods.base import Pair, require_counts
+from rfpjax.game import Game, Pair, Request
+from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees
 from rfpjax.methods.chains.ensemble import Ensemble, Match, stack
 from rfpjax.methods.chains.packing import Packed, at_once, larger
@@ -120,7 +119,7 @@ class Annealed(RoundMethod):
 
         def due(carry: _Carry) -> Array:
             referee = carry.open().referee
-            return _in_any_game(referee.running) & (until is None or referee.checks < until)
+            return backend.anywhere(referee.running) & (until is None or referee.checks < until)
 
         def play_round(carry: _Carry) -> _Carry:
             return _Carry.of(_round(match, request, limit, carry.open()))
@@ -146,15 +145,6 @@ def _records(game: Game) -> int:
     return 40 + math.ceil(6 * digits * math.sqrt(max(game.X.layout.size, game.Y.layout.size)))
 
 
-@custom_vmap
-def _in_any_game(flag: Array) -> Array:
-    """The flag. Under `vmap` it is one flag for the batch, so a branch on it stays a branch and copies nothing."""
-    return flag
-
-
-_in_any_game.def_vmap(lambda _, __, flags: (_in_any_game(flags.any()), False))
-
-
 def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
     # Mix and bound.
     smoothing = request.temperature is not None
@@ -162,13 +152,13 @@ def _round(match: Match, request: Request, limit: int, state: _State) -> _State:
     history = referee.history.record(referee.checks - 2, referee.checks, *check.answer.bounds)
     gained = (referee.best.gap < state.referee.best.gap) | (check.estimate < state.estimate)
     stalled = jnp.where(gained, 0, state.stalled + 1)
-    referee = referees.call_time(referee._replace(history=history), referee.checks >= limit)
+    referee = referees.stop(referee._replace(history=history), referee.checks >= limit, solved=referee.confirmed > 0)
 
     # Cool.
     beta = _cool(ensemble.beta, check, referee, state.reach, smoothing)
     if request.temperature is None:
-        reason = jnp.where(check.grain > NOTICEABLE_GRAIN, Status.PRECISION_LIMIT.value, Status.MAX_ITERATIONS.value)
-        referee = referees.call_stall(referee, stalled > jnp.where(referee.content, *PATIENCE), reason)
+        is_stalled = stalled > jnp.where(referee.content, *PATIENCE)
+        referee = referees.stop(referee, is_stalled, solved=referee.content, at_floor=check.grain > NOTICEABLE_GRAIN)
     else:
         beta = jnp.minimum(beta, 1 / request.temperature)
 
@@ -209,7 +199,7 @@ def _hold(match: Match, state: _State, check: Check, arrived: Array) -> _State:
     """At the set temperature, average the beliefs. Then play the average for one round, to bound its gap."""
     ensemble, referee, hold = state.ensemble, state.referee, state.hold
     assert hold is not None
-    referee = referees.call_stall(referee, hold.rounds >= SETTLING + AVERAGING, Status.CONVERGED.value)
+    referee = referees.stop(referee, hold.rounds >= SETTLING + AVERAGING, solved=True)
     referee = referee._replace(best=select(referee.status == Status.CONVERGED, check.answer, referee.best))
     held = hold.rounds + arrived
     share = 1 / jnp.maximum(held - SETTLING, 1).astype(ensemble.beta.dtype)

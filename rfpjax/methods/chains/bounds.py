@@ -87,12 +87,14 @@ class _Sight(NamedTuple):
 
 def provable(game: Game) -> tuple[bool, ...]:
     """For each player, whether the set can minimise a linear function."""
-    return tuple(player.region.supports for player in game.players)
+    return tuple(player.region.linear_minimiser is not None for player in game.players)
 
 
 def tests(match: Match, probes: int) -> int:
     """The membership tests that observing both players takes: midpoints, and the mirror images of a proof."""
-    mirrored = sum(p.region.supports and not (p.affine or p.payoff.code.smooth) for p in match.game.players)
+    mirrored = sum(
+        p.region.linear_minimiser is not None and not (p.affine or p.payoff.code.smooth) for p in match.game.players
+    )
     return 2 * probes + (2 + mirrored) * match.sampler.chains
 
 
@@ -103,8 +105,7 @@ def observe(side: Side, density: Gibbs, probes: Array) -> Observation:
     across = _opposite(points) - points
     halfway = jnp.concatenate([points + across / 2, own + (probes - own) / 2], 1)
     inside = side.inside(halfway)
-    # Waiting for the membership test keeps its LAPACK calls apart from the payoff's.
-    everyone = jnp.concatenate([linalg.after(own, inside), points, probes], 1)
+    everyone = jnp.concatenate([own, points, probes], 1)
     sight = side.either(
         side.match.game.payoff.code.affine,
         lambda: _affine(side, density, everyone),
@@ -142,7 +143,7 @@ def read(match: Match, beta: Array, seen: Observation, terms: Array, payoff_rang
     estimate = seen.first_gain + top.gain * mean + entropy + SAMPLING_MARGIN * spread / count**0.5
     # A custom rule or a stop_gradient can make "gradients" that are not tangent. Then nothing is proven.
     tangent = top.overshoot <= CONVEXITY_MARGIN * (noise + grain + ulp * jnp.fmin(TERM_ULPS * terms, payoff_range))
-    proof = jnp.where(tangent & ~jnp.isnan(seen.proof), jnp.maximum(seen.proof, witnessed), jnp.inf)
+    proof = jnp.where(tangent, jnp.maximum(seen.proof, witnessed), jnp.inf)
     proof = jnp.where(seen.dimension == 0, 0, proof)  # A single point.
 
     # Rounding in the loss's slope is the same for all chains, so they cannot show it. It costs as far as they spread.
@@ -165,7 +166,7 @@ def _affine(side: Side, density: Gibbs, everyone: Array) -> _Sight:
     losses, count = side.losses(everyone), side.chains.points.shape[1]
     here, near, far = losses[0], losses[1 : count + 1], losses[count + 1 :]
     errors = near - here - linalg.dot(density.slope, side.chains.points - side.own[:, None])
-    proof = jnp.where(jnp.all(density.reduced == 0), 0, side.linear_gap(density.slope))
+    proof = jnp.where(jnp.all(density.reduced == 0), 0, side.regret(density.slope))
     level = jnp.zeros_like(losses[1:])
     return _Sight(here, near, far, -side.chains.energies, errors, level, proof, level[:count])
 
@@ -183,9 +184,9 @@ def _curved(side: Side, everyone: Array, halfway: Array, across: Array) -> _Sigh
     chords = jnp.concatenate([near + _opposite(near), here + far]) / 2
     # Far from the chains the loss may be much larger, and so may its rounding.
     bulges = jnp.fmax(middles - chords - ulp**0.5 * jnp.abs(chords - here), 0)
-    gains, late = here - near, side._replace(other=linalg.after(side.other, losses))
+    gains = here - near
     proof, overshoots = side.either(
-        provable(side.match.game), lambda: prove(late, here, near), lambda: (_flat(late, seen), jnp.zeros_like(gains))
+        provable(side.match.game), lambda: prove(side, here, near), lambda: (_flat(side, seen), jnp.zeros_like(gains))
     )
     return _Sight(here, near, far, gains, errors, bulges, proof, overshoots)
 

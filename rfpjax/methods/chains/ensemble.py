@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.game import Game, Player
-from rfpjax.methods.base import Pair
+from rfpjax.certify.certificate import Minorant
+from rfpjax.game import Game, Pair, Player
 from rfpjax.methods.chains.seats import by_seat, in_turn
 from rfpjax.numerics import linalg
 from rfpjax.sampling.chains import Chains, Sampler
@@ -142,9 +142,15 @@ class Side(NamedTuple):
         """(n, K) Its gradient in the other player's belief."""
         return self._columns(Player.cross_gradient, points)
 
-    def linear_gap(self, gradient: Array) -> Array:
-        """A proven bound on `gradient · (own - v)` over the set, or infinity."""
-        return self.match.branch(self.seat, lambda p: p.region.linear_gap(_own(p, gradient), _own(p, self.own)))
+    def regret(self, gradient: Array, depth: Array | int = 0) -> Array:
+        """The bound that a minorant at the belief proves, or infinity."""
+
+        def prove(player: Player) -> Array:
+            if (minimiser := player.region.linear_minimiser) is None:
+                return jnp.full((), jnp.inf, gradient.dtype)
+            return Minorant(_own(player, self.own), _own(player, gradient), depth).regret(minimiser.gap)
+
+        return self.match.branch(self.seat, prove)
 
     def density(self) -> Gibbs:
         """The density ∝ exp(-beta * loss)."""

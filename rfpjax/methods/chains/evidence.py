@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.game import Game, Request
-from rfpjax.methods import tolerance
-from rfpjax.methods.base import Pair
+from rfpjax.certify import tolerance
+from rfpjax.certify.tolerance import Tolerance
+from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, by_field, stack
 from rfpjax.methods.chains.packing import Packed, at_once, peaks
-from rfpjax.numerics import linalg
 from rfpjax.sampling.chains import Chains, Mixing
 from rfpjax.sampling.frame import Frame
 from rfpjax.tracing import terms
@@ -49,7 +48,7 @@ class Evidence(NamedTuple):
     seen: bounds.Observation
     readings: bounds.RegretBounds
     value: Array  # the payoff at the beliefs
-    scales: tolerance.Scales  # of the default eps
+    tolerance: Tolerance
 
 
 def gather(
@@ -77,28 +76,26 @@ def gather(
     # The probes meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.
     (x, y), (x_probes, y_probes) = match.unpad(ensemble.points), match.unpad(probes)
     y_probes = jnp.take(y_probes, (jnp.arange(PROBES, dtype=checks.dtype) - checks) % PROBES, 1, mode="clip")
-    meetings = jnp.column_stack([linalg.after(x, seen.proof), x_probes]), jnp.column_stack([y, y_probes])
+    meetings = jnp.column_stack([x, x_probes]), jnp.column_stack([y, y_probes])
     met = jax.vmap(match.game.payoff.unshifted, 1)(*meetings)
     extremes = jnp.maximum(jnp.maximum(exploration.extremes, peaks(met, -met)), bounds.extremes(seen))
     exploration = Exploration(probes, exploration.reaches, extremes)
 
     clouds = match.unpad((chains[0].points, chains[1].points))
-    found = _terms(match.game, request, (linalg.after(x, met), y), clouds)
+    found = _terms(match.game, request, (x, y), clouds)
     sizes = functools.reduce(jnp.maximum, found.size[-2 * WITNESSES :].reshape(2, -1).T)
     readings = bounds.read(match, ensemble.beta, seen, sizes, exploration.payoff_range)
-    scales = tolerance.Scales(exploration.payoff_range, exploration.payoff_range)
-    if request.eps is None:
-        scales = tolerance.scales_from(found, met[0], exploration.payoff_range)
-    readings, scales = at_once((readings, scales))
-    return ensemble, exploration, Evidence(mixing, seen, readings, found.value[0], scales)
+    levels = tolerance.from_terms(request, found, met[0], exploration.payoff_range)
+    readings, levels = at_once((readings, levels))
+    return ensemble, exploration, Evidence(mixing, seen, readings, found.value[0], levels)
 
 
 def _terms(game: Game, request: Request, beliefs: Pair, clouds: Pair) -> terms.Terms:
     """At the beliefs, at the probes that a default eps needs, and last at each player's witnesses."""
-    eps_probes = tolerance.probes(game, beliefs) if request.eps is None else [point[:, None] for point in beliefs]
+    eps_probes = tolerance.probes(game, request, beliefs)
 
     def columns(seat: int) -> Array:
         moved, still = clouds[seat][:, :WITNESSES], jnp.tile(beliefs[seat][:, None], WITNESSES)
         return jnp.concatenate([eps_probes[seat], *((still, moved) if seat else (moved, still))], 1)
 
-    return terms.measure(game.payoff.code.jaxpr, game.payoff.data, [columns(0), columns(1)])
+    return tolerance.measure(game, (columns(0), columns(1)))

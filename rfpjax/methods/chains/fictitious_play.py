@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rfpjax.certify import tolerance
 from rfpjax.game import Game, Request, positive
 from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees
@@ -94,9 +95,10 @@ class FictitiousPlay(RoundMethod):
         if self.width is not None:
             object.__setattr__(self, "width", float(positive(self.width, "width", np.dtype(float))))
 
-    def check(self, game: Game, request: Request) -> None:
+    def refusal(self, game: Game, request: Request) -> str | None:
         if request.temperature is not None:
-            raise ValueError("FictitiousPlay sets its own temperature each round. Use rfp.Annealed() with temperature.")
+            return "FictitiousPlay sets its own temperature each round. Use rfp.Annealed() with temperature."
+        return super().refusal(game, request)
 
     def match(self, game: Game) -> Match:
         sampler = super().match(game).sampler
@@ -151,14 +153,14 @@ class FictitiousPlay(RoundMethod):
         )
         slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(jnp.maximum(state.t / BLOCK, 1))).astype(jnp.int32)
         referee = referee._replace(history=referee.history.record(slot, state.t, *check.answer.bounds))
-        referee = referees.call_time(referee, at_end)
+        referee = referees.stop(referee, at_end, solved=referee.confirmed > 0)
         if not self.early_stop:
             referee = referee._replace(best=select(at_end, check.answer, referee.best))
 
         # The width and eps are fixed by the first reading, so that the schedule is one straight line.
         seen = jnp.maximum(referee.payoff_range, linalg.tiny(state.width))
         width = jnp.where(state.t == 0, self.width or seen, state.width)
-        epsilon = jnp.minimum(request.tolerance(width) / width, 1)
+        epsilon = jnp.minimum(tolerance.loosest(request, width) / width, 1)
         dimension = ensemble.frames[0].dimension + ensemble.frames[1].dimension
         cap = DEFAULT_MAX_ROUNDS if self.early_stop else LARGEST_COUNT
         count = jnp.ceil(jnp.minimum(_rounds(jnp, epsilon, dimension, 0.5), cap)).astype(jnp.int32)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.base import Method, Surrogate, require_counts
+from rfpjax.methods.base import Method, Surrogate, require_counts, unbounded_refusal
 from rfpjax.methods.chains import sensitivity
 from rfpjax.methods.chains.ensemble import Ensemble, Match
 from rfpjax.sampling.chains import Sampler
@@ -14,6 +14,8 @@ from rfpjax.solution import Solution
 
 # A round keeps about this many copies of the chains in use.
 WORKING_COPIES = 16
+# Past this many coordinates a player, the clouds need gigabytes.
+MOST_COORDINATES = 3000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,18 @@ class ChainMethod(Method):
     def __post_init__(self) -> None:
         object.__setattr__(self, "walk", as_walk(self.walk))
         require_counts(self, "chains", "max_steps", "derivative_sweeps")
+
+    def refusal(self, game: Game, request: Request) -> str | None:
+        if (size := max(game.X.layout.size, game.Y.layout.size)) <= MOST_COORDINATES:
+            return unbounded_refusal(game)
+        unread = game.X.inequalities.unread or game.Y.inequalities.unread
+        remedy = (
+            f"Barrier cannot read a set that uses {unread}: write it without that" if unread else "Use rfp.Barrier()"
+        )
+        return (
+            f"A player with {size:,} coordinates is too large for the chains, whose limit is {MOST_COORDINATES:,}: "
+            f"their memory grows as its square. {remedy}."
+        )
 
     def match(self, game: Game) -> Match:
         return Match(game, Sampler.choose((game.X, game.Y), as_walk(self.walk), self.chains, self.max_steps))

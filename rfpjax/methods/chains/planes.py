@@ -9,6 +9,7 @@ from rfpjax.game import Player
 from rfpjax.methods.chains.ensemble import Side
 from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.pytree import select
+from rfpjax.sets.base import facets_of, is_polytope
 
 # A mean gradient within this many standard errors of zero marks a direction in which no facet holds the cloud.
 LOOSE = 4.0
@@ -25,27 +26,27 @@ def prove(side: Side, here: Array, near: Array) -> tuple[Array, Array]:
     if not game.payoff.code.smooth:
         # The chains can all miss a piece of little weight. They then spread far from it, so their mirror images hit it.
         mirrored = side.frame.plane.restore(2 * own - points)
-        mirrored = jnp.where(side.inside(linalg.after(mirrored, near)), mirrored, points)
+        mirrored = jnp.where(side.inside(mirrored), mirrored, points)
         points, near = jnp.concatenate([points, mirrored], 1), jnp.concatenate([near, side.losses(mirrored)])
-    gains, slopes = here - near, side.gradients(linalg.after(points, near[-1]))
+    gains, slopes = here - near, side.gradients(points)
     # How far each plane is below the loss at the belief, and at the next point.
     at_own = gains + jnp.sum(slopes * (points - own), 0)
     at_next = gains - jnp.roll(gains, 1) + jnp.sum(slopes * (points - jnp.roll(points, 1, 1)), 0)
     # Across a kink the slopes vary so much that their mean cannot show which facets hold the cloud.
-    walled = [not (game.payoff.code.smooth or p.affine) and p.region.lists_facets for p in game.players]
+    walled = [not (game.payoff.code.smooth or p.affine) and is_polytope(p.region) for p in game.players]
     weights = side.either(
         walled,
         lambda: _best_average(linalg.dot(side.frame.basis, slopes), at_own, _facets(side, walled)),
         lambda: balance(linalg.dot(side.frame.axes, slopes)),
     )
     overshoots = -jnp.minimum(at_own, at_next).reshape(-1, side.chains.points.shape[1]).min(0)
-    return linalg.dot(at_own, weights) + side.linear_gap(linalg.dot(slopes, weights)), overshoots
+    return side.regret(linalg.dot(slopes, weights), linalg.dot(at_own, weights)), overshoots
 
 
 def _facets(side: Side, walled: list[bool]) -> Array:
     """(d, W) Each facet's normal in whitened coordinates, over its slack at the belief."""
     players = side.match.game.players
-    facets = {p.seat: p.region.facets() for p in players if walled[p.seat]}
+    facets = {p.seat: facets_of(p.region) for p in players if walled[p.seat]}
     most = max(len(found.barred) for found in facets.values())
 
     def normals(player: Player) -> Array:

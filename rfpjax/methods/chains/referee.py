@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.game import Game, Request
-from rfpjax.methods.base import Answer, Pair, conclude
+from rfpjax.certify.certificate import Answer
+from rfpjax.certify.status import Findings, conclude
+from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.ensemble import Ensemble, Match
 from rfpjax.methods.chains.evidence import PROBES, Evidence, Exploration, gather
 from rfpjax.methods.chains.packing import both, either, larger, summed
-from rfpjax.methods.tolerance import goal
 from rfpjax.numerics.pytree import select
-from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
+from rfpjax.solution import RUNNING, History, Solution, earliest
 
 # The correlation that the chains may keep in an ordinary round, and in the round that confirms an estimate.
 MEMORY, CONFIRMING_MEMORY = 0.5, 0.2
@@ -33,7 +33,7 @@ class Referee(NamedTuple):
     checks: Array  # how many times the gap has been read
     tests: Array  # of membership, that those readings took
     best: Answer
-    scale: Array  # of the default eps, at the best answer
+    eps: Array  # at the best answer
     history: History
     exploration: Exploration
     confirming: Array  # the estimate passed, and the next check must repeat it at the same point
@@ -86,41 +86,40 @@ def check(
     ensemble, exploration, evidence = gather(
         match, request, ensemble, referee.exploration, referee.checks, memory, referee.running
     )
-    aim, mixed = goal(request, evidence.scales.aim, evidence.value), both(evidence.mixing.mixed)
-    answer = _bound(game, evidence, match.unpad(ensemble.points), aim)
+    desired, mixed = evidence.tolerance.desired, both(evidence.mixing.mixed)
+    answer = _bound(game, evidence, match.unpad(ensemble.points), desired)
     roughness = _roughness(game, evidence, ensemble.beta)
 
-    ruled = _hear(referee, answer, evidence.scales.aim, mixed, mixed & (answer.gap <= aim) & may_stop)
+    ruled = _hear(referee, answer, evidence.tolerance.eps, mixed, mixed & (answer.gap <= desired) & may_stop)
     if request.eps is None:
-        ruled = _note_passable(ruled, answer, goal(request, evidence.scales.passable, evidence.value), mixed & may_stop)
-    deadlock = _deadlock(ruled, evidence, _too_coarse(referee, evidence, answer, roughness))
-    ending = earliest(_fault(evidence, exploration, first), _victory(game, ruled), deadlock)
-    ruled = ruled._replace(status=earliest(referee.status, ending), exploration=exploration)
+        ruled = _note_passable(ruled, answer, evidence.tolerance.acceptable, mixed & may_stop)
+    findings = _findings(game, ruled, evidence, exploration, _too_coarse(referee, evidence, answer, roughness))
+    ruled = ruled._replace(status=findings.status, exploration=exploration)
     ruled = ruled._replace(checks=referee.checks + 1, tests=referee.tests + bounds.tests(match, PROBES))
     readings, grain = evidence.readings, larger(jnp.maximum(roughness, evidence.seen.blur))
     return (
         ensemble,
         ruled,
-        Check(answer, aim, summed(readings.estimate), readings.spread, evidence.mixing.sweeps, grain),
+        Check(answer, desired, summed(readings.estimate), readings.spread, evidence.mixing.sweeps, grain),
     )
 
 
-def _bound(game: Game, evidence: Evidence, points: Pair, aim: Array) -> Answer:
-    """Take a player's proof wherever it is good enough, or all that there is, and the estimate elsewhere."""
+def _bound(game: Game, evidence: Evidence, points: Pair, desired: Array) -> Answer:
+    """An estimate counts only if the chains have mixed, and if the proof is not exact."""
     proofs, estimates = evidence.readings.proof, evidence.readings.estimate
     exact = np.array(game.payoff.code.affine) & np.array(bounds.provable(game))
-    proven = exact | (proofs <= estimates) | (summed(proofs) <= aim) | ~both(evidence.mixing.mixed)
-    return Answer(points, evidence.value, jnp.where(proven, proofs, estimates), both(proven))
+    estimates = jnp.where(exact | ~both(evidence.mixing.mixed), jnp.inf, estimates)
+    return Answer.of(points, evidence.value, proofs, estimates, desired)
 
 
-def _hear(referee: Referee, answer: Answer, scale: Array, mixed: Array, passes: Array) -> Referee:
+def _hear(referee: Referee, answer: Answer, eps: Array, mixed: Array, passes: Array) -> Referee:
     """Keep the best answer. One that passes is settled if it is proven or repeats an estimate, or else must repeat."""
     settled = passes & (answer.certified | referee.confirming)
     confirmed = jnp.where(settled | (referee.confirmed > 0), referee.confirmed + 1, 0)
     # An estimate that failed to repeat is withdrawn, even if it was the smallest.
     better = (referee.checks == 0) | (answer.gap <= referee.best.gap) | (referee.confirming & mixed)
-    best, scale = select(settled | (better & (referee.confirmed == 0)), (answer, scale), (referee.best, referee.scale))
-    return referee._replace(best=best, scale=scale, confirming=passes & (confirmed == 0), confirmed=confirmed)
+    best, eps = select(settled | (better & (referee.confirmed == 0)), (answer, eps), (referee.best, referee.eps))
+    return referee._replace(best=best, eps=eps, confirming=passes & (confirmed == 0), confirmed=confirmed)
 
 
 def _note_passable(referee: Referee, answer: Answer, passable: Array, trusted: Array) -> Referee:
@@ -144,49 +143,31 @@ def _too_coarse(referee: Referee, evidence: Evidence, answer: Answer, roughness:
     return either(evidence.mixing.blurred) | (either(roughness > 1) & ~astray)
 
 
-def _fault(evidence: Evidence, exploration: Exploration, first: Array) -> Array:
-    """What is wrong with the game itself."""
-    return first_status(
-        (first & either(evidence.mixing.runaway), Status.UNBOUNDED),
-        (
-            either(evidence.mixing.broken) | ~jnp.isfinite(summed(exploration.extremes) + evidence.value),
-            Status.NON_FINITE,
-        ),
-        (either(evidence.readings.flaws > 0), Status.NOT_CONVEX_CONCAVE),
-    )
-
-
-def _victory(game: Game, referee: Referee) -> Array:
-    """A settled answer ends play if it is proven, or if no proof is coming."""
-    grace = GRACE if all(bounds.provable(game)) else 0
+def _findings(game: Game, referee: Referee, evidence: Evidence, exploration: Exploration, coarse: Array) -> Findings:
+    mixing, grace = evidence.mixing, GRACE if all(bounds.provable(game)) else 0
+    runaway = (referee.checks == 0) & either(mixing.runaway)
+    # A settled answer ends play if it is proven, or if no proof is coming.
     won = ((referee.confirmed > 0) & referee.best.certified) | (referee.confirmed > grace)
-    return first_status((won, Status.CONVERGED))
-
-
-def _deadlock(referee: Referee, evidence: Evidence, coarse: Array) -> Array:
-    """Why the chains can cool no further. An estimate that waits to be confirmed still gets its round."""
-    stuck = (coarse | ~both(evidence.mixing.mixed)) & ~referee.confirming
-    return first_status(
-        (stuck & referee.content, Status.CONVERGED), (stuck & coarse, Status.PRECISION_LIMIT), (stuck, Status.NOT_MIXED)
+    # The chains can cool no further. An estimate that waits to be confirmed still gets its round.
+    stuck = (coarse | ~both(mixing.mixed)) & ~referee.confirming
+    return Findings(
+        fault=referee.status,
+        non_finite=~runaway & (either(mixing.broken) | ~jnp.isfinite(summed(exploration.extremes) + evidence.value)),
+        not_convex=~runaway & either(evidence.readings.flaws > 0),
+        diverged=runaway,
+        solved=won | (stuck & referee.content),
+        at_floor=stuck & coarse,
+        not_mixed=stuck,
+        ended=False,
     )
 
 
-def call_time(referee: Referee, out_of_time: Array) -> Referee:
-    """End play, as the rounds have run out."""
-    return _end(referee, out_of_time, referee.confirmed > 0, Status.MAX_ITERATIONS.value)
-
-
-def call_stall(referee: Referee, stalled: Array, reason: Array | int) -> Referee:
-    """End play, as more rounds would gain nothing."""
-    return _end(referee, stalled, referee.content, reason)
-
-
-def _end(referee: Referee, due: Array, won: Array, reason: Array | int) -> Referee:
-    """An estimate that waits to be confirmed still gets its round."""
-    ending = first_status((won, Status.CONVERGED), (True, reason))
+def stop(referee: Referee, due: Array, *, solved: Array | bool, at_floor: Array | bool = False) -> Referee:
+    """End play if it is `due`. An estimate that waits to be confirmed still gets its round."""
+    ending = Findings(solved=solved, at_floor=at_floor).status
     return referee._replace(status=jnp.where(referee.running & due & ~referee.confirming, ending, referee.status))
 
 
 def finish(request: Request, ensemble: Ensemble, referee: Referee, rounds: Array) -> Solution:
     tests = ensemble.chains[0].tests + ensemble.chains[1].tests + referee.tests
-    return conclude(request, referee.best, referee.status, referee.scale, rounds, tests, referee.history)
+    return conclude(request, referee.best, referee.status, referee.eps, rounds, referee.history, tests)

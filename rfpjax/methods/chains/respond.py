@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair
 from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, stack
 from rfpjax.methods.chains.packing import larger
 from rfpjax.numerics import backend, linalg, lu
@@ -75,7 +75,7 @@ def respond(match: Match, ensemble: Ensemble, beta: Array, active: Array) -> tup
         weights /= linalg.total(weights)
         offsets = linalg.dot(side.frame.whiten, points - side.own[:, None])
         residual = linalg.dot(offsets, weights)
-        slopes = tilts(side._replace(other=linalg.after(side.other, energies)), points, rival_basis)
+        slopes = tilts(side, points, rival_basis)
         return _Linearised(log_weights, residual, slopes, linalg.gram((offsets - residual[:, None]) * weights, slopes))
 
     def newton(state: _Newton) -> _Newton:
@@ -120,7 +120,7 @@ def _advance(match: Match, ensemble: Ensemble, moves: Array, shares: Array) -> t
     trials, inside = [], jnp.ones(len(shares), bool)
     for player, point, frame, move in zip(match.game.players, ensemble.points, ensemble.frames, moves, strict=True):
         trials.append(frame.plane.restore(point[:, None] + linalg.dot(move, frame.basis)[:, None] * shares))
-        inside &= over_columns(player.region.inside, linalg.after(trials[-1][: player.region.layout.size], inside))
+        inside &= over_columns(player.region.inside, trials[-1][: player.region.layout.size])
     chosen = jnp.zeros_like(shares[0]), ensemble.points
     for index in reversed(range(len(shares))):
         chosen = select(inside[index], (shares[index], (trials[0][:, index], trials[1][:, index])), chosen)

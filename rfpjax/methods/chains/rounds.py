@@ -15,10 +15,12 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.chains.ensemble import Ensemble, Match
+from rfpjax.methods.base import Run
+from rfpjax.methods.chains.ensemble import Match
 from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.numerics import backend
 from rfpjax.solution import RUNNING, Solution
+from rfpjax.tracing import lapack
 
 # Seconds in a stint, after which the host shows progress and can be interrupted.
 STINT = 0.5
@@ -44,12 +46,12 @@ class RoundMethod(ChainMethod):
     def finish(self, request: Request, state: Any) -> Solution:
         raise NotImplementedError
 
-    def run(self, game: Game, request: Request) -> tuple[Solution, Ensemble]:
+    def run(self, game: Game, request: Request) -> Run:
         match = self.match(game)
         end = self.play(match, request, self.begin(match, request), None)
-        return self.finish(request, end), end.ensemble
+        return Run(self.finish(request, end), end.ensemble)
 
-    def watch(self, game: Game, request: Request) -> Solution | None:
+    def watch(self, game: Game, request: Request) -> Run | None:
         """`run` in stints. Where they fall changes nothing in the answer, as one program plays them all."""
         leaves, structure = jax.tree.flatten((game, request))
         places = {leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)}
@@ -69,7 +71,7 @@ class RoundMethod(ChainMethod):
                 status, now = np.asarray(news.block_until_ready()).tolist()
                 program.pace(now - checks, now, time.perf_counter() - started)
                 if status != RUNNING:
-                    return solution
+                    return Run(solution)
                 if line is None:
                     line = tqdm(
                         bar_format="{desc} [{elapsed}]", disable=None, delay=QUIET, mininterval=REDRAW, leave=False
@@ -107,8 +109,12 @@ def _begin(method: RoundMethod, game: Game, request: Request) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 def _stint(method: RoundMethod, game: Game, request: Request, state: Any, span: Array) -> tuple[Any, Solution, Array]:
     """Play from check `span[0]` to check `span[1]`. A program of its own to begin with would cost a dispatch."""
-    state = lax.cond(span[0] == 0, lambda: _begin(method, game, request), lambda: state)
-    state = method.play(method.match(game), request, state, span[1])
+
+    def play(state: Any) -> Any:
+        state = lax.cond(span[0] == 0, lambda: _begin(method, game, request), lambda: state)
+        return method.play(method.match(game), request, state, span[1])
+
+    state = lapack.in_order(play, game.calls_lapack)(state)
     return state, method.finish(request, state), jnp.stack([state.referee.status, state.referee.checks])
 
 

@@ -1,6 +1,6 @@
 """Runs one piece of code for both players, so that the solver's own code is compiled once and not twice.
 
-A CPU visits the two seats in a loop, which keeps their LAPACK calls apart. An accelerator would wait for the host at
+A CPU visits the two seats in a loop. An accelerator would wait for the host at
 each branch on the seat, so it takes both at once under `vmap`, and a branch gives each seat's lane its own code.
 """
 

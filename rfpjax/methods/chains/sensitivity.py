@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Game, Player, Request
-from rfpjax.methods.base import Pair, Surrogate
+from rfpjax.game import Game, Pair, Player, Request
+from rfpjax.methods.base import Surrogate
 from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, stack
 from rfpjax.methods.chains.planes import balance
 from rfpjax.methods.chains.respond import jacobian, rival_bases, tilts
@@ -116,8 +116,7 @@ def surrogate(match: Match, request: Request, solution: Solution, ensemble: Ense
 
         answer, beliefs = carry(found), carry(match.unpad(ensemble.points))
         clouds = jax.vmap(carry, 1, 1)(match.unpad(pools.points))
-        x_losses = game.players[0].losses(clouds[0], beliefs[1])
-        losses = jnp.stack([x_losses, game.players[1].losses(clouds[1], linalg.after(beliefs[0], x_losses))])
+        losses = jnp.stack([player.losses(clouds[player.seat], beliefs[1 - player.seat]) for player in game.players])
         beta = ensemble.beta[:, None] if asked.temperature is None else 1 / asked.temperature
         pulls = -jax.vmap(linalg.dot)(pools.covariance, beta * linalg.centred(losses))
         moves = linalg.dot(inverse, pulls.ravel()).reshape(2, -1)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.methods.base import Pair
+from rfpjax.certify.certificate import Minorant
+from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
 from rfpjax.methods.interior.direction import Direction, Step
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem
@@ -43,7 +44,7 @@ def _kinks(problem: BarrierProblem, step: Step, changes: Sequence[tuple[Array, A
 
 
 def _off_plane(model: ConstraintModel, vector: Array, eq_multipliers: Array) -> Array:
-    return jnp.sum(jnp.abs(eq_multipliers) * (jnp.abs(model.primal_residual(vector)) + model.region.implied_slack()))
+    return jnp.sum(jnp.abs(eq_multipliers) * (jnp.abs(model.primal_residual(vector)) + model.region.equalities().slack))
 
 
 def proofs(problem: BarrierProblem, step: Step) -> Array:
@@ -57,16 +58,16 @@ def proofs(problem: BarrierProblem, step: Step) -> Array:
         zip(problem.models, problem.dual_residuals(point, step.derivatives), strict=True)
     ):
         vector, multipliers, slacks = point.vectors[seat], point.multipliers[seat], step.slacks[seat]
-        bound = jnp.full_like(step.length, jnp.inf)
-        if model.region.concave:
-            bound = multipliers.inner(slacks) + model.region.enclosing_gap(residual, vector)
-        if model.region.concave and len(multipliers.bounds):
+        bound, gap = jnp.full_like(step.length, jnp.inf), model.region.inequalities.enclosing_gap
+        if gap is not None:
+            bound = Minorant(vector, residual, multipliers.inner(slacks)).regret(gap)
+        if gap is not None and len(multipliers.bounds):
             # Where the enclosing set has the same bounds it knows them better, as it sees which one is far.
             only = jax.tree.map(jnp.zeros_like, multipliers)._replace(bounds=multipliers.bounds)
             rest = multipliers._replace(bounds=0 * multipliers.bounds).inner(slacks)
-            bound = jnp.fmin(bound, rest + model.region.enclosing_gap(residual + model.push(vector, only), vector))
+            bound = jnp.minimum(bound, Minorant(vector, residual + model.push(vector, only), rest).regret(gap))
         level = jnp.all(step.derivatives.gradients[seat] == 0)
-        found.append(jnp.where(level, 0, jnp.maximum(bound, 0) + _off_plane(model, vector, point.eq_multipliers[seat])))
+        found.append(jnp.where(level, 0, bound + _off_plane(model, vector, point.eq_multipliers[seat])))
     # A point that is off its equalities may have gained by it, so its rival's best response bounds the value less well.
     primal_residuals = [
         jnp.sum(jnp.abs(n * a.primal_residual(v)))

@@ -59,13 +59,13 @@ class ConstraintModel(NamedTuple):
 
     @staticmethod
     def of(region: ConvexSet, weights: ConeVector, shear: Shear | None = None) -> ConstraintModel:
-        size = region.layout.size + region.epigraph_size
+        size = region.layout.size + len(region.inequalities.hosts)
         vector = linalg.pad(region.start, size)
         curved = ConeVector.gather(
-            region.walls(vector), vector, lambda w: np.full(len(w.slack), not w.flat, vector.dtype)
+            region.inequalities.at(vector), vector, lambda w: np.full(len(w.slack), not w.flat, vector.dtype)
         )
-        free, used = ~linalg.pad(region.fixed()[0], size), independent(region)
-        matrix, b_eq = region.plane()
+        matrix, b_eq, _, fixed, _ = equalities = region.equalities()
+        free, used = ~linalg.pad(fixed, size), equalities.independent()
         A_eq = linalg.pad(jnp.where(used[:, None], matrix, 0), len(matrix), size)
         unbounded = linalg.pad(region.unbounded(), size) & free if region.can_be_unbounded else jnp.zeros(size, bool)
         return ConstraintModel(region, free, unbounded, A_eq, jnp.where(used, b_eq, 0), weights, curved, shear)
@@ -81,18 +81,18 @@ class ConstraintModel(NamedTuple):
         """The vector with no shear."""
         if self.shear is None:
             return vector
-        carried = self.shear.shear_rates * (vector - self.shear.origin)[self.region.hosts]
+        carried = self.shear.shear_rates * (vector - self.shear.origin)[self.region.inequalities.hosts]
         return vector + jnp.pad(carried, (self.region.layout.size, 0))
 
     @property
     def colours(self) -> list[np.ndarray]:
         """Masks that share out the coordinates, so that no bound depends on two in one mask."""
         point = np.arange(self.size) < self.region.layout.size
-        return [point, ~point] if np.any(self.region.hosts >= 0) else [np.ones(self.size, bool)]
+        return [point, ~point] if np.any(self.region.inequalities.hosts >= 0) else [np.ones(self.size, bool)]
 
     def slacks(self, vector: Array) -> ConeVector:
         """An absent inequality has a slack of 1."""
-        found, weights = ConeVector.gather(self.region.walls(self.plain(vector)), vector), self.weights
+        found, weights = ConeVector.gather(self.region.inequalities.at(self.plain(vector)), vector), self.weights
         return found._replace(
             bounds=jnp.where(weights.bounds > 0, found.bounds, 1), rows=jnp.where(weights.rows > 0, found.rows, 1)
         )
@@ -143,12 +143,4 @@ def weigh(region: ConvexSet, vector: Array, even: bool) -> ConeVector:
         present = ((wall.slack > 0) & (wall.slack < jnp.inf)).astype(vector.dtype)
         return present if even else present / jnp.maximum(present.sum(), 1) ** (1 if wall.flat else 0.5)
 
-    return ConeVector.gather(region.walls(vector), vector, weights)
-
-
-def independent(region: ConvexSet) -> Array:
-    """(p,) Which of the set's equalities are not implied by those before them."""
-    matrix = jax.lax.stop_gradient(jnp.where(region.fixed()[0], 0, region.plane()[0]))
-    if len(matrix) <= 1:
-        return jnp.any(matrix != 0, 1)
-    return linalg.echelon(matrix, 0 * matrix[:, 0], jnp.ones_like(matrix[0])).pivots.sum(1) > 0
+    return ConeVector.gather(region.inequalities.at(vector), vector, weights)

@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.certify.certificate import Certificate, certify
 from rfpjax.game import Game, Request
+from rfpjax.methods.base import Run
 from rfpjax.methods.interior import bounds, initial, mu_rule, regularisation, routes, termination
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
 from rfpjax.methods.interior.direction import Direction, line_search
 from rfpjax.methods.interior.initial import InitialPoint, Setup
 from rfpjax.methods.interior.problem import BarrierProblem
 from rfpjax.methods.interior.regularisation import Proximal, Regularisation, ShiftState
-from rfpjax.methods.interior.state import PATIENCE, Certificate, State
-from rfpjax.numerics import linalg, lu, spectral
+from rfpjax.methods.interior.state import PATIENCE, State
+from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import follow
 from rfpjax.numerics.pytree import select
-from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
+from rfpjax.solution import RECORDS, RUNNING, History, Status, earliest, first_status
 
-RECORDS = 32
 # A path takes 5 to 50 steps. The cap is for those that break down.
 MAX_STEPS = 150
 # A given start is dropped if this many steps have left over this share of the way to the path.
@@ -33,14 +34,7 @@ WARM_START_STEPS = 40
 Memory = tuple[State, tuple[ConeVector, ...]]
 
 
-def run(game: Game, request: Request) -> tuple[Solution, Memory]:
-    # A user's LAPACK calls must not be batched on a CPU, and a large game gains nothing by a batch there.
-    alone = game.calls_lapack or routes.extent(game)[0] > lu.LAPACK_ORDER
-    with jax.default_matmul_precision("highest"):
-        return (spectral.one_at_a_time(_run) if alone else _run)(game, request)
-
-
-def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
+def run(game: Game, request: Request) -> Run:
     setup = initial.set_up(game, request, routes.large_seat(game))
     first = cold = _first(game, request, setup, setup.middle)
     if request.start is not None:
@@ -64,12 +58,12 @@ def _run(game: Game, request: Request) -> tuple[Solution, Memory]:
         note=lambda at: at.notes.record(at.point.steps - 1, at.point.steps, *at.best.certificate.answer.bounds),
     )
     weights = tuple(model.weights for model in setup.problem.models)
-    return termination.finish(game, request, setup, end), (end.best, weights)
+    return Run(termination.finish(game, request, setup, end), (end.best, weights), end.best.certificate.is_final)
 
 
 def _rejects_start(setup: Setup, old: State, new: State, length: Array) -> Array:
     """Whether to give up a given start. Far from the path a small mu makes every step short, so the middle is best."""
-    unfinished = new.mu * setup.weight > new.certificate.goal + 4 * new.certificate.rounding
+    unfinished = new.mu * setup.weight > new.certificate.tolerance.desired + 4 * new.certificate.rounding
     slow = (new.steps >= TRIAL_STEPS) & ((new.lag > HOPELESS) | (unfinished & (length < mu_rule.SHORT_STEP)))
     return new.warm_started & ~old.checking & (slow | (new.steps == WARM_START_STEPS) | (new.status != RUNNING))
 
@@ -92,7 +86,7 @@ def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[Sta
         shift_state = shift_state.after(direction.ulp_gains, direction.decrement, step.length, rounding)
     estimates = jnp.where(moving, jnp.inf, estimates)
     points = problem.points(step.point.vectors)
-    certificate, extremes = termination.certify(game, request, points, state.extremes, proofs, estimates)
+    certificate, extremes = certify(game, request, points, state.extremes, proofs, estimates)
 
     distance = termination.distance(setup, step.point)
     # Beyond this, the squares of lengths would soon leave the dtype's range.
@@ -119,7 +113,7 @@ def direction_of(request: Request, problem: BarrierProblem, state: State, target
         if state.shift_state is None or not model.region.can_be_unbounded:
             return None
         return Proximal(
-            regularisation.proximal_weight(model, size, target, state.certificate.goal, moving),
+            regularisation.proximal_weight(model, size, target, state.certificate.tolerance.desired, moving),
             state.shift_state.shift,
             stake,
         )

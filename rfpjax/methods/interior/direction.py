@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector
 from rfpjax.methods.interior.kink_multipliers import Local
 from rfpjax.methods.interior.kkt import KKTSystem, Unknowns
@@ -196,9 +196,7 @@ def line_search(direction: Direction, longest: Array, before: Pair, allowance: A
         ]
         inside = jnp.all(jnp.concatenate(kept) >= FORETOLD_SHARE)
         for model, vector in zip(problem.models, point.vectors, strict=True):
-            inside &= model.region.inside(
-                model.point(linalg.after(vector, inside) if model.region.calls_lapack else vector)
-            )
+            inside &= model.region.inside(model.point(vector))
         # The payoff never sees a point outside the sets, where it may be NaN or may not end.
         derivatives = problem.derivatives(
             select(inside, point.vectors, direction.start.vectors), point.kink_multipliers

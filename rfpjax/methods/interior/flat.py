@@ -8,31 +8,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import DEFAULT_EPS, Game, Request
-from rfpjax.methods.base import Answer, Surrogate, conclude
+from rfpjax.certify import tolerance
+from rfpjax.certify.certificate import Answer
+from rfpjax.certify.status import Findings, conclude
+from rfpjax.certify.tolerance import Sizes, Tolerance
+from rfpjax.game import Game, Pair, Request
+from rfpjax.methods.base import Run, Surrogate
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.interior.flat_problem import Assessment, Problem
-from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.flat_path import SPENT, Iterate
 from rfpjax.numerics.interior_point import MAX_STEPS, Progress, follow
-from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
+from rfpjax.solution import RECORDS, RUNNING, History, Solution, earliest
 
-RECORDS = 32
 # A gap within this many times the allowance for rounding is as small as the dtype can be relied on to make it.
 NOISE = 4
 # The derivative is taken further along the path, at a gap of this many ulps, where the barrier bends it less.
 POLISH_ULPS = 32
-# Steps are cheap, so the default goes on towards a share of the value, down to this share of its terms.
-CANCELLATION = 1e-2
 # Steps that ran out are to blame if the barrier still added this many times the rounding to the gap.
 UNHINDERED = 100
-
-
-class _Progress(NamedTuple):
-    good: Array  # the point may be called converged
-    final: Array  # and no further step is worth taking
-    scale: Array  # what the default eps is a share of
 
 
 class _Stop(NamedTuple):
@@ -42,35 +36,32 @@ class _Stop(NamedTuple):
     assessment: Assessment
 
 
-def _by_default(problem: Problem, now: Assessment, payoff_range: Array) -> _Progress:
-    """The gap must be a small share of the terms at the point, and of the range.
+def _default(problem: Problem, request: Request, now: Assessment, payoff_range: Array) -> tuple[Tolerance, Pair]:
+    """The default tolerance, and whether the point meets its acceptable and its desired level.
 
-    In a wide set, rounding in the gradients keeps the proven gap above that at even the best float. The gap near the
-    point must then meet it, and the proven one be down to its rounding.
+    In a wide set, rounding in the gradients keeps the proven gap above those at even the best float. The gap near the
+    point must then meet them, and the proven one be down to its rounding.
     """
     ulp = linalg.ulp(now.value)
     # A side so long that its floats are a unit apart may stand for infinity. It must not set any tolerance.
     modest = problem.widths.max() * ulp < 1
     trusted, wide_rounding = (jnp.where(modest, size, 0) for size in (payoff_range, now.rounding))
-    scale = jnp.minimum(payoff_range, jnp.maximum(now.terms, ulp**1.5 * trusted))
-    # Rounding excuses a gap only if that is still small beside the range, or beside a value that is mostly a constant.
-    loosest = DEFAULT_EPS * jnp.maximum(payoff_range, jnp.abs(now.value))
+    levels = Tolerance.default(Sizes(now.terms, jnp.abs(now.value), payoff_range, zero=ulp**2 * trusted))
     # A payoff with no range is solved by any point, and rounding is all that is left of its gap.
-    level = modest & (payoff_range == 0)
-    loosest = jnp.where(level, jnp.inf, loosest)
+    is_level = modest & (payoff_range == 0)
+    loosest = jnp.where(is_level, jnp.inf, tolerance.loosest(request, jnp.maximum(payoff_range, jnp.abs(now.value))))
+    banded = jnp.minimum(NOISE * now.implied_slack, tolerance.loosest(request, now.terms))
 
-    def meets(aim: Array) -> Array:
-        aim = jnp.where(level, POLISH_ULPS * ulp * jnp.minimum(now.terms + ulp, 1), 0.9 * DEFAULT_EPS * aim)
-        near = jnp.maximum(aim, NOISE * now.near_rounding)
-        banded = jnp.minimum(NOISE * now.implied_slack, DEFAULT_EPS * now.terms)
+    def meets(level: Array) -> Array:
+        level = jnp.where(is_level, POLISH_ULPS * ulp * jnp.minimum(now.terms + ulp, 1), 0.9 * level)
+        near = jnp.maximum(level, NOISE * now.near_rounding)
         proven = jnp.minimum(near + banded + NOISE * wide_rounding, loosest)
-        return (now.gap <= aim) | ((now.near_gap <= near) & (now.gap <= proven))
+        return (now.gap <= level) | ((now.near_gap <= near) & (now.gap <= proven))
 
-    finer = jnp.maximum(jnp.abs(now.value), jnp.maximum(CANCELLATION * now.terms, ulp**2 * trusted))
-    return _Progress(meets(scale), meets(jnp.minimum(scale, finer)), scale)
+    return levels, (meets(levels.acceptable), meets(levels.desired))
 
 
-def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
+def run(game: Game, request: Request) -> Run:
     problem = Problem.of(game)
     path, size, constant = problem.path, problem.size, game.constant()
     fault, ulp = earliest(game.X.fault(), game.Y.fault()), linalg.ulp(size)
@@ -81,19 +72,21 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
         x, y = problem.points(now.z)
         return game.X.inside(x) & game.X.meets_equalities(x) & game.Y.inside(y) & game.Y.meets_equalities(y)
 
-    def compare(now: Assessment) -> _Progress:
+    def compare(now: Assessment) -> tuple[Array, Pair]:
+        """The eps, whether the point may be called converged, and whether no further step is worth taking."""
         if request.eps is None:
-            return _by_default(problem, now, payoff_range)
-        aim = goal(request, size, constant + size * now.value) / size
-        return _Progress(now.gap <= aim, now.gap <= 0.9 * aim, payoff_range)
+            levels, reached = _default(problem, request, now, payoff_range)
+            return size * levels.eps, reached
+        desired = Tolerance.stated(request.eps, constant + size * now.value).desired / size
+        return request.eps, (now.gap <= desired, now.gap <= 0.9 * desired)
 
     def error(stop: _Stop) -> Array:
         """-inf when the work is done. A good point has a negative error, so it ranks above any other."""
         point, now = stop
         if request.temperature is None:
-            reached = compare(now)
-            rank = jnp.where(reached.good, -1 / (now.near_gap + linalg.tiny(size)), now.gap)
-            rank = jnp.where(reached.final, -jnp.inf, rank)
+            good, final = compare(now)[1]
+            rank = jnp.where(good, -1 / (now.near_gap + linalg.tiny(size)), now.gap)
+            rank = jnp.where(final, -jnp.inf, rank)
         else:
             off_path = jnp.max(
                 jnp.abs(point.slack * point.multiplier / least_mu - 1), where=path.facets.barred, initial=0
@@ -133,11 +126,9 @@ def run(game: Game, request: Request) -> tuple[Solution, Iterate]:
     short = end.capped & (
         path.barrier_gap(end.point.point) > UNHINDERED * best.near_rounding + 2 * _floor(problem, least_mu)
     )
-    status = first_status((done, Status.CONVERGED), (short, Status.MAX_ITERATIONS), (True, Status.PRECISION_LIMIT))
+    status = Findings(fault, solved=done, at_floor=~short).status
     history = end.notes.record(end.steps - 1, end.steps, *answer.bounds)
-    scale = size * compare(best).scale
-    solution = conclude(request, answer, earliest(fault, status), scale, end.steps, jnp.zeros_like(value), history)
-    return solution, end.best.point
+    return Run(conclude(request, answer, status, compare(best)[0], end.steps, history), end.best.point)
 
 
 def _floor(problem: Problem, least_mu: Array) -> Array:

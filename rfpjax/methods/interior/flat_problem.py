@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Game
-from rfpjax.methods.base import Pair
+from rfpjax.game import Game, Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.facets import Facets, power_of_two
 from rfpjax.numerics.flat_path import Iterate, Path
 from rfpjax.sampling.noise import Noise
+from rfpjax.sets.base import facets_of
 
 # Steps of each of the three linear programs that look for the payoff's range. Each gains a factor of about ten.
 SCOUTING_STEPS = 3
@@ -56,7 +56,7 @@ class Problem(NamedTuple):
     @staticmethod
     def of(game: Game) -> Problem:
         A, b, c = game.coefficients()
-        x, y = game.X.facets(), game.Y.facets()
+        x, y = facets_of(game.X), facets_of(game.Y)
         parts = x.scaled(x.widths), y.scaled(y.widths)
         facets, widths = Facets.product(*parts), jnp.concatenate([x.widths, y.widths])
         origin, moves = facets.origin, facets.ceiling > facets.floor

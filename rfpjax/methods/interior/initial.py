@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.game import Game, Request
-from rfpjax.methods.base import Pair
+from rfpjax.certify.certificate import first_extremes
+from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.interior import probing, warm_start
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel, weigh
 from rfpjax.methods.interior.probing import InteriorSample
@@ -17,8 +17,8 @@ from rfpjax.methods.interior.problem import BarrierProblem, Iterate
 from rfpjax.methods.interior.scaling import centred_multipliers
 from rfpjax.methods.interior.smoothing import Derivatives, SmoothedPayoff
 from rfpjax.numerics import linalg
-from rfpjax.sets import ConvexSet
-from rfpjax.solution import RUNNING, Status, earliest, first_status
+from rfpjax.sets.base import start_fault
+from rfpjax.solution import Status, earliest, first_status
 
 
 class InitialPoint(NamedTuple):
@@ -60,12 +60,10 @@ def set_up(game: Game, request: Request, large: int | None) -> Setup:
         jnp.abs(linalg.dot(ray, gradient[: ray.shape[1]])).mean() * ray.shape[1] ** 0.5
         for ray, gradient in zip(rays, derivatives.gradients, strict=True)
     ]
-    seen = probing.payoffs(game, samples)
-    seen = jnp.where(jnp.isfinite(seen), seen, jnp.nan)
     weights = (leaf.sum() for model in (x, y) for leaf in jax.tree.leaves(model.weights))
     weight = jnp.maximum(sum(weights, jnp.zeros((), game.dtype)) + sum(problem.payoff.weights), 1)
-    middle = _place(request, problem, vectors, derivatives, (gains[0] + gains[1]) / weight, seen)
-    status = earliest(fault(game.X), fault(game.Y), first_status((~_is_finite(middle), Status.NON_FINITE)))
+    middle = _place(request, problem, vectors, derivatives, (gains[0] + gains[1]) / weight)
+    status = earliest(start_fault(game.X), start_fault(game.Y), first_status((~_is_finite(middle), Status.NON_FINITE)))
     return Setup(
         problem,
         samples,
@@ -73,7 +71,7 @@ def set_up(game: Game, request: Request, large: int | None) -> Setup:
         weight,
         (x.slacks(vectors[0]), y.slacks(vectors[1])),
         (_extent(rays[0], x), _extent(rays[1], y)),
-        jnp.stack([jnp.nanmin(seen), jnp.nanmax(seen)]),
+        first_extremes(game, (samples[0].probes, samples[1].probes)),
         status,
     )
 
@@ -81,21 +79,20 @@ def set_up(game: Game, request: Request, large: int | None) -> Setup:
 def place_near(game: Game, request: Request, setup: Setup, start: Pair) -> tuple[InitialPoint, Array]:
     """The first point near a given start, and whether it is of any use."""
     vectors, mu = warm_start.near(game, setup.problem, setup.samples, start, setup.middle.mu)
-    placed = _place(request, setup.problem, vectors, setup.problem.derivatives(vectors), mu, setup.middle.value)
+    placed = _place(request, setup.problem, vectors, setup.problem.derivatives(vectors), mu)
     return placed, _is_finite(placed) & (mu < setup.middle.mu)
 
 
 def _place(
-    request: Request, problem: BarrierProblem, vectors: Pair, derivatives: Derivatives, mu: Array, earlier: Array
+    request: Request, problem: BarrierProblem, vectors: Pair, derivatives: Derivatives, mu: Array
 ) -> InitialPoint:
-    """The payoff is evaluated after `earlier`, as a user's LAPACK calls must not run at once."""
     (x, y), points = problem.models, problem.points(vectors)
     mu = jnp.maximum(mu, linalg.tiny(mu) ** 1.5)
     mu = mu if request.temperature is None else jnp.maximum(mu, request.temperature)
     units = problem.payoff.units(derivatives)
     kink_multipliers = problem.payoff.centred(derivatives.pieces, [mu * unit for unit in units])
     multipliers = centred_multipliers(x, vectors[0], mu), centred_multipliers(y, vectors[1], mu)
-    value = problem.payoff.payoff(linalg.after(points[0], earlier), points[1])
+    value = problem.payoff.payoff(points[0], points[1])
     return InitialPoint(
         Iterate(vectors, multipliers, (0 * x.b_eq, 0 * y.b_eq), kink_multipliers),
         mu,
@@ -111,10 +108,3 @@ def _is_finite(placed: InitialPoint) -> Array:
 
 def _extent(rays: Array, model: ConstraintModel) -> Array:
     return linalg.pad(jnp.abs(rays).max(0) * rays.shape[1] ** 0.5, model.size)
-
-
-def fault(region: ConvexSet) -> Array:
-    """An infinite bound is no fault here."""
-    own, start = region.fault(), region.start
-    own = jnp.where((own == Status.UNBOUNDED) & region.unbounded().any(), RUNNING, own)
-    return earliest(own, first_status((~(region.inside(start) & region.meets_equalities(start)), Status.START_OUTSIDE)))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConstraintModel
 from rfpjax.methods.interior.kink_rows import KinkRows
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Iterate, seated
@@ -150,7 +150,7 @@ def _signs(seat: int, own: int, ties: int, dtype: np.dtype) -> np.ndarray:
 
 def heavy_rows(region: ConvexSet) -> int:
     """At a vertex, as many rows are heavy as there are coordinates, and one more for each kink with many pieces."""
-    return region.layout.size + region.epigraph_size + int(np.sum(region.hosts < 0)) + 1
+    return region.layout.size + len(region.inequalities.hosts) + int(np.sum(region.inequalities.hosts < 0)) + 1
 
 
 def _rows(seat: int, model: ConstraintModel, normals: Array, before: int, after: int) -> DiagonalBlock:

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.game import Request
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair, Request
 from rfpjax.methods.interior import bounds
 from rfpjax.methods.interior.direction import Direction, Step
 from rfpjax.methods.interior.initial import Setup
@@ -106,7 +105,7 @@ def _towards_goal(
     whole: Array,
 ) -> State:
     """Stop the cuts a little under the goal, and ask for an estimate once the multipliers cost less than it."""
-    goal, rounding, gap = state.certificate.goal, state.certificate.rounding, state.mu * setup.weight
+    goal, rounding, gap = state.certificate.tolerance.desired, state.certificate.rounding, state.mu * setup.weight
     wish = goal
     if request.eps is None:
         wish = jnp.minimum(jnp.maximum(VALUE_SHARE * jnp.abs(state.certificate.answer.value), 2 * rounding), goal)

@@ -10,39 +10,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Game, Player
-from rfpjax.methods.base import Pair
-from rfpjax.methods.interior.constraints import independent
+from rfpjax.certify.checks import PROBE_SHARE, PROBES
 from rfpjax.numerics import linalg, spectral
 from rfpjax.numerics.pytree import joined
 from rfpjax.numerics.reductions import long_total
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import inequality_shapes, is_polytope
 
-# They stand in pairs, on opposite rays.
-PROBES = 8
 # A ray's length is sought within this many powers of two of a first guess, to a few percent.
 OCTAVES, HALVINGS = 48, 10
-# Shares of its ray: where a probe stands, and how far the start moves off an inequality, or off a curved set's centre.
+# Shares of its ray: how far the start moves off an inequality, or off a curved set's centre.
 # At the centre, an inequality such as a 4-norm's has no curvature to go by.
-PROBE_SHARE, ENTRY_SHARE, NUDGE_SHARE = 0.9, 0.5, 0.25
+ENTRY_SHARE, NUDGE_SHARE = 0.5, 0.25
 # The weight of that push in one ray, beside its random part.
 ACROSS = 4.0
 # Moves off the inequalities, and tries for each at a direction that leaves all the touched inequalities at once.
 ENTRIES, TURNS = 3, 24
-# A bend the wrong way must pass this many ulps of the losses, and the root of an ulp of their spread.
-CONVEXITY_ULPS = 16
 
 
 class InteriorSample(NamedTuple):
     vector: Array  # (size,) off every inequality that can be left, with its epigraph variables
-    probes: Array  # (SCOUTS, n) points of the set
+    probes: Array  # (PROBES, n) points of the set
     touching: Array  # some inequality could not be left
-
-
-def each(function: Callable[[Array], Array], points: Array, calls_lapack: bool) -> Array:
-    """Two batched LAPACK calls must not run at once."""
-    return lax.map(function, points) if calls_lapack else jax.vmap(function)(points)
 
 
 def _longest(holds: Callable[[Array], Array], like: Array) -> Array:
@@ -60,21 +50,21 @@ def _slacks_near(region: ConvexSet, point: Array) -> Callable[[Array], Array]:
     """Every slack as a function of the point, with a matrix's along its eigenvectors here."""
 
     def matrices(at: Array) -> list[Array]:
-        with_epigraph = joined([at, region.epigraph(at, jnp.zeros((), at.dtype))], at.dtype)
-        return [wall.slack for wall in region.walls(with_epigraph) if wall.kind == "matrix"]
+        with_epigraph = joined([at, region.inequalities.epigraph(at, jnp.zeros((), at.dtype))], at.dtype)
+        return [wall.slack for wall in region.inequalities.at(with_epigraph) if wall.kind == "matrix"]
 
     axes = [spectral.decompose(matrix)[1] for matrix in matrices(point)]
 
     def slacks_at(at: Array) -> Array:
         diagonals = (jnp.sum(v * linalg.dot(m, v), 0) for v, m in zip(axes, matrices(at), strict=True))
-        return joined([region.slacks(at), *diagonals], at.dtype)
+        return joined([region.inequalities.slacks(at), *diagonals], at.dtype)
 
     return slacks_at
 
 
 def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
     """Turns vectors (k, n) in units of the widths into directions that keep the equalities."""
-    rows = jnp.where(independent(region)[:, None], region.plane()[0] * widths, 0)
+    rows = jnp.where(region.equalities().independent()[:, None], region.equalities().A * widths, 0)
     if not len(rows):
         return lambda vectors: vectors * widths
     rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
@@ -93,9 +83,9 @@ def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
 
 
 def phase_one(region: ConvexSet) -> InteriorSample:
-    start, shapes = region.start, region.inequality_shapes()
-    curved = not region.lists_facets and any(
-        not wall.flat for wall in region.walls(linalg.pad(start, len(start) + region.epigraph_size))
+    start, shapes = region.start, inequality_shapes(region)
+    curved = not is_polytope(region) and any(
+        not wall.flat for wall in region.inequalities.at(linalg.pad(start, len(start) + len(region.inequalities.hosts)))
     )
     noise = Noise(jnp.ones(2, jnp.uint32))
     draws = noise.uniform((PROBES // 2, len(start)), start.dtype) - 0.5
@@ -116,7 +106,9 @@ def phase_one(region: ConvexSet) -> InteriorSample:
         steepness = jnp.abs(pushes[1:]).max(0)
         known = (steepness > linalg.tiny(point)) & ~region.unbounded()
         guess = jnp.where(region.unbounded(), 1 + jnp.abs(point), jnp.min(1 / steepness, where=known, initial=jnp.inf))
-        widths = jnp.where(region.fixed()[0], 0, jnp.where(known, 1 / steepness, jnp.where(guess < jnp.inf, guess, 1)))
+        widths = jnp.where(
+            region.equalities().fixed, 0, jnp.where(known, 1 / steepness, jnp.where(guess < jnp.inf, guess, 1))
+        )
         steer = _steering(region, widths)
 
         def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -129,14 +121,12 @@ def phase_one(region: ConvexSet) -> InteriorSample:
         first = (touched.astype(point.dtype), jumble[0], touched.any(), jnp.int32(0))
         inward = lax.while_loop(lambda state: state[2] & (state[3] < TURNS), turn, first)[1]
         directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
-        lengths = _longest(
-            lambda t: each(region.inside, point + t[:, None] * directions, region.calls_lapack), jumble[:, 0]
-        )
+        lengths = _longest(lambda t: jax.vmap(region.inside)(point + t[:, None] * directions), jumble[:, 0])
         rays = jnp.where(region.unbounded().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
         share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE * curved, point.dtype))
         return point + share * rays[0], point + PROBE_SHARE * rays, touched.any(), trips + 1
 
-    if not shapes and region.unread is None and not len(region.plane()[0]):
+    if not shapes and region.inequalities.unread is None and not len(region.equalities().A):
         return InteriorSample(start, start + jumble * (1 + jnp.abs(start)), jnp.bool_(False))
     first = start, jumble, jnp.bool_(True), jnp.int32(0)
     point, probes, touching, _ = lax.while_loop(lambda state: state[2] & (state[3] <= ENTRIES), attempt, first)
@@ -145,48 +135,12 @@ def phase_one(region: ConvexSet) -> InteriorSample:
 
 def with_epigraph(region: ConvexSet, point: Array) -> Array:
     """The point with its epigraph variables, which share the room that it has."""
-    if not region.epigraph_size:
+    if not len(region.inequalities.hosts):
         return point
 
     def roomy(excess: Array) -> Array:
-        walls = region.walls(jnp.concatenate([point, region.epigraph(point, excess)]))
+        walls = region.inequalities.at(jnp.concatenate([point, region.inequalities.epigraph(point, excess)]))
         slacks = [spectral.eigenvalues(wall.slack) if wall.kind == "matrix" else wall.slack for wall in walls]
         return jnp.all(jnp.concatenate(slacks) >= 0)
 
-    return jnp.concatenate([point, region.epigraph(point, _longest(roomy, point[0]) / 2)])
-
-
-def payoffs(game: Game, samples: tuple[InteriorSample, InteriorSample]) -> Array:
-    """(SCOUTS,) The payoff where the probes meet, up to a constant."""
-    size, pairs = game.X.layout.size, jnp.concatenate([samples[0].probes, jnp.roll(samples[1].probes, 1, 0)], 1)
-    return each(lambda pair: game.payoff.unshifted(pair[:size], pair[size:]), pairs, game.calls_lapack)
-
-
-class Inspection(NamedTuple):
-    gain: Array  # the most that the player is seen to gain by moving alone
-    convex: Array
-    defined: Array  # no loss was NaN
-
-
-def inspect(
-    player: Player, sample: InteriorSample, points: Pair, eq_multipliers: Array, rounding: Array, convex: bool = False
-) -> Inspection:
-    """Spot checks on the lines from the answer to each probe, and between probes. The set may be known as `convex`."""
-    own, other, region = points[player.seat], points[1 - player.seat], player.region
-    ends = jnp.concatenate([own[None], sample.probes])
-    middles = jnp.concatenate([own + sample.probes, sample.probes + jnp.roll(sample.probes, 1, 0)]) / 2
-    convex |= region.concave
-    inside = jnp.ones(len(middles), bool) if convex else each(region.inside, middles, region.calls_lapack)
-    everyone = jnp.concatenate([ends, jnp.where(inside[:, None], middles, own)])
-    losses = each(lambda point: player.loss(point, other), everyone, player.payoff.code.calls_lapack)
-    if len(eq_multipliers):  # A probe that rounding has put off the equalities must not gain by it.
-        losses += linalg.dot(everyone - own, linalg.dot(eq_multipliers, region.plane()[0]))
-    here, far, between = jnp.split(losses, [1, len(ends)])
-    chords = jnp.concatenate([here + far, far + jnp.roll(far, 1)]) / 2
-    ulp, sizes = linalg.ulp(own), jnp.where(jnp.isfinite(losses), losses, here)
-    # Far from the answer the terms are larger, and so is their rounding, though they may cancel.
-    rounding *= jnp.maximum(jnp.abs(sample.probes).max() / (jnp.abs(own).max() + linalg.tiny(own)), 1)
-    rounding_bound = CONVEXITY_ULPS * (ulp * jnp.abs(sizes).max() + rounding) + ulp**0.5 * (sizes.max() - sizes.min())
-    bulging = jnp.bool_(False) if player.affine else jnp.any(inside & (between - chords > rounding_bound))
-    defined = ~jnp.isnan(losses).any() | region.unbounded().any()
-    return Inspection(here[0] - sizes.min() - rounding_bound, ~bulging & (inside.all() | sample.touching), defined)
+    return jnp.concatenate([point, region.inequalities.epigraph(point, _longest(roomy, point[0]) / 2)])

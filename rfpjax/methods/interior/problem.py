@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
 from rfpjax.methods.interior.kink_multipliers import KinkMultipliers
 from rfpjax.methods.interior.smoothing import Derivatives, SmoothedPayoff

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,8 +12,10 @@ from rfpjax.game import Game
 from rfpjax.methods.interior.kkt import heavy_rows
 from rfpjax.methods.interior.smoothing import SmoothedPayoff
 from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import inequality_shapes, is_polytope
 from rfpjax.tracing import separable
 from rfpjax.tracing.graph import graph_of
+from rfpjax.tracing.static import by_shape
 
 # A separable player is eliminated if it has this many coordinates, and this many times its rival's.
 LEAST_LARGE, LARGE_RATIO = 64, 2
@@ -26,41 +26,18 @@ MOST_DENSE, MOST_ENTRIES = 12_000, 200_000_000
 MOST_FLAT = 600
 
 
-T = TypeVar("T")
-
-
-def by_shape(function: Callable[[Game], T]) -> Callable[[Game], T]:
-    """Remember a result that depends only on the game's code and shapes. Finding it takes longer than a small solve."""
-
-    @functools.lru_cache(maxsize=128)
-    def remembered(structure: Any, types: tuple[Any, ...]) -> T:
-        found: list[T] = []
-        game = jax.tree.unflatten(
-            structure, [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-        )
-        jax.eval_shape(lambda game: found.append(function(game)), game)
-        return found[0]
-
-    @functools.wraps(function)
-    def look_up(game: Game) -> T:
-        leaves, structure = jax.tree.flatten(game)
-        return remembered(structure, tuple(map(jax.typeof, leaves)))
-
-    return look_up
-
-
 def _size(region: ConvexSet) -> int:
-    return region.layout.size + region.epigraph_size
+    return region.layout.size + len(region.inequalities.hosts)
 
 
 def _ties(region: ConvexSet) -> tuple[int, int]:
     """How many rows and equalities a set has. Bounds on single coordinates are not rows."""
     rows = sum(
         shape[0] if kind == "rows" else math.comb(shape[0] + 1, 2)
-        for kind, shape in region.inequality_shapes()
+        for kind, shape in inequality_shapes(region)
         if kind != "bounds"
     )
-    return rows, len(jax.eval_shape(lambda own: own.plane()[1], region))
+    return rows, len(jax.eval_shape(lambda own: own.equalities().b, region))
 
 
 def _is_separable(code: Any, seat: int) -> bool:
@@ -74,7 +51,7 @@ def _obstacle(game: Game, seat: int) -> str | None:
     region, name = game.players[seat].region, "xy"[seat]
     if not _is_separable(game.payoff.code, seat):
         return f"the payoff is not a sum of terms that each have one coordinate of {name}"
-    if not region.separable or any(kind == "matrix" for kind, _ in region.inequality_shapes()):
+    if not region.inequalities.separable or any(kind == "matrix" for kind, _ in inequality_shapes(region)):
         return f"a wall of {name}'s set is not a sum of terms that each have one coordinate, or it bends a kink"
     if LARGE_RATIO * sum(_ties(region)) > _size(region):
         return f"{name}'s set has too many walls and equalities that join several coordinates"
@@ -91,7 +68,18 @@ def large_seat(game: Game) -> int | None:
 
 
 @by_shape
-def is_twice_differentiable(game: Game) -> bool:
+def unreadable(game: Game) -> str | None:
+    """Why no KKT system can be formed, or None."""
+    for name, region in (("X", game.X), ("Y", game.Y)):
+        if unread := region.inequalities.unread:
+            other = "rfp.DoubleOracle()" if region.membership is None else "rfp.Annealed()"
+            return f"Barrier cannot read the walls of {name}, which uses {unread}. Use {other}."
+    if not _is_twice_differentiable(game):
+        return "Barrier needs the payoff's second derivatives, which JAX cannot give. Use rfp.Annealed()."
+    return None
+
+
+def _is_twice_differentiable(game: Game) -> bool:
     """A callback has no derivative unless it is given one, and then often no second."""
     if all(game.payoff.code.affine):
         return True
@@ -103,9 +91,14 @@ def is_twice_differentiable(game: Game) -> bool:
     return True
 
 
+def is_matrix_game(game: Game) -> bool:
+    return all(game.payoff.code.affine) and game.X.is_simplex and game.Y.is_simplex
+
+
+@by_shape
 def is_flat(game: Game) -> bool:
     """Whether the game is bilinear on polytopes, and gains nothing by an elimination."""
-    if not (all(game.payoff.code.affine) and game.X.lists_facets and game.Y.lists_facets):
+    if not (all(game.payoff.code.affine) and is_polytope(game.X) and is_polytope(game.Y)):
         return False
     return _size(game.X) + _size(game.Y) <= MOST_FLAT or large_seat(game) is None
 
@@ -125,10 +118,14 @@ def extent(game: Game) -> tuple[int, int]:
     return order, max(order**2, core * longest)
 
 
-def require_room(game: Game) -> None:
+@by_shape
+def too_large(game: Game) -> str | None:
+    """Why a step would not fit, or None."""
+    if is_matrix_game(game) and (game.form == "bilinear" or _size(game.X) * _size(game.Y) <= MOST_ENTRIES):
+        return None
     order, entries = extent(game)
     if order <= MOST_DENSE and entries <= MOST_ENTRIES:
-        return
+        return None
     sizes = _size(game.X), _size(game.Y)
     seat = int(sizes[1] >= sizes[0])
     reason = "only one player can be large"
@@ -136,8 +133,8 @@ def require_room(game: Game) -> None:
         reason = "the smaller player's coordinates are too many beside the larger one's"
     elif LARGE_RATIO * sizes[1 - seat] <= sizes[seat]:
         reason = _obstacle(game, seat) or reason
-    raise ValueError(
-        f"A game of {sizes[0]:,} + {sizes[1]:,} coordinates is too large, because {reason}. A step would factorise a "
-        f"matrix of order {order:,} and form {entries:,} numbers at once. The limits are {MOST_DENSE:,} and "
-        f"{MOST_ENTRIES:,}."
+    return (
+        f"A game of {sizes[0]:,} + {sizes[1]:,} coordinates is too large for Barrier, because {reason}. A step would "
+        f"factorise a matrix of order {order:,} and form {entries:,} numbers at once. The limits are "
+        f"{MOST_DENSE:,} and {MOST_ENTRIES:,}."
     )

@@ -76,7 +76,7 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
     def function(game: Game, asked: Request) -> tuple[Array, Array, Array]:
         moved, rights, shifts, cost = _problem(game, weights, large, shears), [], [], jnp.zeros((), game.dtype)
         for player, vector in zip(game.players, point.vectors, strict=True):
-            fixed, values = player.region.fixed()
+            fixed, values = player.region.equalities()[3:]
             shifts.append(linalg.pad(change(jnp.where(fixed, values, 0)), len(vector)))
         carried = direction.start._replace(vectors=jax.tree.map(jnp.add, direction.start.vectors, tuple(shifts)))
         residuals = change(moved.residuals(carried, moved.derivatives(carried.vectors, carried.kink_multipliers)))
@@ -114,6 +114,6 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
 def beside(game: Game, request: Request, solution: Solution) -> Surrogate:
     """The surrogate for another method's answer, from which a few steps reach the path. NaN if they do not."""
     asked = request._replace(eps=None, start=lax.stop_gradient((solution.x, solution.y)))
-    near, memory = curved.run(lax.stop_gradient(game), asked)
+    near, memory, _ = curved.run(lax.stop_gradient(game), asked)
     reached = near.converged | (near.gap <= solution.gap) | (near.status == Status.PRECISION_LIMIT.value)
     return borrowed(lambda found: surrogate(game, request, found, memory), solution, near, reached)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair
 from rfpjax.methods.interior.kink_multipliers import KinkMultipliers, Largest, Local, Norm, total
 from rfpjax.numerics import linalg
 from rfpjax.tracing import Program, switches

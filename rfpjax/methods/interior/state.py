@@ -4,30 +4,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.methods.base import Answer, Pair
+from rfpjax.certify.certificate import Certificate
+from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector
 from rfpjax.methods.interior.problem import Iterate
 from rfpjax.methods.interior.regularisation import ShiftState
 
 # Play ends after this many steps that rounding has made useless.
 PATIENCE = 8
-
-
-class Certificate(NamedTuple):
-    answer: Answer
-    scale: Array  # of the default eps
-    goal: Array
-    passable: Array  # the gap that will do once rounding has ended play
-    rounding: Array  # in each regret
-
-    @staticmethod
-    def blank(points: Pair, value: Array) -> Certificate:
-        """On points of which nothing else is known."""
-        answer = Answer(points, value, jnp.full(2, jnp.inf, value.dtype), jnp.bool_(False))
-        return Certificate(answer, *[jnp.zeros_like(value)] * 4)
 
 
 class State(NamedTuple):

@@ -6,10 +6,11 @@ payoff less its kinks' heights above their blends bends the wrong way at the ans
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.methods.interior import probing
+from rfpjax.certify import checks
 from rfpjax.methods.interior.probing import InteriorSample
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Iterate, seated
 from rfpjax.numerics import linalg
@@ -27,7 +28,7 @@ def dip(
     if not places:
         return jnp.zeros_like(rounding)
     points = problem.points(point.vectors)
-    own, other = linalg.after(points[seat], earlier), points[1 - seat]
+    own, other = points[seat], points[1 - seat]
     derivatives = payoff.derivatives(seated(seat, own, other), point.kink_multipliers)
 
     def parts(probe: Array) -> Array:
@@ -38,10 +39,10 @@ def dip(
         return jnp.stack([value, heights, jnp.sum(derivatives.gradients[seat] * (probe - own))])
 
     shares = NEARER ** -jnp.arange(len(sample.probes), dtype=own.dtype)
-    probes = own + shares[:, None] * (sample.probes - linalg.after(own, derivatives.gradients[seat]))
-    probes = jnp.where(probing.each(region.inside, probes, region.calls_lapack)[:, None], probes, own)
-    found = probing.each(parts, jnp.concatenate([own[None], probes]), payoff.payoff.code.calls_lapack)
+    probes = own + shares[:, None] * (sample.probes - own)
+    probes = jnp.where(jax.vmap(region.inside)(probes)[:, None], probes, own)
+    found = jax.vmap(parts)(jnp.concatenate([own[None], probes]))
     changes, ulp = found[1:] - found[0], linalg.ulp(own)
     far = shares * jnp.abs(sample.probes).max() / (jnp.abs(own).max() + linalg.tiny(own))
-    rounding_bound = probing.CONVEXITY_ULPS * rounding * jnp.maximum(far, 1) + ulp**0.5 * jnp.abs(changes).sum(1)
+    rounding_bound = checks.CONVEXITY_ULPS * rounding * jnp.maximum(far, 1) + ulp**0.5 * jnp.abs(changes).sum(1)
     return jnp.nanmax(SIGNS[seat] * (changes[:, 1] + changes[:, 2] - changes[:, 0]) - rounding_bound, initial=0)

@@ -6,61 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.game import Game, Request
-from rfpjax.methods import tolerance
-from rfpjax.methods.base import Answer, Pair, conclude
-from rfpjax.methods.interior import probing, regularisation, tangents
+from rfpjax.certify import checks, tolerance
+from rfpjax.certify.status import Findings, conclude
+from rfpjax.game import Game, Pair, Request
+from rfpjax.methods.interior import regularisation, tangents
 from rfpjax.methods.interior.initial import Setup
 from rfpjax.methods.interior.problem import Iterate
-from rfpjax.methods.interior.state import PATIENCE, Certificate, State
+from rfpjax.methods.interior.state import PATIENCE, State
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Progress
 from rfpjax.numerics.pytree import select
-from rfpjax.solution import RUNNING, Solution, Status, first_status
-from rfpjax.tracing import terms
+from rfpjax.solution import Solution, Status
 
-# The bounds allow this many ulps of the payoff's terms for rounding, or this share of the root of a long sum's length.
-ROUNDING_ULPS, LONG_SUM = 1.5, 1 / 16
-# The default eps is at least this many allowances, and once rounding has ended play the second will do.
-LEAST_GOAL, LEAST_PASSABLE = 8, 32
 # A point that ends this many times further out than it began, with a gap over this share of its value, ran away.
 RUNAWAY, COARSE = 1e3, 1e-3
 # A stall is put down to the dtype if the barrier's gap is within this many allowances.
 NOTICEABLE_ROUNDING = 1e3
-
-
-def certify(
-    game: Game,
-    request: Request,
-    points: Pair,
-    extremes: Array,
-    proofs: Array,
-    estimates: Array,
-    rounding_bound: Array | int = 0,
-) -> tuple[Certificate, Array]:
-    """The verdict on a pair of points, and the least and greatest payoff seen.
-
-    `rounding_bound` is rounding in the proofs that the payoff's terms may not show. It never widens the goal.
-    """
-    columns = tolerance.probes(game, points) if request.eps is None else (points[0][:, None], points[1][:, None])
-    found = terms.measure(game.payoff.code.jaxpr, game.payoff.data, columns)
-    ulps = max(ROUNDING_ULPS, LONG_SUM * max(map(len, points)) ** 0.5)
-    value, rounding = found.value[0], ulps * linalg.ulp(proofs) * found.size[0]
-    unshifted = game.payoff.unshifted(linalg.after(points[0], value), points[1])
-    extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
-    scale = enough = extremes[1] - extremes[0]
-    if request.eps is None:
-        scale, enough = tolerance.scales_from(tolerance.within_origin(found), unshifted, scale)
-    goal, passable = tolerance.goal(request, scale, value), tolerance.goal(request, enough, value)
-    if request.eps is None:
-        goal, passable = jnp.maximum(goal, LEAST_GOAL * rounding), jnp.maximum(passable, LEAST_PASSABLE * rounding)
-    # Where both losses are level at the point, it is a saddle point whatever the rounding.
-    proofs = jnp.where(proofs[0] + proofs[1] + rounding_bound == 0, 0, proofs + jnp.maximum(rounding, rounding_bound))
-    estimates += rounding
-    proven = (proofs <= estimates) | (proofs[0] + proofs[1] <= goal)
-    placed = game.X.meets_equalities(points[0]) & game.Y.meets_equalities(points[1])
-    answer = Answer(points, value, jnp.where(placed, jnp.where(proven, proofs, estimates), jnp.inf), proven.all())
-    return Certificate(answer, scale, goal, passable, rounding), extremes
 
 
 def error(request: Request, state: State) -> Array:
@@ -71,7 +32,7 @@ def error(request: Request, state: State) -> Array:
     rank = 2 + jnp.log1p(gap / linalg.tiny(gap) ** 0.5)
     # An answer that has arrived can pass for the default eps, so it comes first.
     rank += 0 if request.eps is not None else jnp.where(state.arrived, 0, jnp.full_like(gap, 1e3))
-    return jnp.where(gap <= state.certificate.goal, 0, jnp.where(rank < jnp.inf, rank, 1e4 * (1 + late)))
+    return jnp.where(gap <= state.certificate.tolerance.desired, 0, jnp.where(rank < jnp.inf, rank, 1e4 * (1 + late)))
 
 
 def distance(setup: Setup, point: Iterate) -> Array:
@@ -79,15 +40,16 @@ def distance(setup: Setup, point: Iterate) -> Array:
     most = jnp.zeros_like(setup.middle.mu)
     for vector, sample, model in zip(point.vectors, setup.samples, setup.problem.models, strict=True):
         share = jnp.abs(model.point(vector)).max() / (1 + jnp.abs(sample.probes).max())
-        most = jnp.maximum(most, jnp.where(model.unbounded.any(), share, 0) if model.region.supports else share)
+        most = jnp.maximum(
+            most, jnp.where(model.unbounded.any(), share, 0) if model.region.linear_minimiser is not None else share
+        )
     return most
 
 
-def _inspect(game: Game, setup: Setup, points: Pair, eq_multipliers: Pair, rounding: Array) -> probing.Inspection:
-    first = probing.inspect(game.players[0], setup.samples[0], points, eq_multipliers[0], rounding)
-    later = linalg.after(points[0], first.gain), linalg.after(points[1], first.gain)
-    second = probing.inspect(game.players[1], setup.samples[1], later, eq_multipliers[1], rounding)
-    return jax.tree.map(lambda *both: jnp.stack(both), first, second)
+def _inspect(game: Game, setup: Setup, points: Pair, eq_multipliers: Pair, rounding: Array) -> checks.Inspection:
+    triples = zip(game.players, setup.samples, eq_multipliers, strict=True)
+    both = (checks.inspect(p, s.probes, points, nu, rounding, touching=s.touching) for p, s, nu in triples)
+    return jax.tree.map(lambda *both: jnp.stack(both), *both)
 
 
 def _is_misled(setup: Setup, best: State, earlier: Array) -> Array:
@@ -104,19 +66,18 @@ def _is_done(game: Game, request: Request, end: Progress[State], span: Array) ->
     certificate = end.best.certificate
     if request.temperature is not None:
         return end.error <= 1
-    # In a wide box, the gap multiplies the rounding in a gradient by the width, however exact the point and its value.
-    widest = jnp.where(end.best.arrived, request.tolerance(span), 0) if request.eps is None else 0
     # Where a set has no end, the range means nothing.
-    passable = jnp.maximum(certificate.passable, jnp.where(game.is_unbounded, 0, widest))
-    return (certificate.answer.gap <= certificate.goal) | (
-        (end.point.idle >= PATIENCE) & (certificate.answer.gap <= passable)
-    )
+    widest = jnp.where(end.best.arrived & ~jnp.bool_(game.is_unbounded), tolerance.loosest(request, span), 0)
+    levels = certificate.tolerance
+    if request.eps is None:
+        levels = levels._replace(acceptable=jnp.maximum(levels.acceptable, widest))
+    return levels.accepts(certificate.answer.gap, end.point.idle >= PATIENCE)
 
 
 def _has_settled(request: Request, end: Progress[State], span: Array, done: Array) -> Array:
     """Whether a point that is far out stays there. Its terms are so large that any gap would pass for the default."""
     answer, last = end.best.certificate.answer, end.point
-    fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), request.tolerance(0 * span))
+    fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), tolerance.loosest(request, 0 * span))
     is_still = last.shift_state is not None and ~done & (
         last.shift_state.decrement <= COARSE * jnp.abs(last.certificate.answer.value)
     )
@@ -131,26 +92,24 @@ def finish(game: Game, request: Request, setup: Setup, end: Progress[State]) -> 
     ran_away = far & ~_has_settled(request, end, span, done)
     home = setup.problem.points([sample.vector for sample in setup.samples])
     eq_multipliers = jax.tree.map(lambda level: jnp.where(far, 0, jnp.nan_to_num(level)), end.best.point.eq_multipliers)
-    checks = _inspect(
+    seen = _inspect(
         game, setup, select(far, home, answer.points), eq_multipliers, jnp.where(far, 0, certificate.rounding)
     )
-    gains = jnp.where(far, 0, checks.gain)
+    gains = jnp.where(far, 0, seen.gain)
     misled = _is_misled(setup, end.best, gains[1])
     at_floor = ~end.capped & (last.mu * setup.weight <= NOTICEABLE_ROUNDING * last.certificate.rounding)
     if last.shift_state is not None:
         at_floor |= (last.shift_state.shift > regularisation.LEAST_SHIFT) | last.shift_state.lost.any()
-    status = first_status(
-        (setup.status != RUNNING, setup.status),
-        (~checks.defined.all(), Status.NON_FINITE),
-        (~checks.convex.all() | jnp.any(gains > answer.regrets + certificate.goal), Status.NOT_CONVEX_CONCAVE),
-        (ran_away | (last.status == Status.UNBOUNDED), Status.UNBOUNDED),
-        (misled, Status.MAX_ITERATIONS),
-        (done, Status.CONVERGED),
-        (setup.samples[0].touching | setup.samples[1].touching, Status.FLAT),
-        (at_floor, Status.PRECISION_LIMIT),
-        (True, Status.MAX_ITERATIONS),
-    )
+    status = Findings(
+        fault=setup.status,
+        non_finite=~seen.defined.all(),
+        not_convex=~seen.convex.all() | jnp.any(gains > answer.regrets + certificate.tolerance.desired),
+        diverged=ran_away | (last.status == Status.UNBOUNDED),
+        solved=done & ~misled,
+        no_interior=setup.samples[0].touching | setup.samples[1].touching,
+        at_floor=at_floor & ~misled,
+    ).status
     answer = answer._replace(regrets=jnp.maximum(answer.regrets, gains))
     answer = select(misled, answer._replace(regrets=answer.regrets + jnp.inf, certified=jnp.bool_(False)), answer)
     history = end.notes.record(last.steps - 1, last.steps, *answer.bounds)
-    return conclude(request, answer, status, certificate.scale, last.steps, jnp.zeros_like(answer.value), history)
+    return conclude(request, answer, status, certificate.tolerance.eps, last.steps, history)

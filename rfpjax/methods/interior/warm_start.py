@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Game
-from rfpjax.methods.base import Pair
+from rfpjax.game import Game, Pair
 from rfpjax.methods.interior import probing
 from rfpjax.methods.interior.constraints import ConstraintModel
 from rfpjax.methods.interior.probing import InteriorSample
@@ -19,7 +18,7 @@ from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.interior_point import FEW_WALLS
 from rfpjax.numerics.pytree import select
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.base import EQUALITY_TOLERANCE
+from rfpjax.sets.base import EQUALITY_TOLERANCE, inequality_shapes
 
 # A given start is moved this share of the way to the middle, which leaves room for the answer to have moved.
 # Where kinks or many rows can come into play, it is moved by the second share.
@@ -52,7 +51,7 @@ def _crowd(problem: BarrierProblem) -> int:
     """The most pieces or rows that vie for one point, or 1 if there are no kinks and few rows."""
     pieces = [kink.width for kink in problem.payoff.kinks if not kink.is_norm]
     rows = [len(model.weights.rows) for model in problem.models if len(model.weights.rows) > FEW_WALLS]
-    return max(1, *pieces, *rows, *(2 * bool(model.region.epigraph_size) for model in problem.models))
+    return max(1, *pieces, *rows, *(2 * bool(len(model.region.inequalities.hosts)) for model in problem.models))
 
 
 def _approach(model: ConstraintModel, sample: InteriorSample, start: Array, least: float) -> tuple[Array, Array]:
@@ -74,13 +73,17 @@ def _approach(model: ConstraintModel, sample: InteriorSample, start: Array, leas
     left = jnp.where(sound, jnp.clip(jnp.maximum(2 * (1 - reached), 10 * infeasibility), least, 1), 1)
     # A coordinate with no inequality at all needs no room.
     return probing.with_epigraph(
-        region, middle + (1 - (left if region.inequality_shapes() or len(terms) else 0)) * way
+        region, middle + (1 - (left if inequality_shapes(region) or len(terms) else 0)) * way
     ), left
 
 
 def _is_boxed(model: ConstraintModel) -> bool:
     region = model.region
-    return not region.epigraph_size and region.bounded and all(wall.flat for wall in region.walls(region.start))
+    return (
+        not len(region.inequalities.hosts)
+        and region.bounded
+        and all(wall.flat for wall in region.inequalities.at(region.start))
+    )
 
 
 class _Search(NamedTuple):

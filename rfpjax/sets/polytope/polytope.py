@@ -10,12 +10,16 @@ from jax.typing import ArrayLike
 
 from rfpjax.numerics import flat_path, linalg
 from rfpjax.numerics.facets import Facets
-from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, working_dtype
+from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, parted, working_dtype
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, linear_chord, pin, require
+from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, box_gap, linear_chord, require
+from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.polytope import presolve_host, presolve_traced, programs
 from rfpjax.sets.polytope.presolve import Constraints
+from rfpjax.sets.projections.base import Projection
+from rfpjax.sets.projections.reading import read_projection
 from rfpjax.solution import Status
+from rfpjax.tracing.inequalities import Inequality
 
 
 class Polytope(ConvexSet):
@@ -73,7 +77,9 @@ class Polytope(ConvexSet):
     def fault(self) -> Array:
         return self.presolve.fault
 
-    supports = lists_facets = True
+    @property
+    def membership(self) -> Membership:
+        return Membership(self._inside, self._chord)
 
     def facets(self) -> Facets:
         return self.presolve.facets(self.constraints)
@@ -85,7 +91,7 @@ class Polytope(ConvexSet):
         lower, upper = jnp.where(held, -jnp.inf, given.lower), jnp.where(held, jnp.inf, given.upper)
         return targets - _times(given.rows, point), point - lower, upper - point
 
-    def inside(self, point: Array) -> Array:
+    def _inside(self, point: Array) -> Array:
         rows, lower, upper = self._room(point)
         return jnp.all(rows >= 0) & jnp.all((lower >= 0) & (upper >= 0))
 
@@ -104,34 +110,43 @@ class Polytope(ConvexSet):
             bounds | ~(self.presolve.at_lower | self.presolve.at_upper)
         )
 
-    def chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
+    def _chord(self, point: Array, direction: Array) -> tuple[Array, Array]:
         rates = jnp.concatenate([_times(self.constraints.rows, direction), -direction, direction])
         return linear_chord(jnp.concatenate(self._room(point)), rates)
 
-    def _planes(self) -> Array:
-        return jnp.argsort(~(self.presolve.equal & self.presolve.used), stable=True)[: self.planes]
+    def equalities(self) -> Equalities:
+        facets, equal = self.facets(), self.presolve.equal & self.presolve.used
+        first = jnp.argsort(~equal, stable=True)[: self.planes]
+        A, b = jnp.where(equal[:, None], facets.rows, 0), jnp.where(equal, facets.targets, 0)
+        slack = jnp.broadcast_to(facets.implied_slack, equal.shape)
+        return Equalities(A[first], b[first], slack[first], ~facets.free, jnp.where(facets.free, 0, facets.lower))
 
-    def plane(self) -> tuple[Array, Array]:
-        rows, targets = super().plane()
-        return rows[self._planes()], targets[self._planes()]
-
-    def implied_slack(self) -> Array:
-        return jnp.broadcast_to(self.facets().implied_slack, self.presolve.equal.shape)[self._planes()]
-
-    def equalities(self) -> tuple[Array, Array]:
-        facets = self.facets()
-        unit_rows, values = pin(~facets.free, facets.lower)
-        chosen = jnp.concatenate([~facets.free, facets.equal & facets.used])
+    def equality_rows(self) -> tuple[Array, Array]:
+        A, b = self.equalities().as_rows()
         # At most n equalities are independent, so moving them to the front drops no row that matters.
-        keep = jnp.argsort(~chosen, stable=True)[: self.rank or len(values)]
-        matrix, targets = jnp.concatenate([unit_rows, facets.rows]), jnp.concatenate([values, facets.targets])
-        return jnp.where(chosen[:, None], matrix, 0)[keep], jnp.where(chosen, targets, 0)[keep]
+        keep = jnp.argsort(~A.any(1), stable=True)[: self.rank or self.layout.size]
+        return A[keep], b[keep]
 
-    def linear_gap(self, gradient: Array, point: Array) -> Array:
-        return flat_path.linear_gap(self.facets(), gradient, point)
+    @property
+    def inequalities(self) -> Inequalities:
+        return Inequalities(self._slacks, lambda g, z: box_gap(g, z, self.presolve.floor, self.presolve.ceiling))
 
-    def vertex(self, weights: np.ndarray) -> np.ndarray:
-        return programs.vertex(self.constraints, jax.device_get(self.presolve), weights)
+    def _slacks(self, point: Array) -> list[Inequality]:
+        facets = self.facets()
+        rows, bounds = parted(
+            jnp.where(facets.barred, facets.slack(point), jnp.inf), [len(facets.rows), 2 * len(point)]
+        )
+        return [Inequality(rows, "rows", True), Inequality(bounds, "bounds", True)]
+
+    @property
+    def linear_minimiser(self) -> LinearMinimiser:
+        return LinearMinimiser(
+            lambda gradient, point: flat_path.linear_gap(self.facets(), gradient, point),
+            lambda weights: programs.vertex(self.constraints, jax.device_get(self.presolve), weights),
+        )
+
+    def projection(self) -> Projection | None:
+        return read_projection(self)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -24,6 +24,12 @@ class Projection(Node):
     def point(self, unit: Array) -> Array:
         return self.origin + self.axes * unit
 
+    def nearest(self, point: Array) -> Array:
+        """The u for any point. An entry that is not finite goes to the middle."""
+        unit = (point - self.origin) / self.axes
+        unit = jnp.where(jnp.isfinite(unit), unit, self.middle)
+        return self.project(unit, 0 * unit, jnp.ones((), unit.dtype), self.first_multiplier())[0]
+
     def first_multiplier(self) -> Any:
         """A guess at the multiplier that `project` finds."""
         return jnp.zeros_like(self.radius)

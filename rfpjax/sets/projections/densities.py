@@ -10,6 +10,7 @@ from jax import Array
 
 from rfpjax.numerics import linalg, spectral
 from rfpjax.sets.projections.base import Projection
+from rfpjax.sets.projections.budgets import project_knapsack
 
 
 class Densities(Projection):
@@ -30,10 +31,7 @@ class Densities(Projection):
 
     def project(self, unit: Array, gradient: Array, rate: Array, multiplier: Array) -> tuple[Array, Array]:
         values, axes = spectral.decompose(self._symmetric(unit - rate * gradient))
-        # The values are sorted, so each number of them that could stay positive is tried at once.
-        below, counts = values - values[-1], np.arange(self.side, 0, -1)
-        means = linalg.dot(jnp.asarray(np.triu(np.ones((self.side, self.side))) / counts[:, None], below.dtype), below)
-        kept = jnp.maximum(below - jnp.max(means - (1 / counts).astype(below.dtype)), 0)
+        kept = project_knapsack(values - values[-1] + 1 / self.side, 1, None)[0]
         matrix = linalg.gram(axes * kept, axes)
         return self._symmetric(matrix).ravel() / jnp.trace(matrix), multiplier
 

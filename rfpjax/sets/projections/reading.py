@@ -17,7 +17,7 @@ from jax import Array
 from rfpjax.numerics import linalg
 from rfpjax.sets.base import ConvexSet
 from rfpjax.sets.projections.balls import NormBall
-from rfpjax.sets.projections.base import Projection, Stack
+from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.budgets import Budget, Cube
 from rfpjax.sets.projections.densities import Densities
 from rfpjax.tracing import jaxprs, powers, separable
@@ -28,20 +28,15 @@ from rfpjax.tracing.separable import Reach
 SAME_ULPS = 4
 
 
-def projection_of(region: ConvexSet) -> Projection | None:
-    """None unless the code is that of a projection. Whether the numbers are too is known only when it runs."""
-    parts = [_read(part) for part in region.factors]
-    shapes = [part for part in parts if part is not None]
-    return None if len(shapes) < len(parts) else shapes[0] if len(shapes) == 1 else Stack(shapes)
-
-
-def _read(region: ConvexSet) -> Projection | None:
-    if region.unread or not region.bounded:
+def read_projection(region: ConvexSet) -> Projection | None:
+    """None unless the code is that of a set with a projection. Whether the numbers are is known only when it runs."""
+    inequalities = region.inequalities
+    if inequalities.unread:
         return None
-    traced = jax.make_jaxpr(lambda point: [slack for slack in region.comparisons(point) if slack.size])(region.start)
+    traced = jax.make_jaxpr(lambda point: [s for s in inequalities.comparisons(point) if s.size])(region.start)
     if not traced.out_avals:
         return None
-    graph, data, count = Graph(jaxprs.hoist(traced), 1), list(traced.consts), len(region.plane()[0])
+    graph, data, count = Graph(jaxprs.hoist(traced), 1), list(traced.consts), len(region.equalities().A)
     slacks = [slack for slack in graph.jaxpr.outvars if graph.seats(slack)]
     reaches = separable.of_every_value(graph.jaxpr, {-1: np.arange(region.layout.size)})
     degrees = jaxprs.degrees(graph.jaxpr, [jaxprs.CONSTANT] * len(data) + [jaxprs.AFFINE])
@@ -68,7 +63,7 @@ def _read(region: ConvexSet) -> Projection | None:
     lower, upper = _box(region, bounds)
     if rows:
         return _budget(lower, upper, lambda point: function(rows[0])(point)[0])
-    matrix, targets = region.plane()
+    matrix, targets = region.equalities()[:2]
     return Budget(lower, upper, matrix[0], targets[0], None) if count else Cube(lower, upper)
 
 
@@ -85,7 +80,7 @@ def _box(region: ConvexSet, bounds: Sequence[tuple[Callable[[Array], Array], Any
         found = jnp.where(jnp.stack([slopes > 0, slopes < 0]), jnp.stack([limits, -limits]), -jnp.inf)
         in_order = np.array_equal(coordinates, np.arange(region.layout.size))
         ends = jnp.maximum(ends, found) if in_order else ends.at[:, coordinates].max(found)
-    fixed, values = region.fixed()
+    fixed, values = region.equalities()[3:]
     return jnp.where(fixed, values, ends[0]), jnp.where(fixed, values, -ends[1])
 
 
@@ -118,7 +113,7 @@ def _densities(region: ConvexSet, wall: Callable[[Array], Array], side: int) -> 
     """The equalities are as many as symmetry and a trace take. If they ask for nothing else, they ask for just that."""
     if region.layout.size != side**2 or region.span != math.comb(side + 1, 2) - 1:
         return None
-    (rows, targets), dtype = region.plane(), region.start.dtype
+    (rows, targets), dtype = region.equalities()[:2], region.start.dtype
     identity, draws = np.eye(side, dtype=dtype), np.random.default_rng(0).uniform(-1, 1, (side, side))
     generic = (draws + draws.T - 2 * np.trace(draws) / side * identity).astype(dtype)
     offset, linear = jax.linearize(wall, jnp.zeros(side**2, dtype))

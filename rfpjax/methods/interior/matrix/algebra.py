@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 
 from rfpjax.numerics import backend, linalg
 
@@ -155,6 +155,6 @@ def games_last(function: Callable[..., Any]) -> Callable[..., Any]:
         if max(A.shape) <= SMALL:
             return mapped(A, *rest)
         # A CPU takes larger games one at a time: each then stops at its own last step, and LAPACK is never batched.
-        return (function if backend.on_accelerator() else sequential_vmap(function))(A, *rest)
+        return backend.one_at_a_time(function)(A, *rest)
 
     return dispatch

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import DEFAULT_EPS
+from rfpjax.certify.tolerance import Sizes, Tolerance
 from rfpjax.methods.interior.matrix import first_order, twins
 from rfpjax.methods.interior.matrix.algebra import games_last, newton_system, times, times_left, total
 from rfpjax.numerics import linalg
@@ -30,9 +30,8 @@ PROXIMAL_RANGE = 100
 # Proximal steps leave a residual. Slacks that fell far below it would fix the wrong support, so the total of
 # x s and y t is never aimed below this share of the true gap.
 LEASH = 0.02
-# Where the payoff's terms vanish, the default settles for a gap of this many ulps of the terms of the best replies,
-# and for the second number once the path has ended.
-REPLY_ULPS, STALLED_ULPS = 16, 256
+# Rounding can stall the path at this many ulps of the terms of the best replies.
+REPLY_ULPS = 8
 # The head start aims at this share of the default for uniform play, whose terms are near to those of a dense answer.
 GUESS_SHARE = 0.8
 # Steps that ran out are to blame if the gap was still this many times its rounding.
@@ -181,17 +180,19 @@ def solve(A: Array, tolerance: Array) -> Outcome:
 def solve_by_default(A: Array, center: Array) -> Outcome:
     """To the default share of the terms of `A + center` at the answer, or of A's range, which is 1, if that is less."""
 
-    def aim(play: Play, ulps: int = REPLY_ULPS) -> Array:
-        sizes = jnp.abs(A)
-        costs, gains = times(A, play.y), times_left(play.x, A)
+    def levels(x: Array, y: Array, replies: Array | int) -> Tolerance:
+        terms = _terms(A, center, x, y)
+        return Tolerance.default(Sizes(terms, terms, 1, REPLY_ULPS * linalg.ulp(A) * replies))
+
+    def at(play: Play) -> Tolerance:
+        sizes, costs, gains = jnp.abs(A), times(A, play.y), times_left(play.x, A)
         row = jnp.where(costs == costs.min(0), times(sizes, play.y), 0).max(0)
         column = jnp.where(gains == gains.max(0), times_left(play.x, sizes), 0).max(0)
-        size = DEFAULT_EPS * _terms(A, center, play.x, play.y)
-        return jnp.minimum(jnp.maximum(size, ulps * linalg.ulp(A) * (row + column)), DEFAULT_EPS)
+        return levels(play.x, play.y, row + column)
 
-    uniform = jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1]
-    end = _solve(A, aim, GUESS_SHARE * DEFAULT_EPS * jnp.minimum(_terms(A, center, *uniform), 1), linalg.ulp(A) ** 4)
-    return end._replace(finished=end.finished | (end.play.gap <= aim(end.play, STALLED_ULPS)))
+    uniform = levels(jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1], 0)
+    end = _solve(A, lambda play: at(play).desired, GUESS_SHARE * uniform.eps, linalg.ulp(A) ** 4)
+    return end._replace(finished=end.finished | at(end.play).accepts(end.play.gap, True))
 
 
 def _solve(A: Array, aim: Callable[[Play], Array], guess: Array, spent: Array | float) -> Outcome:

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.noise import Noise
+from rfpjax.sets.projections.budgets import project_knapsack
 
 # Below this side Newton's method is as fast.
 LEAST_SIDE = 160
@@ -28,15 +29,8 @@ PROGRESS, LONG_RUN = 0.2, 0.36
 
 
 def _project(point: Array) -> Array:
-    """The nearest point of the simplex. Michelot's threshold rises to the right one in a few passes, with no sort."""
-
-    def rise(state: Pair) -> Pair:
-        above = point > state[0]
-        sums = linalg.mean(jnp.stack([jnp.where(above, point, 0), above.astype(point.dtype)]))
-        return (sums[0] - 1 / len(point)) / sums[1], state[0]
-
-    lowest = jnp.full((), -jnp.inf, point.dtype)
-    return jnp.maximum(point - lax.while_loop(lambda state: state[0] > state[1], rise, rise((lowest, lowest)))[0], 0)
+    """The nearest point of the simplex."""
+    return project_knapsack(point, 1, None)[0]
 
 
 def _norm(A: Array) -> Array:

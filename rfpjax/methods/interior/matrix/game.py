@@ -7,21 +7,19 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Game, Request
-from rfpjax.methods.base import Answer, Pair, Surrogate, conclude
+from rfpjax.certify.certificate import Answer
+from rfpjax.certify.status import Findings, conclude
+from rfpjax.certify.tolerance import Sizes, Tolerance
+from rfpjax.game import Game, Pair, Request
+from rfpjax.methods.base import Run, Surrogate
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.interior.matrix import equilibrium, logit
 from rfpjax.methods.interior.matrix.equilibrium import RECORDS, Play
-from rfpjax.methods.tolerance import goal
 from rfpjax.numerics import linalg, lu
-from rfpjax.solution import History, Solution, Status, first_status
+from rfpjax.solution import History, Solution
 
 # A derivative keeps this many more of the larger side's strategies than twice the smaller side in its dense system.
 SPARE_COLUMNS = 64
-
-
-def is_matrix_game(game: Game) -> bool:
-    return game.X.is_simplex and game.Y.is_simplex
 
 
 def matrix_of(game: Game) -> Array:
@@ -30,8 +28,8 @@ def matrix_of(game: Game) -> Array:
     return A + b[:, None] + (c + game.constant())
 
 
-def run(game: Game, request: Request) -> tuple[Solution, Pair]:
-    """The solution, and the curvature at x and at y in units of the payoff."""
+def run(game: Game, request: Request) -> Run:
+    """Its memory is the curvature at x and at y in units of the payoff."""
     matrix = matrix_of(game)
     worst_rows, worst_columns = matrix.max(1), matrix.min(0)
     # Centring near the value keeps the digits of the entries that matter, however large the others are.
@@ -51,7 +49,9 @@ def run(game: Game, request: Request) -> tuple[Solution, Pair]:
     else:
         size = jnp.maximum(jnp.abs(worst_rows.min()), jnp.abs(worst_columns.max()))
         size = jnp.where(request.eps > 16 * linalg.ulp(size) * size, size, 0)
-        outcome = equilibrium.solve(posed, jnp.where(finite, goal(request, 2 * half_range, size) / 2 / scale, 1))
+        outcome = equilibrium.solve(
+            posed, jnp.where(finite, Tolerance.stated(request.eps, size).desired / 2 / scale, 1)
+        )
     play, lowers, uppers = outcome.play, outcome.lowers, outcome.uppers
     if turned:
         play, lowers, uppers = (
@@ -67,17 +67,14 @@ def run(game: Game, request: Request) -> tuple[Solution, Pair]:
         (play.gap == 0) & (worst_rows.min() == worst_columns.max()), worst_rows.min(), center + 2 * value * scale
     )
     answer = Answer((play.x, play.y), jnp.where(finite, value, jnp.nan), regrets, finite)
-    status = first_status(
-        (outcome.finished, Status.CONVERGED), (outcome.capped, Status.MAX_ITERATIONS), (True, Status.PRECISION_LIMIT)
-    )
+    status = Findings(solved=outcome.finished, at_floor=~outcome.capped).status
     rounds = jnp.arange(1, RECORDS + 1, dtype=jnp.int32)
     rounds = jnp.where(rounds < RECORDS, jnp.minimum(rounds, outcome.steps), outcome.steps)
     history = History(rounds, center + 2 * lowers * scale, center + 2 * uppers * scale)
-    size = 2 * half_range
-    if request.eps is None and request.temperature is None:
-        size = jnp.minimum(size, linalg.dot(play.x, linalg.dot(jnp.abs(matrix), play.y)))
-    solution = conclude(request, answer, status, size, outcome.steps, jnp.zeros_like(value), history)
-    return solution, (2 * play.x_curvature * scale, 2 * play.y_curvature * scale)
+    terms = linalg.dot(play.x, linalg.dot(jnp.abs(matrix), play.y))
+    eps = Tolerance.of(request, value, Sizes(terms, terms, 2 * half_range)).eps
+    curvatures = 2 * play.x_curvature * scale, 2 * play.y_curvature * scale
+    return Run(conclude(request, answer, status, eps, outcome.steps, history), curvatures)
 
 
 def _indifference(A: Array, curvature: Array) -> Callable[[Array], Array]:

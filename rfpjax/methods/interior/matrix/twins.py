@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rfpjax.methods.base import Pair
+from rfpjax.game import Pair
 from rfpjax.methods.interior.matrix.algebra import SMALL, add_up, at
 from rfpjax.numerics import backend
 

@@ -9,10 +9,10 @@ import rfpjax as rfp
 from benchmarks.games import named as named_games
 from benchmarks.games.shaped import ShapedGame
 from rfpjax import Status
-from rfpjax.methods.interior import sprint
-from rfpjax.methods.shortcut import Shortcut
+from rfpjax.methods.cascade import Cascade
+from rfpjax.methods.first_order.method import FirstOrder
 
-SIZE = 32
+SIZE, STEPS = 32, FirstOrder(128)
 BALL = rfp.Oracle(lambda p: p @ p <= 1, np.zeros(SIZE))
 
 
@@ -30,7 +30,7 @@ def test_the_default_solves_an_easy_game_in_awkward_units_with_no_newton_step(be
         game = ShapedGame.draw(bend, sets, 36, seed)
         solution = game.solve(eps=1e-3 * game.args[-1])
         lower, upper = game.bracket(solution)
-        assert solution.converged and solution.iterations == 0 and solution.method == "Barrier"
+        assert solution.converged and solution.method == "FirstOrder" and 0 < solution.iterations < 140
         assert solution.lower <= lower <= upper <= solution.upper and solution.certified == certified
         assert game.sets[0].region.contains(solution.x) and game.sets[1].region.contains(solution.y)
 
@@ -47,7 +47,7 @@ def test_the_bounds_allow_for_a_budget_that_a_large_idle_coordinate_rounds(spell
         start = floor + (0.01 if plane is None else (total - floor.sum()) / SIZE)
         X = rfp.Oracle(lambda p: jnp.all(p >= floor) & limit(p), start, equalities=plane)
         payoff = lambda x, y: jnp.sum((x[1:] - 1) ** 2) + 0 * y
-        return sprint.run(*rfp.solver.pose(payoff, X, rfp.Box(0, 1), (), 0.1, jax.random.key(0), None, None)[1:])
+        return rfp.solve(payoff, X, rfp.Box(0, 1), eps=0.1, method=STEPS)
 
     solved = 0
     for debt in np.logspace(0, 5, 21):
@@ -69,7 +69,7 @@ def test_newton_takes_over_a_hard_game_and_gives_the_derivatives_in_either_case(
     turn, answer = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0], rng.normal(size=SIZE) / 10
     curvatures = np.stack([turn * np.logspace(0, power, SIZE) @ turn.T for power in (0.3, -4)])
     wholes = curvatures + np.diag(np.arange(SIZE) == 0)
-    pulls, method = wholes @ answer, Shortcut(rfp.Barrier())
+    pulls, method = wholes @ answer, Cascade((STEPS, rfp.Barrier()))
 
     def value(curvature, pull):
         solution = rfp.solve(quadratic, BALL, rfp.Box(-1, 1), args=(curvature, pull), eps=1e-5, method=method)
@@ -77,39 +77,40 @@ def test_newton_takes_over_a_hard_game_and_gives_the_derivatives_in_either_case(
 
     _, plain = jax.jit(jax.vmap(value))(curvatures, pulls)
     (values, moved), slopes = jax.jit(jax.vmap(jax.value_and_grad(value, 1, has_aux=True)))(curvatures, pulls)
-    for solutions in (plain, moved):
-        assert solutions.converged.all() and (solutions.iterations > 0).tolist() == [False, True]
+    alone = jax.vmap(lambda *args: rfp.solve(quadratic, BALL, rfp.Box(-1, 1), args=args, eps=1e-5, method=STEPS))
+    assert plain.converged.all() and moved.converged.all()
+    assert alone(curvatures, pulls).converged.tolist() == [True, False]
     np.testing.assert_allclose([values, plain.value], [-pulls @ answer / 2] * 2, atol=1e-5)
     np.testing.assert_allclose(slopes[0], -answer, atol=1e-3)
 
 
-def test_the_values_second_derivative_is_right_after_a_sprint():
+def test_the_values_second_derivative_is_right_where_projected_steps_go_first():
     """The value is -|pull|² / 2, as x[0] is 0."""
     pull = np.r_[0, np.full(SIZE - 1, 0.1)]
 
     def value(scale):
-        args, method = (np.eye(SIZE), scale * pull), Shortcut(rfp.Barrier())
+        args, method = (np.eye(SIZE), scale * pull), Cascade((STEPS, rfp.Barrier()))
         solution = rfp.solve(quadratic, BALL, rfp.Box(-1, 1), args=args, method=method)
         return solution.value, solution
 
     bend, solution = jax.jit(jax.jacfwd(jax.grad(value, has_aux=True), has_aux=True))(1.0)
-    assert solution.converged and solution.iterations == 0 and "first-order steps" in str(solution)
+    assert solution.converged
     assert bend == pytest.approx(-pull @ pull, rel=1e-2)
 
 
 @jax.jit
-def sprinted(k):
+def stepped(k):
     def payoff(x, y):
         own = (k["bends"] * x) @ x - k["root"] * jnp.sqrt(x[0] + k["edge"]) + x.sum() / 10
         return own + x @ y - k["concave"] * y @ y
 
     X = rfp.Oracle(lambda p: p @ p <= k["radius"], k["start"] * jnp.ones(SIZE))
-    return sprint.run(*rfp.solver.pose(payoff, X, BALL, (), k["eps"], jax.random.key(0), rfp.Barrier(), None)[1:])
+    return rfp.solve(payoff, X, BALL, eps=k["eps"], method=STEPS)
 
 
 def play(**knobs):
     usual = {"bends": np.ones(SIZE), "concave": 1, "root": 0, "edge": 9, "radius": 1, "start": 0, "eps": 1e-4}
-    return sprinted(jax.tree.map(np.float32, usual | knobs))
+    return stepped(jax.tree.map(np.float32, usual | knobs))
 
 
 @pytest.mark.parametrize(
@@ -143,7 +144,7 @@ def test_the_default_eps_gives_a_fine_point_from_any_start(x64):
     best = -np.cbrt(b) / np.linalg.norm(np.cbrt(b), 4)
     for x in (first.x, -first.x, 1e6 * first.x, np.nan * first.x):
         solution = game.solve(eps=1e-2, start=dataclasses.replace(first, x=x))
-        assert solution.converged and solution.iterations == 0 and 9 * b @ (solution.x - best) <= 1e-2
+        assert solution.converged and solution.method == "FirstOrder" and 9 * b @ (solution.x - best) <= 1e-2
     assert first.converged and first.x.dtype == np.float64 and 9 * b @ (first.x - best) <= first.eps / 20
 
 
@@ -158,6 +159,20 @@ def test_the_default_eps_gives_a_fine_point_from_any_start(x64):
 )
 def test_a_payoff_whose_gradient_may_be_no_tangent_goes_straight_to_newton(payoff):
     def applies(payoff):
-        return sprint.applies(rfp.solver.pose(payoff, BALL, BALL, (), None, jax.random.key(0), None, None)[1])
+        return rfp.solver.pose(payoff, BALL, BALL, (), None, jax.random.key(0), None, None)[0].name == "FirstOrder"
 
     assert applies(lambda x, y: x @ y + jax.nn.logsumexp(x) + jax.nn.softplus(x).sum()) and not applies(payoff)
+
+
+def test_a_game_that_is_too_large_to_factorise_is_solved_and_its_value_has_a_gradient():
+    """x = y = c / 2, so the value is |c|² / 4."""
+    c, box = np.linspace(-1, 1, 20_000, dtype=np.float32), rfp.Box(-np.ones(20_000), 1)
+
+    def value(c):
+        solution = rfp.solve(lambda x, y: jnp.sum((x - c) ** 2) / 2 + x @ y - y @ y / 2, box, box)
+        return solution.value, solution
+
+    gradient, solution = jax.jit(jax.grad(value, has_aux=True))(c)
+    assert solution.converged and solution.certified and solution.method == "FirstOrder"
+    assert solution.lower <= c.astype(float) @ c / 4 <= solution.upper
+    np.testing.assert_allclose(gradient, c / 2, atol=5e-3)

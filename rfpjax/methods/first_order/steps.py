@@ -1,4 +1,4 @@
-"""Projected primal-dual steps on two shapes, which find their own lengths.
+"""Projected primal-dual steps on two sets, which find their own lengths.
 
 The scheme is Condat's and Vũ's: x steps along its gradient, and y along what its gradient will be if x goes as far
 again. A step's length is one over the sum of the coupling and the player's own curvature, both as the last steps met
@@ -7,16 +7,17 @@ them.
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.game import Game
-from rfpjax.methods.base import Pair
+from rfpjax.certify.certificate import Minorant
+from rfpjax.game import Game, Pair
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
-from rfpjax.sets.projections import Projection
+from rfpjax.sets.projections.base import Projection
 
 # The coupling is taken as this many times what a step met, since the next may turn to where it is stronger.
 CAUTION = 1.5
@@ -36,33 +37,44 @@ class Iterate(NamedTuple):
     multipliers: tuple[Any, Any]  # of the inequalities that join coordinates
     constants: Array  # (4,) the coupling, each player's curvature, and the most that a step bent the wrong way
 
+    @property
+    def gap_guess(self) -> Array:
+        """At the first iterate, whose coupling is about what the gradients gain over a radius."""
+        return 2 * self.constants[0]
+
 
 class ScaledGame(NamedTuple):
     game: Game
-    shapes: tuple[Projection, Projection]
+    projections: tuple[Projection, Projection]
     margin: Array  # each point stays about this share of the way from u to the middle
 
     def held(self, seat: int, unit: Array) -> Array:
-        shape = self.shapes[seat]
-        return unit + self.margin * jnp.asarray(shape.margin_ulps(), unit.dtype) * (shape.middle - unit)
+        projection = self.projections[seat]
+        return unit + self.margin * jnp.asarray(projection.margin_ulps(), unit.dtype) * (projection.middle - unit)
 
     def points(self, units: Pair) -> Pair:
-        x, y = (shape.point(self.held(seat, units[seat])) for seat, shape in enumerate(self.shapes))
+        x, y = (projection.point(self.held(seat, units[seat])) for seat, projection in enumerate(self.projections))
         return x, y
 
     def gradient(self, seat: int, units: Pair) -> Array:
         points = self.points(units)
-        return self.shapes[seat].axes * self.game.players[seat].gradient(points[seat], points[1 - seat])
+        return self.projections[seat].axes * self.game.players[seat].gradient(points[seat], points[1 - seat])
 
-    def first(self, units: Pair, multipliers: tuple[Any, Any]) -> Iterate:
-        """The first step is long enough to cross the sets."""
+    def first(self, start: Pair | None) -> Iterate:
+        """In the middle of the sets, or at a given start. The first step is long enough to cross the sets."""
+        X, Y = self.projections
+        units = (X.middle, Y.middle) if start is None else (X.nearest(start[0]), Y.nearest(start[1]))
+        multipliers = X.first_multiplier(), Y.first_multiplier()
         gradients = self.gradient(0, units), self.gradient(1, units)
-        x, y = (linalg.rms(g) * len(g) ** 0.5 * shape.radius for g, shape in zip(gradients, self.shapes, strict=True))
+        x, y = (
+            linalg.rms(g) * len(g) ** 0.5 * projection.radius
+            for g, projection in zip(gradients, self.projections, strict=True)
+        )
         coupling = jnp.maximum(jnp.hypot(x, y), linalg.tiny(x))
         return Iterate(units, gradients, multipliers, jnp.pad(coupling[None], (0, 3)))
 
     def step(self, old: Iterate, first: Iterate) -> Iterate:
-        (X, Y), (x, y), affine = self.shapes, old.units, self.game.payoff.code.affine
+        (X, Y), (x, y), affine = self.projections, old.units, self.game.payoff.code.affine
         areas = jnp.stack([X.radius, Y.radius]) ** 2
         inverse_steps = old.constants[0] / areas + old.constants[1:3]
         new_x, multiplier_x = X.project(x, old.gradients[0], 1 / inverse_steps[0], old.multipliers[0])
@@ -85,14 +97,18 @@ class ScaledGame(NamedTuple):
         return Iterate(*select(passed, ((new_x, new_y), gradients), old[:2]), (multiplier_x, multiplier_y), constants)
 
     def regrets(self, iterate: Iterate) -> tuple[Array, Array]:
-        """(2,) What each player's tangent gains across its shape, and the rounding in each.
+        """(2,) What each player's tangent gains across its set, and the rounding in each.
 
         A point that rounding has put past an inequality moves its rival's bound too, so both bear the rounding of both.
         """
         found, sizes = [], []
-        for seat, (shape, unit, gradient, multiplier) in enumerate(zip(self.shapes, *iterate[:3], strict=True)):
-            offset = jnp.where(shape.axes == 0, 0, shape.origin / shape.axes)
-            found.append(shape.linear_gap(gradient, self.held(seat, unit), multiplier))
-            sizes.append(linalg.total(shape.sensitivities(gradient, multiplier) * (jnp.abs(unit) + jnp.abs(offset))))
-        regrets, rounding_bound = jnp.stack(found), linalg.ulp(sizes[0]) * (sizes[0] + sizes[1])
-        return jnp.where(jnp.isfinite(regrets), jnp.maximum(regrets, 0), jnp.inf), rounding_bound
+        for seat, (projection, unit, gradient, multiplier) in enumerate(
+            zip(self.projections, *iterate[:3], strict=True)
+        ):
+            offset = jnp.where(projection.axes == 0, 0, projection.origin / projection.axes)
+            gap = functools.partial(projection.linear_gap, multiplier=multiplier)
+            found.append(Minorant(self.held(seat, unit), gradient).regret(gap))
+            sizes.append(
+                linalg.total(projection.sensitivities(gradient, multiplier) * (jnp.abs(unit) + jnp.abs(offset)))
+            )
+        return jnp.stack(found), linalg.ulp(sizes[0]) * (sizes[0] + sizes[1])

@@ -36,7 +36,7 @@ def test_a_callback_with_no_second_derivative_is_solved_by_the_chains():
     [
         (ball(30), {}, "Annealed"),
         (rfp.Simplex(31), {}, "Annealed"),
-        (ball(31), {}, "Barrier"),
+        (ball(31), {}, "FirstOrder"),
         (ball(31), {"temperature": 1.0}, "Annealed"),
         (rfp.Oracle(lambda p: (p @ p <= 1) | (p @ p <= 2), np.zeros(31)), {}, "Annealed"),
         (rfp.Box(0, np.array([1, np.inf])), {}, "Barrier"),

@@ -1,0 +1,106 @@
+"""From minorants to bounds on the game's value.
+
+A player's *regret* is what it could gain by moving alone, and the two regrets add up to the duality gap. If an affine
+function lies below the player's loss on the whole set, its least value there bounds the regret.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rfpjax.certify import tolerance
+from rfpjax.certify.tolerance import LEAST_ACCEPTABLE, Tolerance
+from rfpjax.game import Game, Pair, Request
+from rfpjax.numerics import linalg
+from rfpjax.sets.capabilities import LinearGap
+
+# The bounds allow this many ulps of the payoff's terms for rounding, or this share of the root of a long sum's length.
+ROUNDING_ULPS, LONG_SUM = 1.5, 1 / 16
+
+
+class Minorant(NamedTuple):
+    """v ↦ loss(point) - depth + gradient · (v - point), which is at most loss(v) on the set."""
+
+    point: Array
+    gradient: Array
+    depth: Array | int = 0
+
+    def regret(self, linear_gap: LinearGap) -> Array:
+        """A proven bound, before rounding. It is infinite if it is not known."""
+        bound = self.depth + linear_gap(self.gradient, self.point)
+        return jnp.where(jnp.isfinite(bound), jnp.maximum(bound, 0), jnp.inf)
+
+
+class Answer(NamedTuple):
+    """A pair of points, and how much each player could gain by moving alone."""
+
+    points: Pair
+    value: Array
+    regrets: Array  # (2,)
+    certified: Array
+
+    @staticmethod
+    def of(points: Pair, value: Array, proofs: Array, estimates: Array, desired: Array) -> Answer:
+        """It takes a player's proof wherever that is good enough, and the estimate elsewhere."""
+        proven = (proofs <= estimates) | (proofs[0] + proofs[1] <= desired)
+        return Answer(points, value, jnp.where(proven, proofs, estimates), proven[0] & proven[1])
+
+    @property
+    def gap(self) -> Array:
+        return self.regrets[0] + self.regrets[1]
+
+    @property
+    def bounds(self) -> Pair:
+        """(lower, upper), rounded outwards."""
+        room = self.regrets + jnp.where(self.regrets > 0, linalg.ulp(self.value) * jnp.abs(self.value), 0)
+        known = jnp.isfinite(room)
+        return jnp.where(known[0], self.value - room[0], -jnp.inf), jnp.where(known[1], self.value + room[1], jnp.inf)
+
+
+class Certificate(NamedTuple):
+    answer: Answer
+    tolerance: Tolerance
+    rounding: Array  # the allowance for it in each regret
+
+    @staticmethod
+    def blank(points: Pair, value: Array) -> Certificate:
+        """On points of which nothing else is known."""
+        answer, zero = Answer(points, value, jnp.full(2, jnp.inf, value.dtype), jnp.bool_(False)), jnp.zeros_like(value)
+        return Certificate(answer, Tolerance(zero, zero, zero), zero)
+
+    @property
+    def is_final(self) -> Array:
+        """Whether rounding leaves no method room to do better: it is most of the gap, or more than all of eps."""
+        rounding = self.rounding + linalg.ulp(self.rounding) * jnp.abs(self.answer.value)
+        is_beyond = (self.tolerance.eps < 2 * rounding) & jnp.isfinite(self.answer.gap)
+        return is_beyond | (self.answer.gap <= LEAST_ACCEPTABLE * rounding)
+
+
+def certify(
+    game: Game, request: Request, points: Pair, extremes: Array, proofs: Array, estimates: Array, slip: Array | int = 0
+) -> tuple[Certificate, Array]:
+    """Add rounding to bounds on the regrets, and the payoff here to the `extremes` (2,) that have been seen.
+
+    `slip` is rounding in the proofs that the payoff's terms may not show. It never widens the tolerance.
+    """
+    found = tolerance.measure(game, tolerance.probes(game, request, points))
+    ulps = max(ROUNDING_ULPS, LONG_SUM * max(map(len, points)) ** 0.5)
+    rounding, unshifted = ulps * linalg.ulp(proofs) * found.size[0], game.payoff.unshifted(*points)
+    extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
+    levels = tolerance.from_terms(request, found, unshifted, extremes[1] - extremes[0], rounding)
+    # Where both losses are level at the point, it is a saddle point whatever the rounding.
+    proofs = jnp.where(proofs[0] + proofs[1] + slip == 0, 0, proofs + jnp.maximum(rounding, slip))
+    answer = Answer.of(points, found.value[0], proofs, estimates + rounding, levels.desired)
+    placed = game.X.meets_equalities(points[0]) & game.Y.meets_equalities(points[1])
+    return Certificate(answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf)), levels, rounding), extremes
+
+
+def first_extremes(game: Game, probes: Pair) -> Array:
+    """(2,) The least and greatest payoff, up to a constant, where the two players' probes (P, n) meet."""
+    seen = jax.vmap(game.payoff.unshifted)(probes[0], jnp.roll(probes[1], 1, 0))
+    seen = jnp.where(jnp.isfinite(seen), seen, jnp.nan)
+    return jnp.stack([jnp.nanmin(seen), jnp.nanmax(seen)])

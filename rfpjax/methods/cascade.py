@@ -1,0 +1,124 @@
+"""Methods in turn, until one settles the game. The best answer so far is handed on."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from rfpjax.game import Game, Request
+from rfpjax.methods.base import Method, Run, Surrogate
+from rfpjax.numerics import backend
+from rfpjax.numerics.pytree import is_float, select
+from rfpjax.solution import Solution, Status
+
+# No later method can change these.
+SETTLED = (Status.CONVERGED, Status.BAD_ARGUMENT)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cascade(Method):
+    """Outside `jit`, a stage is compiled only if it is needed."""
+
+    stages: tuple[Method, ...]
+
+    @property
+    def name(self) -> str:
+        """Under `jit`, which stage answers is not known until it runs."""
+        return self.stages[0].name
+
+    @property
+    def for_derivatives(self) -> Method:
+        """Without the stages whose answers have no derivative, since a later one would then have to run anyway."""
+        stages = tuple(stage for stage in self.stages if stage.differentiates_strategies)
+        return stages[0] if len(stages) == 1 else Cascade(stages)
+
+    def footprint(self, game: Game) -> int:
+        """The chains take one game at a time."""
+        return max(stage.footprint(game) for stage in self.stages if not stage.chaotic)
+
+    def rigid(self, game: Game) -> Any:
+        return self.stages[0].rigid(game)
+
+    def watch(self, game: Game, request: Request) -> Run:
+        best = None
+        for stage in self.stages:
+            run = stage.outside_jit(game, request)
+            status, is_final = int(run.solution.status), run.is_final
+            if best is None or status in SETTLED or _is_better(run.solution, best):
+                best = dataclasses.replace(run.solution, method=stage.name)
+            if status in SETTLED or is_final:
+                break
+        assert best is not None
+        return Run(best)
+
+    def solve(self, game: Game, request: Request) -> Run:
+        first = self.stages[0].solve(game, request)
+        best, memories, answered, is_open = first.solution, [first.memory], jnp.int32(0), _is_open(first)
+        for index, stage in enumerate(self.stages[1:], 1):
+            run = _only_if(is_open, stage, game, request)
+            slots = np.linspace(0, len(run.solution.history.round) - 1, len(best.history.round)).astype(np.int32)
+            history = jax.tree.map(lambda column, slots=slots: column[slots], run.solution.history)
+            is_taken = is_open & (_is_settled(run.solution) | _is_better(run.solution, best))
+            best = select(is_taken, dataclasses.replace(run.solution, history=history), best)
+            answered, is_open = jnp.where(is_taken, index, answered), is_open & _is_open(run)
+            memories.append(run.memory)
+        return Run(best, (memories, answered))
+
+    def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
+        """That of the stage which answered."""
+        memories, answered = memory
+        first = self.stages[0].surrogate(game, request, solution, memories[0])
+
+        def function(*moved: Any) -> tuple[Array, Array, Array]:
+            results = first(*_moving(answered == 0, moved))
+            blank = jax.tree.map(jnp.zeros_like, results)
+            for index, stage in enumerate(self.stages[1:], 1):
+
+                def later(moved: Game, asked: Request, stage: Method = stage, kept: Any = memories[index]) -> Any:
+                    # With the first stage failed, nothing knows how the arrays that this one holds rigid move.
+                    unknown = sum(leaf.sum() for leaf in jax.tree.leaves(stage.rigid(moved)) if is_float(leaf))
+                    found = stage.surrogate(game, request, solution, kept)(moved, asked)
+                    return jax.tree.map(lambda result: result + unknown * jnp.nan, found)
+
+                is_own = answered == index
+                own = lax.cond(backend.anywhere(is_own), later, lambda *_: blank, *_moving(is_own, moved))
+                results = select(is_own, own, results)
+            return results
+
+        return function
+
+
+def _is_settled(solution: Solution) -> Array:
+    return jnp.isin(solution.status, np.array(SETTLED, np.int32))
+
+
+def _is_open(run: Run) -> Array:
+    return ~(_is_settled(run.solution) | run.is_final)
+
+
+def _is_better(new: Solution, old: Solution) -> Array:
+    return ~(old.gap < new.gap)
+
+
+def _only_if(needed: Array, stage: Method, game: Game, request: Request) -> Run:
+    """The stage's run, or zeros. In a batch, only the games that need the chains pay for them."""
+    solve = jax.jit(stage.solve)
+    shapes = jax.eval_shape(solve, game, request)
+
+    def branch(needed: Array, game: Game, request: Request) -> Run:
+        return lax.cond(needed, solve, lambda *_: jax.tree.map(jnp.zeros_like, shapes), game, request)
+
+    if stage.chaotic:
+        return sequential_vmap(branch)(needed, game, request)
+    return branch(backend.anywhere(needed), game, request)
+
+
+def _moving(flag: Array, tree: Any) -> Any:
+    """The tree, with no derivative unless `flag`. Not even a NaN passes back through it then."""
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, lax.stop_gradient(leaf)) if is_float(leaf) else leaf, tree)

@@ -1,0 +1,1 @@
+"""Projected primal-dual steps, which form no matrix."""

@@ -1,0 +1,85 @@
+"""What a set may be able to do. Each works on flat vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import joined
+from rfpjax.tracing.inequalities import Inequality
+
+# Of a gradient g and a point z: a proven upper bound on g · (z - v) over a set, the Frank-Wolfe gap.
+LinearGap = Callable[[Array, Array], Array]
+
+
+class Membership(NamedTuple):
+    inside: Callable[[Array], Array]  # for a point that meets the equalities
+    # Of a point and a direction: an interval that holds every t with `point + t * direction` in the set.
+    chord: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    inner_radius: Array | None = None  # all within this distance of the start is inside
+    outer_radius: Array | None = None  # and all beyond this is outside
+
+
+class LinearMinimiser(NamedTuple):
+    gap: LinearGap
+    # On the host: one of finitely many points, which maximises `weights · v` over the set.
+    vertex: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+class Equalities(NamedTuple):
+    """A x = b, and x = `values` where it is `fixed`."""
+
+    A: Array  # (p, n) rows may be redundant or zero
+    b: Array  # (p,)
+    slack: Array  # (p,) how far a point of the set can be from a row that was only inferred
+    fixed: Array  # (n,)
+    values: Array  # (n,)
+
+    @staticmethod
+    def of(like: Array, rows: tuple[Array, Array] | None = None, fixed: Array | None = None) -> Equalities:
+        """Stated equalities. A fixed coordinate has its value in `like`."""
+        A, b = rows or (jnp.zeros((0, len(like)), like.dtype), jnp.zeros(0, like.dtype))
+        return Equalities(A, b, jnp.zeros_like(b), jnp.zeros(len(like), bool) if fixed is None else fixed, like)
+
+    def as_rows(self) -> tuple[Array, Array]:
+        """(A, b) with a row for each coordinate, which is zero unless it is fixed."""
+        units, values = jnp.diag(self.fixed.astype(self.values.dtype)), jnp.where(self.fixed, self.values, 0)
+        return jnp.concatenate([units, self.A]), jnp.concatenate([values, self.b])
+
+    def independent(self) -> Array:
+        """(p,) Which rows are not implied by those before them."""
+        matrix = lax.stop_gradient(jnp.where(self.fixed, 0, self.A))
+        if len(matrix) <= 1:
+            return jnp.any(matrix != 0, 1)
+        return linalg.echelon(matrix, 0 * matrix[:, 0], jnp.ones_like(matrix[0])).pivots.sum(1) > 0
+
+
+class Inequalities(NamedTuple):
+    """Slacks s(x) ≥ 0, smooth in a point that is followed by its epigraph variables: see `tracing.inequalities`."""
+
+    at: Callable[[Array], list[Inequality]]
+    # The gap over a simple set around this one. It is given only if every slack is concave, so that multipliers prove.
+    enclosing_gap: LinearGap | None = None
+    separable: bool = True  # the Hessian of every slack is diagonal, and 0 for the epigraph variables
+    unread: str | None = None  # what keeps these from being all of the set's inequalities
+    hosts: np.ndarray = np.zeros(0, int)  # the one coordinate that each epigraph variable depends on, or -1
+    # Of a point and an excess: epigraph variables that leave that much to their own inequalities.
+    epigraph: Callable[[Array, Array], Array] = lambda point, excess: jnp.zeros(0, point.dtype)
+    with_kinks: Callable[[Array], list[Array]] | None = None  # the slacks of the point alone, if they differ
+
+    @property
+    def concave(self) -> bool:
+        return self.enclosing_gap is not None
+
+    def comparisons(self, point: Array) -> list[Array]:
+        """The slacks as functions of the point alone."""
+        return [each.slack for each in self.at(point)] if self.with_kinks is None else self.with_kinks(point)
+
+    def slacks(self, point: Array) -> Array:
+        """Those of them that are not matrices."""
+        return joined((slack for slack in self.comparisons(point) if slack.ndim == 1), point.dtype)

@@ -14,7 +14,9 @@ from rfpjax.numerics.pytree import Node, PyTree, as_numbers, is_traced, ravel
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import calls_lapack
 from rfpjax.solution import Status, first_status
-from rfpjax.tracing import Program
+from rfpjax.tracing import Program, separable
+from rfpjax.tracing.graph import graph_of
+from rfpjax.tracing.static import by_shape
 
 Pair = tuple[Array, Array]
 # How the payoff was given: as any function of x and y, as a `Bilinear`, or as a function of a matrix's indices.
@@ -114,6 +116,19 @@ class Game(Node):
         return Player(self.payoff, self.X, 0), Player(self.payoff, self.Y, 1)
 
 
+@by_shape
+def is_twice_differentiable(game: Game) -> bool:
+    """A callback has no derivative unless it is given one, and then often no second."""
+    if all(game.payoff.code.affine):
+        return True
+    starts = game.X.start, game.Y.start
+    try:
+        jax.jvp(lambda *points: [game.payoff.gradient(seat, *points) for seat in (0, 1)], starts, starts)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
 class Player(NamedTuple):
     """One side of a game. Both sides minimise a loss: the payoff for x, and minus the payoff for y."""
 
@@ -125,6 +140,19 @@ class Player(NamedTuple):
     def affine(self) -> bool:
         """Whether the loss is affine in this player's own point."""
         return self.payoff.code.affine[self.seat]
+
+    @property
+    def separable(self) -> bool:
+        """Whether the loss is a sum of terms that each have one coordinate of this player's point."""
+        jaxpr = graph_of(self.payoff.code).jaxpr
+        own = {self.seat - 2: np.arange(self.region.layout.size)}
+        return not jaxpr.effects and separable.dependences(jaxpr, own)[0].reach <= separable.Reach.SEPARABLE
+
+    @property
+    def jitter(self) -> float:
+        """The share of the way to a probe by which a start must move to be generic. JAX's gradient on a switch can be
+        anything, and the middle of a symmetric set is on every switch."""
+        return 0 if self.affine or self.payoff.code.smooth else float(np.finfo(self.payoff.code.dtype).eps) ** 0.5
 
     def _seated(self, own: Array, other: Array) -> tuple[Array, Array]:
         return (other, own) if self.seat else (own, other)

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     NOT_CONVEX_CONCAVE = 7
     FLAT = 8
     BAD_ARGUMENT = 9
+    BAD_DERIVATIVE = 10
 
     @property
     def advice(self) -> str:
@@ -43,7 +44,8 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "The gap is within eps.",
     Status.MAX_ITERATIONS: "The rounds ran out before the gap reached eps; this is the best answer found. "
-    "Raise eps, or the method's limit on rounds. If the gap of Annealed stopped falling, give it more chains.",
+    "Raise eps, or the method's limit on rounds. If the gap of Annealed stopped falling, give it more chains. If that "
+    "of Barrier did, write any kink with `abs` or `maximum`, outside loops.",
     Status.PRECISION_LIMIT: "The dtype cannot resolve eps on this game; this is the best answer found. "
     "Raise eps, move the sets, the payoff and any features nearer to zero, or use float64.",
     Status.NOT_MIXED: "The chains did not forget their start within the step limit; this is the last answer from "
@@ -61,6 +63,8 @@ _ADVICE = {
     Status.FLAT: "A set has no room around its `interior` point. State its equalities with `equalities=(A, b)`, "
     "or give a point that is further from the boundary.",
     Status.BAD_ARGUMENT: "A traced eps or temperature was not a positive, finite number.",
+    Status.BAD_DERIVATIVE: "A derivative and the values disagree. Look for a stop_gradient, a wrong custom rule, a "
+    "NaN from the unused branch of a `where`, or kinks that cancel. rfp.Annealed() goes by the values.",
 }
 
 # The status of a solve that has not ended. It is also what a check returns when it finds nothing wrong.
@@ -121,6 +125,8 @@ class Solution:
     oracle_calls: Array  # membership tests, as a float, since they can pass the range of int32
     history: History
     method: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})  # the name of the one that ran
+    # (2,) whether x's, or y's, loss or set failed a check.
+    suspects: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def gap(self) -> Array:
@@ -130,6 +136,14 @@ class Solution:
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED.value
+
+    @property
+    def advice(self) -> str:
+        """What the status of one game means, and what to do about it."""
+        status, suspects = Status(int(self.status)), () if self.suspects is None else np.asarray(self.suspects)
+        names = " and ".join(name for name, suspect in zip("xy", suspects, strict=False) if suspect)
+        is_blamed = names and status in (Status.NOT_CONVEX_CONCAVE, Status.BAD_DERIVATIVE)
+        return f"The fault is in {names}. {status.advice}" if is_blamed else status.advice
 
     def _strategies(self) -> dict[str, Any]:
         return {"x": self.x, "y": self.y}
@@ -147,7 +161,7 @@ class Solution:
         by = f" of {self.method}" if self.method else ""
         kind = "proven" if self.certified else "estimated"
         lines = [
-            f"{name}: {status.name} after {rounds}{by}. {status.advice}",
+            f"{name}: {status.name} after {rounds}{by}. {self.advice}",
             f"  value  {float(self.value):.7g} in [{float(self.lower):.7g}, {float(self.upper):.7g}]",
             f"  gap    {float(self.gap):.2g} ({kind}), eps {float(self.eps):.2g}",
         ]

@@ -72,7 +72,7 @@ def solve(
     # Under a caller's `jit` even a sum of constants is traced.
     if not is_traced(game, request, jnp.add(0, 0)) and (watched := method.watch(game, request)) is not None:
         return _shaped(method, game, watched.solution)
-    solution = run(method, game, request)
+    solution = run(method.traceable, game, request)
     # The name is part of a solution's pytree structure, which a loop's carry must keep.
     names = [stage.name for stage in getattr(method, "stages", ())]
     return dataclasses.replace(solution, method=start.method) if start and start.method in names else solution

@@ -61,7 +61,7 @@ def solve_batch(
         args = arguments.replace(arrays=first).unpack()
     method, game, _ = solver.pose(payoff, X, Y, args, None, as_key(None), method, None if temperature is None else 1)
     request = Request.of(eps, temperature, as_key(key), game.dtype, count)
-    task = Task(solver.run, method, method.footprint(game), method.chaotic, not game.calls_lapack)
+    task = Task(solver.run, method.traceable, method.traceable.footprint(game), method.chaotic, not game.calls_lapack)
     # The program's data ends with the arguments, after what the payoff's closure holds.
     shared = len(game.payoff.data) - len(own)
     game = game.replace(payoff=game.payoff.replace(data=[*game.payoff.data[:shared], *arguments.arrays]))

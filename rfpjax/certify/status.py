@@ -17,11 +17,13 @@ class Findings(NamedTuple):
     non_finite: Any = False
     not_convex: Any = False
     diverged: Any = False
+    bad_derivative: Any = False
     solved: Any = False  # the tolerance accepts the gap, or the set temperature was reached
     no_interior: Any = False
     at_floor: Any = False  # rounding ended the solve
     not_mixed: Any = False
     ended: Any = True  # the steps ran out or stalled. While they go on, no finding means RUNNING
+    suspects: Any = False  # (2,) the players whose loss or set failed a check
 
     @property
     def status(self) -> Array:
@@ -30,6 +32,7 @@ class Findings(NamedTuple):
             (self.non_finite, Status.NON_FINITE),
             (self.not_convex, Status.NOT_CONVEX_CONCAVE),
             (self.diverged, Status.UNBOUNDED),
+            (self.bad_derivative, Status.BAD_DERIVATIVE),
             (self.solved, Status.CONVERGED),
             (self.no_interior, Status.FLAT),
             (self.at_floor, Status.PRECISION_LIMIT),
@@ -40,9 +43,10 @@ class Findings(NamedTuple):
 
 
 def conclude(
-    request: Request, answer: Answer, status: Array, eps: Array, steps: Array, history: History, tests: Any = 0
+    request: Request, answer: Answer, findings: Findings, eps: Array, steps: Array, history: History, tests: Any = 0
 ) -> Solution:
     """The solution. It is CONVERGED only if its bounds, as floats, are within the eps that it reports."""
+    status = findings.status
     is_broken = (status <= Status.NOT_MIXED) & ~jnp.isfinite(answer.value)
     status = earliest(request.fault(), jnp.where(is_broken, Status.NON_FINITE.value, status))
     void = status > Status.NOT_MIXED  # After these the bounds mean nothing.
@@ -52,4 +56,5 @@ def conclude(
         eps = jnp.where(converged, jnp.maximum(eps, gap), eps)
     status = jnp.where(converged & ~(gap <= eps), Status.PRECISION_LIMIT.value, status)
     certified, tests = answer.certified & jnp.isfinite(gap), jnp.asarray(tests, gap.dtype)
-    return Solution(*answer.points, answer.value, lower, upper, certified, status, eps, steps, tests, history)
+    (x, y), suspects = answer.points, jnp.broadcast_to(findings.suspects, 2)
+    return Solution(x, y, answer.value, lower, upper, certified, status, eps, steps, tests, history, suspects=suspects)

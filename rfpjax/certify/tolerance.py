@@ -15,6 +15,7 @@ from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.numerics import linalg
+from rfpjax.sampling.noise import irregular
 from rfpjax.tracing import terms
 from rfpjax.tracing.terms import Terms
 
@@ -95,16 +96,14 @@ def probes(game: Game, request: Request, points: tuple[Array, Array]) -> tuple[A
     """
     if request.eps is not None:
         return points[0][:, None], points[1][:, None]
-    rng, lengths = np.random.default_rng(0), np.array([0, 0, *STEPS, *(-step for step in STEPS)])
+    lengths = np.array([0, 0, *STEPS, *(-step for step in STEPS)])
     is_origin = np.arange(len(lengths)) == 1
 
     def around(point: Array, start: Array) -> Array:
         if game.payoff.code.confined:  # Otherwise a probe may leave the sets, as NaN there does no harm.
             shares = np.where(is_origin, 1, np.abs(lengths)).astype(point.dtype)
             return point[:, None] + (start - point)[:, None] * shares
-        # An irregular direction, along which no sum or difference of coordinates stays the same.
-        direction = (rng.choice([-1, 1], len(point)) * rng.uniform(0.5, 1, len(point))).astype(point.dtype)
-        step = direction * jnp.maximum(FAR * jnp.abs(point), 1)
+        step = irregular(point.shape, point.dtype) * jnp.maximum(FAR * jnp.abs(point), 1)
         origin = jnp.where(game.is_unbounded, start, 0)[:, None]
         return jnp.where(is_origin, origin, point[:, None] + step[:, None] * lengths.astype(step.dtype))
 

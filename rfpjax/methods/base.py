@@ -30,6 +30,7 @@ class Method:
 
     on_host: ClassVar[bool] = False  # it runs in NumPy, and cannot be traced
     chaotic: ClassVar[bool] = False  # it draws at random, so a change in rounding can change its path
+    goes_by_values: ClassVar[bool] = False  # a wrong derivative cannot mislead it
     differentiates_strategies: ClassVar[bool] = True
 
     @property
@@ -59,6 +60,11 @@ class Method:
 
     def outside_jit(self, game: Game, request: Request) -> Run:
         return self.watch(game, request) or _compiled(self, game, request)
+
+    @property
+    def traceable(self) -> Method:
+        """The method without any stage that runs on the host."""
+        return self
 
     @property
     def for_derivatives(self) -> Method:

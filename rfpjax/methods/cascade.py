@@ -1,8 +1,9 @@
-"""Methods in turn, until one settles the game. The best answer so far is handed on."""
+"""Methods in turn, until one settles the game. The best answer so far is handed on, with any fault that it shows."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from rfpjax.numerics.pytree import is_float, select
 from rfpjax.solution import Solution, Status
 
 # No later method can change these.
-SETTLED = (Status.CONVERGED, Status.BAD_ARGUMENT)
+SETTLED = (Status.CONVERGED, Status.NON_FINITE, Status.START_OUTSIDE, Status.NOT_CONVEX_CONCAVE, Status.BAD_ARGUMENT)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +34,17 @@ class Cascade(Method):
         return self.stages[0].name
 
     @property
+    def traceable(self) -> Method:
+        return self._only(lambda stage: not stage.on_host)
+
+    def _only(self, keeps: Callable[[Method], bool]) -> Method:
+        stages = tuple(filter(keeps, self.stages))
+        return stages[0] if len(stages) == 1 else Cascade(stages)
+
+    @property
     def for_derivatives(self) -> Method:
         """Without the stages whose answers have no derivative, since a later one would then have to run anyway."""
-        stages = tuple(stage for stage in self.stages if stage.differentiates_strategies)
-        return stages[0] if len(stages) == 1 else Cascade(stages)
+        return self._only(lambda stage: stage.differentiates_strategies)
 
     def footprint(self, game: Game) -> int:
         """The chains take one game at a time."""
@@ -48,6 +56,8 @@ class Cascade(Method):
     def watch(self, game: Game, request: Request) -> Run:
         best = None
         for stage in self.stages:
+            if best is not None and not _can_help(stage, best):
+                continue
             run = stage.outside_jit(game, request)
             status, is_final = int(run.solution.status), run.is_final
             if best is None or status in SETTLED or _is_better(run.solution, best):
@@ -61,12 +71,13 @@ class Cascade(Method):
         first = self.stages[0].solve(game, request)
         best, memories, answered, is_open = first.solution, [first.memory], jnp.int32(0), _is_open(first)
         for index, stage in enumerate(self.stages[1:], 1):
-            run = _only_if(is_open, stage, game, request)
+            is_due = is_open & _can_help(stage, best)
+            run = _only_if(is_due, stage, game, request)
             slots = np.linspace(0, len(run.solution.history.round) - 1, len(best.history.round)).astype(np.int32)
             history = jax.tree.map(lambda column, slots=slots: column[slots], run.solution.history)
-            is_taken = is_open & (_is_settled(run.solution) | _is_better(run.solution, best))
+            is_taken = is_due & (_is_settled(run.solution) | _is_better(run.solution, best))
             best = select(is_taken, dataclasses.replace(run.solution, history=history), best)
-            answered, is_open = jnp.where(is_taken, index, answered), is_open & _is_open(run)
+            answered, is_open = jnp.where(is_taken, index, answered), is_open & (~is_due | _is_open(run))
             memories.append(run.memory)
         return Run(best, (memories, answered))
 
@@ -100,6 +111,11 @@ def _is_settled(solution: Solution) -> Array:
 
 def _is_open(run: Run) -> Array:
     return ~(_is_settled(run.solution) | run.is_final)
+
+
+def _can_help(stage: Method, best: Solution) -> Array | bool:
+    """A derivative that misled one method would mislead the next, which might not notice."""
+    return stage.goes_by_values or best.status != Status.BAD_DERIVATIVE.value
 
 
 def _is_better(new: Solution, old: Solution) -> Array:

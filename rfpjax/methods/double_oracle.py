@@ -117,6 +117,9 @@ class DoubleOracle(Method):
         raise ValueError("DoubleOracle solves one game at a time. Call rfp.solve in a loop.")
 
     def watch(self, game: Game, request: Request) -> Run:
+        return Run(solution(self.outcome(game, request)[0], request, game.dtype))
+
+    def outcome(self, game: Game, request: Request) -> tuple[Outcome, tuple[Opponent, Opponent]]:
         A, b, c = (
             np.asarray(part, float) for part in (game.payoff.data if game.form == "bilinear" else game.coefficients())
         )
@@ -138,7 +141,7 @@ class DoubleOracle(Method):
                 some = [x.vertex(some[0]), y.vertex(some[1])]
             void = Play([(1.0, some[0])], [(1.0, some[1])], np.nan, -np.inf, np.inf)
             outcome = Outcome(void, Status(fault), np.inf, [], 2)
-        return Run(_solution(outcome, request, game.dtype))
+        return outcome, (x, y)
 
     def play(self, x: Opponent, y: Opponent, eps: float | None, terms: Terms = lambda x, y: np.inf) -> Outcome:
         """Without `eps`, the gap to reach is a share of the payoff's `terms` at the answer, or of its range if less."""
@@ -244,16 +247,16 @@ class _Table:
         return as_lottery(*sides[0], least), as_lottery(*sides[1], least)
 
 
-def _solution(outcome: Outcome, request: Request, dtype: np.dtype) -> LotterySolution:
+def solution(outcome: Outcome, request: Request, dtype: np.dtype) -> LotterySolution:
     play = outcome.play
     bounds, value = np.array(outcome.history or [(play.lower, play.upper)], dtype), np.array(play.value, dtype)
     history = History(np.arange(1, len(bounds) + 1, dtype=np.int32), *bounds.T)  # type: ignore[arg-type]
     x, y = (jnp.asarray(mean(lottery), dtype) for lottery in (play.x_lottery, play.y_lottery))
     regrets = np.maximum([float(value) - play.lower, play.upper - float(value)], 0).astype(dtype)
     answer = Answer((x, y), *map(jnp.asarray, (value, regrets, True)))
-    numbers = np.int32(outcome.status), np.array(outcome.eps, dtype), np.int32(len(outcome.history))
-    solution = _conclude(request, answer, *numbers, history, outcome.responses)
-    return LotterySolution(**vars(solution), x_lottery=play.x_lottery, y_lottery=play.y_lottery)
+    numbers = Findings(np.int32(outcome.status)), np.array(outcome.eps, dtype), np.int32(len(outcome.history))
+    found = _conclude(request, answer, *numbers, history, outcome.responses)
+    return LotterySolution(**vars(found), x_lottery=play.x_lottery, y_lottery=play.y_lottery)
 
 
 _conclude = jax.jit(conclude)

@@ -141,7 +141,7 @@ class GrigoriadisKhachiyan(Method):
         eps = _tolerance(request, end, answer).eps
         if game.form != "entries":
             answer = answer._replace(points=evened(matrices.matrix_of(game), *answer.points))
-        solution = conclude(request, answer, end.status, eps, end.rounds, end.history)
+        solution = conclude(request, answer, Findings(end.status), eps, end.rounds, end.history)
         # The averages are near the logit equilibrium at the last round's temperature, and move as it does.
         x, y = (1 / (rate(end.extremes) * jnp.maximum(point * end.rounds, 1)) for point in answer.points)
         return Run(solution, (x, y))

@@ -6,6 +6,7 @@ from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.chains.annealed import Annealed
+from rfpjax.methods.crossover import Crossover
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.first_order.method import FirstOrder
 from rfpjax.methods.interior import routes
@@ -28,7 +29,9 @@ def candidates(game: Game, request: Request) -> list[Method]:
     if not (X.bounded and Y.bounded):
         return [Barrier()]
     if game.form == "bilinear" and is_polytope(X) and is_polytope(Y):
-        return [FirstOrder(), Barrier()] if routes.too_large(game) else [Barrier()]
+        if routes.too_large(game):
+            return [FirstOrder(), Barrier()]
+        return [Barrier()] if routes.is_matrix_game(game) else [Barrier(), Crossover()]
     if span <= SMALL or request.temperature is not None or routes.unreadable(game):
         return [Annealed()]
     if routes.too_large(game):

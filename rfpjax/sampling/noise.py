@@ -78,3 +78,9 @@ def as_one_key(key: Any) -> Array:
 def host_generator(key: Any) -> np.random.Generator:
     """A NumPy generator seeded by the key, for code that runs on the host."""
     return np.random.default_rng(np.asarray(jax.random.bits(as_one_key(key), (4,), np.uint32)))
+
+
+def irregular(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Fixed numbers between 1/2 and 1 in size, so that no sum or difference of a few of them is 0."""
+    rng = np.random.default_rng(0)
+    return (rng.choice([-1, 1], shape) * rng.uniform(0.5, 1, shape)).astype(dtype)

@@ -11,10 +11,13 @@ from jax import Array, lax
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import joined
+from rfpjax.numerics.reductions import long_total
 from rfpjax.tracing.inequalities import Inequality
 
 # Of a gradient g and a point z: a proven upper bound on g · (z - v) over a set, the Frank-Wolfe gap.
 LinearGap = Callable[[Array, Array], Array]
+# Up to this many vectors are projected by sums that are added in a tree, which a long vector needs.
+FEW = 8
 
 
 class Membership(NamedTuple):
@@ -57,6 +60,29 @@ class Equalities(NamedTuple):
         if len(matrix) <= 1:
             return jnp.any(matrix != 0, 1)
         return linalg.echelon(matrix, 0 * matrix[:, 0], jnp.ones_like(matrix[0])).pivots.sum(1) > 0
+
+    def projector(self, widths: Array) -> Callable[[Array], Array]:
+        """The orthogonal projection of vectors (k, n), in units of the `widths`, onto the directions that keep A x."""
+        if not len(self.A):
+            return lambda vectors: vectors
+        rows = jnp.where(self.independent()[:, None], self.A * widths, 0)
+        rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
+        if len(rows) == 1:
+            axes = rows * lax.rsqrt(jnp.maximum(linalg.mean(rows**2), linalg.tiny(rows)))
+        else:
+            axes = linalg.dot(linalg.orthonormalise(rows, jnp.full_like(rows[:, 0], linalg.ulp(rows)))[1], rows)
+
+        def project(vectors: Array) -> Array:
+            before = after = jnp.where(widths > 0, vectors, 0)
+            for _ in range(2):  # The second pass removes what rounding left of the first.
+                sums = long_total(after[:, None] * axes) if len(after) <= FEW else linalg.gram(after, axes)
+                after -= linalg.dot(sums, axes) / len(widths)
+            # Where the equalities leave no direction, what remains is rounding, and a ray along it would leave them.
+            return jnp.where(
+                (jnp.abs(after).max(1) > linalg.ulp(after) ** 0.5 * jnp.abs(before).max(1))[:, None], after, 0
+            )
+
+        return project
 
 
 class Inequalities(NamedTuple):

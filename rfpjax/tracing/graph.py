@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -38,6 +38,26 @@ class Graph:
                 self.readers[atom].append(equation)
             seats = frozenset().union(*map(self.seats, equation.invars))
             self._seats.update(dict.fromkeys(equation.outvars, seats))
+
+    @functools.cached_property
+    def _names(self) -> dict[Any, Any]:
+        names: dict[Any, Any] = {}
+        firsts: dict[Hashable, Any] = {}
+        for equation in self.equations:
+            params = tuple((key, _token(value)) for key, value in equation.params.items())
+            operands = (self._name(atom, names) for atom in equation.invars)
+            first = firsts.setdefault((equation.primitive, params, *operands), equation)
+            names.update(zip(equation.outvars, first.outvars, strict=True))
+        return names
+
+    def _name(self, atom: Any, names: Mapping[Any, Any]) -> Hashable:
+        if (number := self.number(atom)) is not None:
+            return number, atom.aval.shape
+        return names.get(atom, atom) if isinstance(atom, Hashable) else id(atom)
+
+    def name(self, atom: Any) -> Hashable:
+        """One name for all the values that are computed alike: value numbering."""
+        return self._name(atom, self._names)
 
     def seats(self, atom: Any) -> frozenset[int]:
         """The points that a value depends on."""
@@ -92,6 +112,14 @@ class Graph:
         known = dict(zip([*self.jaxpr.constvars, *self.jaxpr.invars], [*self.constants, *inputs], strict=True))
         interpreter = Interpreter(step, lambda array, aval: jnp.asarray(array, aval.dtype))
         return interpreter.read(interpreter.run(self.upstream(atoms), known), atoms)
+
+
+def _token(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
 
 
 def _inlined(equation: Any) -> Any:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from rfpjax.numerics.compat import jaxprs_in_params
+from rfpjax.numerics.pytree import is_float
 from rfpjax.tracing.captured import Identity, digest
 from rfpjax.tracing.interpreter import Interpreter, build, variables
 
+T = TypeVar("T")
 CONSTANT, AFFINE, CURVED = 0, 1, 2
 LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "select_n", "broadcast_in_dim", "reshape"),
@@ -22,7 +24,12 @@ LINEAR = {
     *("dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"),
 }
 SUMS = {"add", "sub", "neg", "reshape", "convert_element_type"}
-KINKED = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "select_n", "sort", "top_k", "sqrt", "eigh", "svd"}
+# Whatever passes through these alone has true derivatives everywhere.
+SMOOTH = {
+    *("div", "integer_pow", "square", "exp", "exp2", "expm1", "log", "log1p", "logistic", "sin", "cos", "sinh"),
+    *("cosh", "tanh", "erf", "erfc", "lgamma", "reduce_prod", "cumprod", "copy_p", "real"),
+    *("cholesky", "triangular_solve", "lu", "custom_linear_solve", "scan", "cond", "jit", "pjit", "checkpoint"),
+}
 PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 
 
@@ -124,9 +131,16 @@ def drop_constants(jaxpr: Any, points: int) -> Any:
     return build(jaxpr.invars, jaxpr.outvars, equations[::-1], jaxpr.effects)
 
 
+def every_equation(jaxpr: Any) -> Iterator[Any]:
+    """At any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from every_equation(inner)
+
+
 def uses(jaxpr: Any, operations: set[str]) -> bool:
-    """Whether one of the operations occurs, at any depth."""
-    return any(involves(equation, operations) for equation in jaxpr.eqns)
+    return any(equation.primitive.name in operations for equation in every_equation(jaxpr))
 
 
 def involves(equation: Any, operations: set[str]) -> bool:
@@ -134,14 +148,42 @@ def involves(equation: Any, operations: set[str]) -> bool:
     return equation.primitive.name in operations or any(uses(jaxpr, operations) for jaxpr in inner)
 
 
-def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
-    """The equation with `change` made to each jaxpr among its parameters."""
+def is_smooth(equation: Any, trusted: Iterable[str] = ()) -> bool:
+    """Whether it is known to have no kink or switch, apart from `trusted` operations. Any other may have one."""
+    if equation.primitive.name in trusted or not any(is_float(atom.aval) for atom in equation.invars):
+        return True
+    if equation.primitive.name == "convert_element_type":
+        return is_float(equation.outvars[0].aval)
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return equation.primitive.name in LINEAR | PRODUCTS | SMOOTH and all(is_smooth(each, trusted) for each in inner)
+
+
+def retraced(closed: Any, run: Callable[[Any, Sequence[Any]], Any]) -> Any:
+    """The code of `run(closed, inputs)`."""
+    types = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in closed.in_avals]
+    return jax.make_jaxpr(lambda *inputs: run(closed, inputs))(*types)
+
+
+def reinterpreted(function: Callable[..., T], run: Callable[[Any, Sequence[Any]], Any]) -> Callable[..., T]:
+    """The function, with its code run by `run(closed, inputs)`."""
+
+    def result(*args: Any) -> T:
+        closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(closed, []))
+
+    return result
+
+
+def retraced_loop(equation: Any, run: Callable[[Any, Sequence[Any]], Any]) -> Any:
+    """A loop or a branch with each of its bodies `retraced`. Any other equation stays as it is."""
 
     def changed(value: Any) -> Any:
         if type(value) is tuple:
             return tuple(map(changed, value))
-        return change(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
+        return retraced(value, run) if isinstance(value, ClosedJaxpr) else value
 
+    if equation.primitive.name not in ("while", "scan", "cond"):
+        return equation
     return equation.replace(params={name: changed(value) for name, value in equation.params.items()})
 
 

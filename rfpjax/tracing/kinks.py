@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rfpjax.tracing.graph import Graph
+from rfpjax.tracing.graph import RELABELLING, Graph
 
 # No derivative passes through these.
 OPAQUE = {"stop_gradient", "lt", "le", "gt", "ge", "eq", "ne", "is_finite", "sign", "argmax", "argmin"}
+SCALINGS = {"mul", "div", "neg", "conj", "transpose", "broadcast_in_dim", *RELABELLING}
 
 
 class Kink(NamedTuple):
@@ -106,11 +107,32 @@ def _is_square(graph: Graph, atom: Any) -> bool:
     if operation == "square" or (exponent(graph, equation) == 2):
         return True
     if operation in ("mul", "dot_general") and len(varying) == 2:
-        return graph.seats(varying[0]) == graph.seats(varying[1])
+        return _is_image(graph, *varying) or _is_image(graph, *varying[::-1])
     passing = {"add", "reduce_sum", "mul", "dot_general", "real", "squeeze", "reshape", "broadcast_in_dim"}
     if operation in passing | {"convert_element_type"} or (operation == "div" and not graph.seats(equation.invars[1])):
         return all(_is_square(graph, operand) for operand in varying)
     return False
+
+
+def _is_image(graph: Graph, image: Any, base: Any) -> bool:
+    """Whether a value is linear in another, entry for entry or by a matrix. A root of two unrelated factors is
+    concave."""
+
+    def sources(atom: Any, operations: set[str]) -> list[Any]:
+        varying = [v for v in graph.maker(atom).invars if graph.seats(v)] if graph.operation(atom) in operations else []
+        return varying if len(varying) == 1 or graph.operation(atom) in ("add", "sub") else []
+
+    names, scaled = set(), [base]
+    while scaled:
+        names.add(graph.name(scaled[0]))
+        scaled = sources(scaled[0], SCALINGS)
+
+    def follows(atom: Any) -> bool:
+        earlier = sources(atom, SCALINGS | {"dot_general", "add", "sub"})
+        is_shifted = graph.operation(atom) in ("add", "sub") and len(earlier) == 1
+        return graph.name(atom) in names or (bool(earlier) and not is_shifted and all(map(follows, earlier)))
+
+    return follows(image)
 
 
 def exponent(graph: Graph, equation: Any) -> float | None:

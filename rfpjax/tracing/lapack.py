@@ -48,12 +48,7 @@ def is_called(function: Callable[[], Any]) -> bool:
 
 def in_order(function: Callable[..., T], needed: bool) -> Callable[..., T]:
     """The same function of arrays. If `needed`, its LAPACK calls run one after another, under `vmap` too."""
-
-    def ordered(*args: Any) -> T:
-        closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), _run_in_order(closed, []))
-
-    return ordered if needed and not backend.on_accelerator() else function
+    return jaxprs.reinterpreted(function, _run_in_order) if needed and not backend.on_accelerator() else function
 
 
 def _run_in_order(closed: Any, inputs: Sequence[Any]) -> list[Array]:
@@ -68,16 +63,9 @@ def _run_in_order(closed: Any, inputs: Sequence[Any]) -> list[Array]:
     def ordered(equation: Any, operands: list[Any]) -> list[Array]:
         if not jaxprs.involves(equation, LAPACK):
             return apply(equation, operands)
-        if equation.primitive.name in ("while", "scan", "cond"):
-            equation = jaxprs.with_bodies(equation, _ordered_body)
-        results = apply(equation, list(map(waiting, operands)))
+        results = apply(jaxprs.retraced_loop(equation, _run_in_order), list(map(waiting, operands)))
         kept = [r for r in results if r.size and (is_float(r) or r.dtype == bool)]
         earlier[:] = [result.astype(jnp.float32) for result in kept] or earlier
         return results
 
     return Interpreter(ordered)(closed, inputs)
-
-
-def _ordered_body(closed: Any) -> Any:
-    types = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in closed.in_avals]
-    return jax.make_jaxpr(lambda *inputs: _run_in_order(closed, inputs))(*types)

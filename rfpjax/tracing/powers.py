@@ -15,7 +15,6 @@ from jax.extend.core import Literal
 from rfpjax.tracing import jaxprs, kinks
 from rfpjax.tracing.graph import Graph
 from rfpjax.tracing.separable import Dependence, Reach
-from rfpjax.tracing.switches import Names
 
 ADDING = {"add", "add_any", "sub"}
 # A constant operand of these is added to the result, or takes its place.
@@ -40,17 +39,17 @@ class _Form(NamedTuple):
 
 def read(graph: Graph, slack: Any, reaches: Mapping[Any, Dependence]) -> PowerSum | None:
     """The form of one slack, or None. Whether the weights are positive is left to the caller."""
-    names, point = Names(graph), graph.jaxpr.invars[-1]
-    forms = {point: _Form(names.of(point))}
+    point = graph.jaxpr.invars[-1]
+    forms = {point: _Form(graph.name(point))}
     for equation in graph.upstream([slack]):
         if graph.seats(result := equation.outvars[0]):
             form = _apply(graph, equation, [forms[atom] for atom in equation.invars if graph.seats(atom)], reaches)
             if form is None:
                 return None
             is_base = form.shifted and form.odd and form.order == 1
-            forms.update(dict.fromkeys(equation.outvars, _Form(names.of(result)) if is_base else form))
+            forms.update(dict.fromkeys(equation.outvars, _Form(graph.name(result)) if is_base else form))
     form = forms[slack]
-    bases = [atom for atom in forms if names.of(atom) == form.base]
+    bases = [atom for atom in forms if graph.name(atom) == form.base]
     if form.odd or form.order < 1 or not _is_whole(reaches[bases[0]], point):
         return None
     is_ball_or_box = slack.aval.size == 1 or _is_whole(reaches[slack], point)

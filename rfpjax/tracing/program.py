@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.numerics.pytree import Layout, Node, is_traced
-from rfpjax.tracing import captured, jaxprs, lapack
+from rfpjax.numerics.pytree import Layout, Node, is_float, is_traced
+from rfpjax.tracing import captured, jaxprs, lapack, rewrites
 
 # A remembered trace keeps its function's captured arrays alive, so few are kept.
 REMEMBERED_TRACES = 64
@@ -90,8 +90,26 @@ class Code:
 
     @functools.cached_property
     def smooth(self) -> bool:
-        """Whether it has no operation that can make a kink."""
-        return all(self.affine) or not jaxprs.uses(self.jaxpr, jaxprs.KINKED)
+        """Whether it is known to have no kink, switch or hand-written derivative."""
+        return all(self.affine) or all(map(jaxprs.is_smooth, self._varying))
+
+    @functools.cached_property
+    def coarse(self) -> bool:
+        """Whether some of its arithmetic keeps fewer digits than the allowance for rounding assumes."""
+        inner = [
+            each for equation in self._varying for each in jaxprs.every_equation(self.jaxpr.replace(eqns=[equation]))
+        ]
+        results = [atom.aval for equation in inner for atom in equation.outvars if is_float(atom.aval)]
+        return any(map(rewrites.is_low_precision, inner)) or any(
+            r.dtype.itemsize < self.dtype.itemsize for r in results
+        )
+
+    @property
+    def _varying(self) -> list[Any]:
+        """The equations that depend on a point."""
+        data = [jaxprs.CONSTANT] * (len(self.jaxpr.invars) - self.points)
+        degrees = jaxprs.degrees(self.jaxpr, data + [jaxprs.AFFINE] * self.points)
+        return [equation for equation in self.jaxpr.eqns if any(degrees[atom] for atom in equation.outvars)]
 
     @functools.cached_property
     def unshifted(self) -> Code:
@@ -125,10 +143,15 @@ class Program(Node):
         """The result, up to a constant."""
         return Program(self.code.unshifted, self.data)(*points)
 
+    def differentiate(self, function: Callable[..., Any], *argnums: Any, **options: Any) -> Callable[..., Any]:
+        """`jax.grad` of a function that runs this code, in a form that has a further derivative in forward mode."""
+        first = (jax.grad if self.code.reversible else jax.jacfwd)(function, *argnums, **options)
+        return rewrites.in_forward_mode(first, self.code.jaxpr)
+
     def gradient(self, index: int, *points: Array) -> Array:
         """The gradient in one of the points."""
         with jax.default_matmul_precision("highest"):
-            return (jax.grad if self.code.reversible else jax.jacfwd)(self.unshifted, index)(*points)
+            return self.differentiate(self.unshifted, index)(*points)
 
 
 def as_scalar(name: str, result: Any, dtype: np.dtype) -> Array:
@@ -195,6 +218,7 @@ def capture(
             f"{name} failed on points of shape {shapes} with {len(args.unpack())} extra arguments. "
             f"Check the shapes and order of the sets, and args. {type(error).__name__}: {error}"
         ) from error
+    closed = rewrites.at_full_precision(closed)
     code, constants = Code(jaxprs.hoist(closed), len(layouts)), list(closed.consts)
     after = captured.snapshot(reads)
     if before is not None and after is not None and not is_traced(constants):

@@ -48,10 +48,9 @@ def group(graph: Graph) -> tuple[list[Kink], list[Follower]]:
     found = [] if graph.jaxpr.effects else kinks.find(graph, [graph.result])
     leaders: list[Kink] = []
     followers, indices = [], dict[Hashable, int]()
-    names = Names(graph)
-    foreign = {names.switch(*test.invars, rescaled=True) for test in tests(graph, [graph.result], found)}
-    for kink in (kink for kink in found if names.place(kink, rescaled=True) not in foreign):
-        index = indices.setdefault((names.place(kink), kink.shape), len(leaders))
+    foreign = {_switch(graph, test.invars, True) for test in tests(graph, [graph.result], found)}
+    for kink in (kink for kink in found if _place(graph, kink, rescaled=True) not in foreign):
+        index = indices.setdefault((_place(graph, kink), kink.shape), len(leaders))
         if index == len(leaders):
             leaders.append(kink)
         else:
@@ -64,42 +63,18 @@ def _bend(kink: Kink) -> int:
     return kink.sign * (2 if kink.equation.primitive.name == "abs" else 1)
 
 
-class Names:
-    """One name for all the values that are computed alike."""
-
-    def __init__(self, graph: Graph) -> None:
-        self._graph, self._names = graph, dict[Any, Any]()
-        firsts: dict[Hashable, Any] = {}
-        for equation in graph.equations:
-            params = tuple((key, _token(value)) for key, value in equation.params.items())
-            first = firsts.setdefault((equation.primitive, params, *map(self.of, equation.invars)), equation)
-            self._names.update(zip(equation.outvars, first.outvars, strict=True))
-
-    def of(self, atom: Any) -> Hashable:
-        if (number := self._graph.number(atom)) is not None:
-            return number, atom.aval.shape
-        return self._names.get(atom, atom) if isinstance(atom, Hashable) else id(atom)
-
-    def place(self, kink: Kink, rescaled: bool = False) -> Hashable:
-        is_two_sided = kink.equation.primitive.name in TWO_SIDED
-        return self.switch(*kink.equation.invars[-2:], rescaled=rescaled) if is_two_sided else kink.result
-
-    def switch(self, *sides: Any, rescaled: bool = False) -> frozenset[Hashable]:
-        """The place where two values are equal, or where one is 0. If `rescaled`, `b * z` is 0 where `z` is."""
-        graph = self._graph
-        sides = tuple(side for side in sides if graph.number(side) != 0)
-        if len(sides) == 1 and graph.operation(sides[0]) in ("neg", "sub"):
-            return self.switch(*graph.maker(sides[0]).invars, rescaled=rescaled)
-        if len(sides) == 1 and rescaled and graph.operation(sides[0]) in KEEP_ZERO:
-            varying = [operand for operand in graph.maker(sides[0]).invars if graph.seats(operand)]
-            if len(varying) == 1:
-                return self.switch(*varying, rescaled=True)
-        return frozenset(graph.number(side) or self.of(side) for side in sides)
+def _place(graph: Graph, kink: Kink, rescaled: bool = False) -> Hashable:
+    is_two_sided = kink.equation.primitive.name in TWO_SIDED
+    return _switch(graph, kink.equation.invars[-2:], rescaled) if is_two_sided else kink.result
 
 
-def _token(value: Any) -> Hashable:
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return value
+def _switch(graph: Graph, sides: Sequence[Any], rescaled: bool) -> frozenset[Hashable]:
+    """The place where two values are equal, or where one is 0. If `rescaled`, `b * z` is 0 where `z` is."""
+    sides = [side for side in sides if graph.number(side) != 0]
+    if len(sides) == 1 and graph.operation(sides[0]) in ("neg", "sub"):
+        return _switch(graph, graph.maker(sides[0]).invars, rescaled)
+    if len(sides) == 1 and rescaled and graph.operation(sides[0]) in KEEP_ZERO:
+        varying = [operand for operand in graph.maker(sides[0]).invars if graph.seats(operand)]
+        if len(varying) == 1:
+            return _switch(graph, varying, True)
+    return frozenset(graph.number(side) or graph.name(side) for side in sides)

@@ -132,8 +132,8 @@ class Annealed(RoundMethod):
 
         return lax.while_loop(due, lambda carry: lax.scan(turn, carry, length=BLOCK)[0], _Carry.of(state)).open()
 
-    def finish(self, request: Request, state: _State) -> Solution:
-        return referees.finish(request, state.ensemble, state.referee, state.referee.checks)
+    def finish(self, game: Game, request: Request, state: _State) -> Solution:
+        return referees.finish(game, request, state.ensemble, state.referee, state.referee.checks)
 
     def _limit(self, game: Game, request: Request) -> int:
         return self.max_rounds or DEPTH * _records(game) + (0 if request.temperature is None else SETTLING + AVERAGING)

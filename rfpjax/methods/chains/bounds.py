@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rfpjax.certify.lines import bulge
 from rfpjax.game import Game
 from rfpjax.methods.chains.ensemble import Gibbs, Match, Side
 from rfpjax.methods.chains.packing import peaks, totals
@@ -181,9 +182,9 @@ def _curved(side: Side, everyone: Array, halfway: Array, across: Array) -> _Sigh
     # Along a short line, a fourth difference cancels the loss's shape and leaves its rounding.
     fourth = (near - first) - 3 * (first - second) + 3 * (second - third) - (third - middles[:count])
     errors = jnp.where(jnp.isfinite(fourth), fourth, 0) / FOURTH_DIFFERENCE
-    chords = jnp.concatenate([near + _opposite(near), here + far]) / 2
+    ends = jnp.concatenate([near, jnp.full_like(far, here)]), jnp.concatenate([_opposite(near), far])
     # Far from the chains the loss may be much larger, and so may its rounding.
-    bulges = jnp.fmax(middles - chords - ulp**0.5 * jnp.abs(chords - here), 0)
+    bulges = jnp.fmax(bulge(ends[0], middles, ends[1]) - ulp**0.5 * jnp.abs(bulge(ends[0], here, ends[1])), 0)
     gains = here - near
     proof, overshoots = side.either(
         provable(side.match.game), lambda: prove(side, here, near), lambda: (_flat(side, seen), jnp.zeros_like(gains))

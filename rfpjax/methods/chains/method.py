@@ -24,7 +24,7 @@ class ChainMethod(Method):
     chains: int | None = None
     max_steps: int | None = None
     derivative_sweeps: int = 1024
-    chaotic = True
+    chaotic = goes_by_values = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "walk", as_walk(self.walk))

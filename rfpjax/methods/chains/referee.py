@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.certify.certificate import Answer
+from rfpjax.certify import checks
+from rfpjax.certify.certificate import Answer, Certificate
 from rfpjax.certify.status import Findings, conclude
+from rfpjax.certify.tolerance import Tolerance
 from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.ensemble import Ensemble, Match
 from rfpjax.methods.chains.evidence import PROBES, Evidence, Exploration, gather
 from rfpjax.methods.chains.packing import both, either, larger, summed
+from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
-from rfpjax.solution import RUNNING, History, Solution, earliest
+from rfpjax.solution import RUNNING, History, Solution, Status, earliest
 
 # The correlation that the chains may keep in an ordinary round, and in the round that confirms an estimate.
 MEMORY, CONFIRMING_MEMORY = 0.5, 0.2
@@ -39,6 +42,7 @@ class Referee(NamedTuple):
     confirming: Array  # the estimate passed, and the next check must repeat it at the same point
     confirmed: Array  # checks since an estimate was confirmed, counting that one
     passable: Array  # readings of a gap that will do for a default eps, if play can go no further
+    suspects: Array  # (2,) the players whose loss or set failed a test of convexity
 
     @property
     def running(self) -> Array:
@@ -74,7 +78,9 @@ def begin(match: Match, request: Request, records: int) -> tuple[Ensemble, Refer
         History.empty(records, dtype),
         Exploration.blank(ensemble, reaches),
     )
-    return ensemble, Referee(status, zero, nothing, best, nothing, history, exploration, no, zero, zero)
+    return ensemble, Referee(
+        status, zero, nothing, best, nothing, history, exploration, no, zero, zero, jnp.zeros(2, bool)
+    )
 
 
 def check(
@@ -94,7 +100,7 @@ def check(
     if request.eps is None:
         ruled = _note_passable(ruled, answer, evidence.tolerance.acceptable, mixed & may_stop)
     findings = _findings(game, ruled, evidence, exploration, _too_coarse(referee, evidence, answer, roughness))
-    ruled = ruled._replace(status=findings.status, exploration=exploration)
+    ruled = ruled._replace(status=findings.status, exploration=exploration, suspects=evidence.readings.flaws > 0)
     ruled = ruled._replace(checks=referee.checks + 1, tests=referee.tests + bounds.tests(match, PROBES))
     readings, grain = evidence.readings, larger(jnp.maximum(roughness, evidence.seen.blur))
     return (
@@ -168,6 +174,16 @@ def stop(referee: Referee, due: Array, *, solved: Array | bool, at_floor: Array 
     return referee._replace(status=jnp.where(referee.running & due & ~referee.confirming, ending, referee.status))
 
 
-def finish(request: Request, ensemble: Ensemble, referee: Referee, rounds: Array) -> Solution:
+def finish(game: Game, request: Request, ensemble: Ensemble, referee: Referee, rounds: Array) -> Solution:
+    """The rounds test their own chords and planes, by values. What is left is the search for curvature."""
+    best, (x, y) = referee.best, referee.exploration.probes
+    probes = x[: game.X.layout.size, :PROBES].T, y[: game.Y.layout.size, :PROBES].T
+    levels = Tolerance(referee.eps, referee.eps, jnp.maximum(referee.eps, best.gap * (request.eps is None)))
+    certificate = Certificate(best, levels, linalg.ulp(best.value) * referee.payoff_range)
+    # Only a fault that the rounds found comes before those of the checks.
+    is_sound = (referee.status <= Status.NOT_MIXED) & (referee.checks > 0)
+    evidence = [checks.Evidence(own, needs_chords=False) for own in probes]
+    answer, findings = checks.audit(game, certificate, evidence, Findings(suspects=referee.suspects), is_sound)
+    findings = findings._replace(fault=jnp.where(findings.not_convex, RUNNING, referee.status))
     tests = ensemble.chains[0].tests + ensemble.chains[1].tests + referee.tests
-    return conclude(request, referee.best, referee.status, referee.eps, rounds, referee.history, tests)
+    return conclude(request, answer, findings, referee.eps, rounds, referee.history, tests)

@@ -43,13 +43,13 @@ class RoundMethod(ChainMethod):
         """The state once play has ended, or soon after the referee has made `until` checks."""
         raise NotImplementedError
 
-    def finish(self, request: Request, state: Any) -> Solution:
+    def finish(self, game: Game, request: Request, state: Any) -> Solution:
         raise NotImplementedError
 
     def run(self, game: Game, request: Request) -> Run:
         match = self.match(game)
         end = self.play(match, request, self.begin(match, request), None)
-        return Run(self.finish(request, end), end.ensemble)
+        return Run(self.finish(game, request, end), end.ensemble)
 
     def watch(self, game: Game, request: Request) -> Run | None:
         """`run` in stints. Where they fall changes nothing in the answer, as one program plays them all."""
@@ -115,7 +115,7 @@ def _stint(method: RoundMethod, game: Game, request: Request, state: Any, span: 
         return method.play(method.match(game), request, state, span[1])
 
     state = lapack.in_order(play, game.calls_lapack)(state)
-    return state, method.finish(request, state), jnp.stack([state.referee.status, state.referee.checks])
+    return state, method.finish(game, request, state), jnp.stack([state.referee.status, state.referee.checks])
 
 
 def _progress(method: RoundMethod, solution: Solution) -> str:

@@ -15,9 +15,11 @@ from jax import Array, lax
 
 from rfpjax.certify import checks, tolerance
 from rfpjax.certify.certificate import Certificate, certify, first_extremes
-from rfpjax.certify.checks import PROBE_SHARE, PROBES
+from rfpjax.certify.checks import Evidence
+from rfpjax.certify.derivatives import Tangent
+from rfpjax.certify.lines import PROBE_SHARE, PROBES
 from rfpjax.certify.status import Findings, conclude
-from rfpjax.game import Game, Pair, Request
+from rfpjax.game import Game, Pair, Player, Request
 from rfpjax.methods.base import Method, Run, Surrogate, require_counts, unbounded_refusal
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.first_order.steps import Iterate, ScaledGame
@@ -25,8 +27,9 @@ from rfpjax.numerics import linalg
 from rfpjax.sets.base import start_fault
 from rfpjax.sets.projections.base import Projection
 from rfpjax.solution import RECORDS, RUNNING, History, Solution, earliest
-from rfpjax.tracing import kinks, switches
+from rfpjax.tracing import jaxprs, kinks, switches
 from rfpjax.tracing.graph import graph_of
+from rfpjax.tracing.rewrites import RULES
 from rfpjax.tracing.static import by_shape
 
 MAX_STEPS = 10_000
@@ -96,10 +99,18 @@ class FirstOrder(Method):
     def run(self, game: Game, request: Request) -> Run:
         X, Y = game.X.projection(), game.Y.projection()
         assert X is not None and Y is not None
-        fault, probes = earliest(start_fault(game.X), start_fault(game.Y)), (_probes(X), _probes(Y))
+        fault, probes = (
+            earliest(start_fault(game.X), start_fault(game.Y)),
+            (X.point(_scattered(X)), Y.point(_scattered(Y))),
+        )
+        # Where there may be a switch, points keep their margin towards a generic point and not the middle.
+        middles = [
+            p.middle if q.jitter == 0 else (p.middle + _scattered(p)[0]) / 2
+            for p, q in zip((X, Y), game.players, strict=True)
+        ]
 
         def scaled(margin: Array) -> ScaledGame:
-            return ScaledGame(game, (X, Y), margin * linalg.ulp(margin))
+            return ScaledGame(game, (X, Y), middles, margin * linalg.ulp(margin))
 
         def outer_iteration(old: _Outer) -> _Outer:
             inner = self._inner_loop(scaled(old.margin), old.inner, first, old.target, request.eps is None)
@@ -120,7 +131,7 @@ class FirstOrder(Method):
         target = _target(tolerance.loosest(request, first.gap_guess), zero)
         start = _Outer(inner, blank, first_extremes(game, probes), target, margin, zero, X.sound & Y.sound)
         end = lax.while_loop(lambda state: state.going & (fault == RUNNING), outer_iteration, start)
-        return _finish(game, request, probes, end, fault)
+        return _finish(game, request, probes, end, fault, X.sound & Y.sound)
 
     def _inner_loop(self, scaled: ScaledGame, inner: _Inner, first: Iterate, target: Array, polish: bool) -> _Inner:
         """At least one block, and more until the regrets are within `target`, or fall too slowly."""
@@ -150,33 +161,42 @@ def _obstacle(game: Game) -> str | None:
     if game.payoff.code.confined:
         return "Projected steps cannot take a payoff with a while_loop or a callback."
     graph = graph_of(game.payoff.code)
-    if kinks.find(graph, [graph.result]) or switches.tests(graph, [graph.result], []):
+    # A projection can put a point exactly on a switch, as that onto a 1-norm ball does at its centre.
+    loops = [
+        each for each in graph.equations if each.primitive.name in ("scan", "cond") and graph.seats(each.outvars[0])
+    ]
+    is_hidden = not all(jaxprs.is_smooth(loop, RULES) for loop in loops)
+    if is_hidden or kinks.find(graph, [graph.result]) or switches.tests(graph, [graph.result], []):
         return "Projected steps need a smooth payoff, with no kink and no `where` on the point."
     name = "X" if game.X.projection() is None else "Y" if game.Y.projection() is None else None
     return name and f"Projected steps need sets such as balls, boxes and simplices, and {name} is not one."
 
 
-def _probes(projection: Projection) -> Array:
+def _scattered(projection: Projection) -> Array:
     draws = np.random.default_rng(0).uniform(-PROBE_SHARE, PROBE_SHARE, (PROBES // 2, len(projection.axes)))
-    return projection.point(projection.scatter(np.concatenate([draws, -draws[:, ::-1]])))
+    return projection.scatter(np.concatenate([draws, -draws[:, ::-1]]))
 
 
 def _target(desired: Array, rounding: Array) -> Array:
     return jnp.maximum(FINAL_SHARE * (desired - 2 * rounding), rounding / 2)
 
 
-def _finish(game: Game, request: Request, probes: Pair, end: _Outer, fault: Array) -> Run:
+def _finish(game: Game, request: Request, probes: Pair, end: _Outer, fault: Array, is_sound: Array) -> Run:
     certificate, steps = end.certificate, end.inner.steps.astype(jnp.int32)
     answer, levels, rounding = certificate
-    trusted = end.inner.iterate.constants[3] <= checks.CONVEXITY_ULPS * (rounding + end.inner.slip)
-    for player, own in zip(game.players, probes, strict=True):
-        if not player.affine:
-            seen = checks.inspect(player, own, answer.points, answer.regrets[:0], rounding, convex=True)
-            trusted &= seen.defined & seen.convex & (seen.gain <= answer.regrets[player.seat])
-    at_floor = trusted & (levels.desired < 2 * rounding) & (answer.gap <= tolerance.LEAST_DESIRED * rounding)
-    status = Findings(fault, solved=trusted & levels.accepts(answer.gap, False), at_floor=at_floor).status
+    at_floor = (levels.desired < 2 * rounding) & (answer.gap <= tolerance.LEAST_DESIRED * rounding)
+    findings = Findings(fault, solved=levels.accepts(answer.gap, False), at_floor=at_floor)
+
+    def evidence(player: Player) -> Evidence:
+        own, other = answer.points[player.seat], answer.points[1 - player.seat]
+        tangent = Tangent(lambda point: player.loss(point, other), player.gradient(own, other))
+        return Evidence(probes[player.seat], tangent, needs_chords=not player.affine)
+
+    is_sound &= jnp.isfinite(answer.gap)
+    answer, findings = checks.audit(game, certificate, list(map(evidence, game.players)), findings, is_sound)
     # A projection that was read from a test rests on that reading.
-    certified = jnp.bool_(game.X.inequalities.concave and game.Y.inequalities.concave)
-    answer = answer._replace(certified=certified, regrets=jnp.where(trusted, answer.regrets, jnp.inf))
+    answer = answer._replace(certified=answer.certified & (game.X.inequalities.concave and game.Y.inequalities.concave))
     history = History.empty(RECORDS, game.dtype).record(jnp.int32(0), steps, *answer.bounds)
-    return Run(conclude(request, answer, status, levels.eps, steps, history), None, at_floor)
+    return Run(
+        conclude(request, answer, findings, levels.eps, steps, history), None, at_floor & ~findings.bad_derivative
+    )

@@ -8,6 +8,7 @@ them.
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,15 +28,13 @@ COUPLING_FADE, CURVATURE_FADE = 0.85, 0.5
 LEAST_COUPLING = 1e-3
 # A step is taken back if it met over this many times what its length allowed for.
 OVERSHOOT = 1.4
-# Of two products that cancel, this share may be rounding.
-CANCELLING = 1e-3
 
 
 class Iterate(NamedTuple):
     units: Pair  # each player's u
     gradients: Pair  # of each player's loss in its u
     multipliers: tuple[Any, Any]  # of the inequalities that join coordinates
-    constants: Array  # (4,) the coupling, each player's curvature, and the most that a step bent the wrong way
+    constants: Array  # (3,) estimates of the Lipschitz constants: the coupling, and each player's curvature
 
     @property
     def gap_guess(self) -> Array:
@@ -46,11 +45,12 @@ class Iterate(NamedTuple):
 class ScaledGame(NamedTuple):
     game: Game
     projections: tuple[Projection, Projection]
+    middles: Sequence[Array]  # a value of each u that is well inside
     margin: Array  # each point stays about this share of the way from u to the middle
 
     def held(self, seat: int, unit: Array) -> Array:
         projection = self.projections[seat]
-        return unit + self.margin * jnp.asarray(projection.margin_ulps(), unit.dtype) * (projection.middle - unit)
+        return unit + self.margin * jnp.asarray(projection.margin_ulps(), unit.dtype) * (self.middles[seat] - unit)
 
     def points(self, units: Pair) -> Pair:
         x, y = (projection.point(self.held(seat, units[seat])) for seat, projection in enumerate(self.projections))
@@ -64,19 +64,20 @@ class ScaledGame(NamedTuple):
         """In the middle of the sets, or at a given start. The first step is long enough to cross the sets."""
         X, Y = self.projections
         units = (X.middle, Y.middle) if start is None else (X.nearest(start[0]), Y.nearest(start[1]))
-        multipliers = X.first_multiplier(), Y.first_multiplier()
+        x, y = (u + p.jitter * (m - u) for u, p, m in zip(units, self.game.players, self.middles, strict=True))
+        units, multipliers = (x, y), (X.first_multiplier(), Y.first_multiplier())
         gradients = self.gradient(0, units), self.gradient(1, units)
         x, y = (
             linalg.rms(g) * len(g) ** 0.5 * projection.radius
             for g, projection in zip(gradients, self.projections, strict=True)
         )
         coupling = jnp.maximum(jnp.hypot(x, y), linalg.tiny(x))
-        return Iterate(units, gradients, multipliers, jnp.pad(coupling[None], (0, 3)))
+        return Iterate(units, gradients, multipliers, jnp.pad(coupling[None], (0, 2)))
 
     def step(self, old: Iterate, first: Iterate) -> Iterate:
         (X, Y), (x, y), affine = self.projections, old.units, self.game.payoff.code.affine
         areas = jnp.stack([X.radius, Y.radius]) ** 2
-        inverse_steps = old.constants[0] / areas + old.constants[1:3]
+        inverse_steps = old.constants[0] / areas + old.constants[1:]
         new_x, multiplier_x = X.project(x, old.gradients[0], 1 / inverse_steps[0], old.multipliers[0])
         between = self.gradient(1, (new_x, y))
         new_y, multiplier_y = Y.project(y, 2 * between - old.gradients[1], 1 / inverse_steps[1], old.multipliers[1])
@@ -90,9 +91,8 @@ class ScaledGame(NamedTuple):
         coupling = jnp.maximum(
             coupling, jnp.maximum(COUPLING_FADE * old.constants[0], LEAST_COUPLING * first.constants[0])
         )
-        wrong = -jnp.minimum(turn_x + cross + turn_y, turn_y) - CANCELLING * jnp.abs(cross)
-        curvatures = jnp.maximum(CURVATURE_FADE * old.constants[1:3], turns / lengths)
-        constants = jnp.concatenate([coupling[None], curvatures, jnp.maximum(old.constants[3:], wrong)])
+        curvatures = jnp.maximum(CURVATURE_FADE * old.constants[1:], turns / lengths)
+        constants = jnp.concatenate([coupling[None], curvatures])
         passed = 2 * jnp.abs(cross) + turns.sum() / 2 <= OVERSHOOT * jnp.sum(inverse_steps * lengths)
         return Iterate(*select(passed, ((new_x, new_y), gradients), old[:2]), (multiplier_x, multiplier_y), constants)
 

@@ -36,7 +36,10 @@ Memory = tuple[State, tuple[ConeVector, ...]]
 
 def run(game: Game, request: Request) -> Run:
     setup = initial.set_up(game, request, routes.large_seat(game))
-    first = cold = _first(game, request, setup, setup.middle)
+    cold = _first(game, request, setup, setup.middle)
+    # A start that was moved off 0 says nothing of the answer's size.
+    x, y = (jnp.full_like(v, p.jitter > 0) for v, p in zip(cold.point.vectors, game.players, strict=True))
+    first = cold = cold._replace(last_steps=(x, y))
     if request.start is not None:
         placed, useful = initial.place_near(game, request, setup, request.start)
         first = select(useful, _first(game, request, setup, placed)._replace(warm_started=useful), cold)

@@ -126,9 +126,9 @@ def run(game: Game, request: Request) -> Run:
     short = end.capped & (
         path.barrier_gap(end.point.point) > UNHINDERED * best.near_rounding + 2 * _floor(problem, least_mu)
     )
-    status = Findings(fault, solved=done, at_floor=~short).status
+    findings = Findings(fault, solved=done, at_floor=~short)
     history = end.notes.record(end.steps - 1, end.steps, *answer.bounds)
-    return Run(conclude(request, answer, status, compare(best)[0], end.steps, history), end.best.point)
+    return Run(conclude(request, answer, findings, compare(best)[0], end.steps, history), end.best.point)
 
 
 def _floor(problem: Problem, least_mu: Array) -> Array:

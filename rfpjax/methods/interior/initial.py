@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.certify.certificate import first_extremes
+from rfpjax.certify.status import Findings
 from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.interior import probing, warm_start
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel, weigh
@@ -18,7 +19,7 @@ from rfpjax.methods.interior.scaling import centred_multipliers
 from rfpjax.methods.interior.smoothing import Derivatives, SmoothedPayoff
 from rfpjax.numerics import linalg
 from rfpjax.sets.base import start_fault
-from rfpjax.solution import Status, earliest, first_status
+from rfpjax.solution import earliest
 
 
 class InitialPoint(NamedTuple):
@@ -43,7 +44,7 @@ class Setup(NamedTuple):
 
 
 def set_up(game: Game, request: Request, large: int | None) -> Setup:
-    samples = probing.phase_one(game.X), probing.phase_one(game.Y)
+    samples = probing.phase_one(game.X, game.players[0].jitter), probing.phase_one(game.Y, game.players[1].jitter)
     x, y = (
         ConstraintModel.of(region, weigh(region, sample.vector, request.temperature is not None))
         for region, sample in zip((game.X, game.Y), samples, strict=True)
@@ -63,7 +64,8 @@ def set_up(game: Game, request: Request, large: int | None) -> Setup:
     weights = (leaf.sum() for model in (x, y) for leaf in jax.tree.leaves(model.weights))
     weight = jnp.maximum(sum(weights, jnp.zeros((), game.dtype)) + sum(problem.payoff.weights), 1)
     middle = _place(request, problem, vectors, derivatives, (gains[0] + gains[1]) / weight)
-    status = earliest(start_fault(game.X), start_fault(game.Y), first_status((~_is_finite(middle), Status.NON_FINITE)))
+    status = earliest(start_fault(game.X), start_fault(game.Y))
+    findings = Findings(status, non_finite=~jnp.isfinite(middle.value), bad_derivative=~_is_finite(middle), ended=False)
     return Setup(
         problem,
         samples,
@@ -72,7 +74,7 @@ def set_up(game: Game, request: Request, large: int | None) -> Setup:
         (x.slacks(vectors[0]), y.slacks(vectors[1])),
         (_extent(rays[0], x), _extent(rays[1], y)),
         first_extremes(game, (samples[0].probes, samples[1].probes)),
-        status,
+        findings.status,
     )
 
 

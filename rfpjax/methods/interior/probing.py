@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.certify.checks import PROBE_SHARE, PROBES
+from rfpjax.certify.lines import PROBE_SHARE, PROBES
 from rfpjax.numerics import linalg, spectral
 from rfpjax.numerics.pytree import joined
-from rfpjax.numerics.reductions import long_total
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.base import inequality_shapes, is_polytope
@@ -62,27 +61,8 @@ def _slacks_near(region: ConvexSet, point: Array) -> Callable[[Array], Array]:
     return slacks_at
 
 
-def _steering(region: ConvexSet, widths: Array) -> Callable[[Array], Array]:
-    """Turns vectors (k, n) in units of the widths into directions that keep the equalities."""
-    rows = jnp.where(region.equalities().independent()[:, None], region.equalities().A * widths, 0)
-    if not len(rows):
-        return lambda vectors: vectors * widths
-    rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
-    axes = linalg.dot(linalg.orthonormalise(rows, jnp.full_like(rows[:, 0], linalg.ulp(rows)))[1], rows)
-
-    def steer(vectors: Array) -> Array:
-        before = jnp.where(widths > 0, vectors, 0)
-        after = before
-        for _ in range(2):  # The second pass removes what rounding left of the first.
-            after -= linalg.dot(long_total(after[:, None] * axes), axes) / len(widths)
-        # Where the equalities leave no direction, what remains is rounding, and a ray along it would leave them.
-        real = jnp.abs(after).max(1) > linalg.ulp(after) ** 0.5 * jnp.abs(before).max(1)
-        return jnp.where(real[:, None], after * widths, 0)
-
-    return steer
-
-
-def phase_one(region: ConvexSet) -> InteriorSample:
+def phase_one(region: ConvexSet, jitter: float) -> InteriorSample:
+    """The start moves at least the share `jitter` of a ray."""
     start, shapes = region.start, inequality_shapes(region)
     curved = not is_polytope(region) and any(
         not wall.flat for wall in region.inequalities.at(linalg.pad(start, len(start) + len(region.inequalities.hosts)))
@@ -109,25 +89,26 @@ def phase_one(region: ConvexSet) -> InteriorSample:
         widths = jnp.where(
             region.equalities().fixed, 0, jnp.where(known, 1 / steepness, jnp.where(guess < jnp.inf, guess, 1))
         )
-        steer = _steering(region, widths)
+        project = region.equalities().projector(widths)
 
         def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            direction = steer((push(state[0]) * widths)[None])[0]
+            direction = widths * project((push(state[0]) * widths)[None])[0]
             blocked = touched & (jax.jvp(slacks_at, (point,), (direction,))[1] <= 0)
             return jnp.where(blocked, 2 * state[0], state[0]), direction, blocked.any(), state[3] + 1
 
         # From near an inequality, most rays are short. One follows the barrier's own push, across the set.
-        directions = steer(jumble.at[1].add(ACROSS * pushes[0] * widths))
+        directions = widths * project(jumble.at[1].add(ACROSS * pushes[0] * widths))
         first = (touched.astype(point.dtype), jumble[0], touched.any(), jnp.int32(0))
         inward = lax.while_loop(lambda state: state[2] & (state[3] < TURNS), turn, first)[1]
         directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
         lengths = _longest(lambda t: jax.vmap(region.inside)(point + t[:, None] * directions), jumble[:, 0])
         rays = jnp.where(region.unbounded().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
-        share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE * curved, point.dtype))
+        share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE if curved else jitter, point.dtype))
         return point + share * rays[0], point + PROBE_SHARE * rays, touched.any(), trips + 1
 
     if not shapes and region.inequalities.unread is None and not len(region.equalities().A):
-        return InteriorSample(start, start + jumble * (1 + jnp.abs(start)), jnp.bool_(False))
+        rays = jumble * (1 + jnp.abs(start))
+        return InteriorSample(start + jitter * rays[0], start + rays, jnp.bool_(False))
     first = start, jumble, jnp.bool_(True), jnp.int32(0)
     point, probes, touching, _ = lax.while_loop(lambda state: state[2] & (state[3] <= ENTRIES), attempt, first)
     return InteriorSample(with_epigraph(region, point), probes, touching)

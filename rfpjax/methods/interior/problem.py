@@ -14,6 +14,7 @@ from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
 from rfpjax.methods.interior.kink_multipliers import KinkMultipliers
 from rfpjax.methods.interior.smoothing import Derivatives, SmoothedPayoff
 from rfpjax.numerics import linalg
+from rfpjax.tracing.rewrites import in_forward_mode
 
 # x's loss is the payoff, and y's is minus the payoff.
 SIGNS = (1, -1)
@@ -50,9 +51,11 @@ class BarrierProblem(NamedTuple):
 
     def shifts(self, point: Iterate, moves: Pair) -> tuple[Array, ...]:
         """How the players' moves change each kink's pieces, to first order."""
-        return jax.jvp(
-            lambda at: self.payoff.value(self.points(at), point.kink_multipliers)[1], (point.vectors,), (moves,)
-        )[1]
+
+        def pieces(vectors: Pair) -> tuple[Array, ...]:
+            return self.payoff.value(self.points(vectors), point.kink_multipliers)[1]
+
+        return jax.jvp(in_forward_mode(pieces, self.payoff.payoff.code.jaxpr), (point.vectors,), (moves,))[1]
 
     def dual_residuals(self, point: Iterate, derivatives: Derivatives) -> list[Array]:
         """What the multipliers leave of each player's gradient."""

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
-import numpy as np
 
-from rfpjax.game import Game
+from rfpjax.game import Game, is_twice_differentiable
 from rfpjax.methods.interior.kkt import heavy_rows
 from rfpjax.methods.interior.smoothing import SmoothedPayoff
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.base import inequality_shapes, is_polytope
-from rfpjax.tracing import separable
-from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.static import by_shape
 
 # A separable player is eliminated if it has this many coordinates, and this many times its rival's.
@@ -40,16 +36,10 @@ def _ties(region: ConvexSet) -> tuple[int, int]:
     return rows, len(jax.eval_shape(lambda own: own.equalities().b, region))
 
 
-def _is_separable(code: Any, seat: int) -> bool:
-    jaxpr = graph_of(code).jaxpr
-    own = {seat - 2: np.arange(jaxpr.invars[seat - 2].aval.size)}
-    return not jaxpr.effects and separable.dependences(jaxpr, own)[0].reach <= separable.Reach.SEPARABLE
-
-
 def _obstacle(game: Game, seat: int) -> str | None:
     """Why a player cannot be eliminated, or None."""
     region, name = game.players[seat].region, "xy"[seat]
-    if not _is_separable(game.payoff.code, seat):
+    if not game.players[seat].separable:
         return f"the payoff is not a sum of terms that each have one coordinate of {name}"
     if not region.inequalities.separable or any(kind == "matrix" for kind, _ in inequality_shapes(region)):
         return f"a wall of {name}'s set is not a sum of terms that each have one coordinate, or it bends a kink"
@@ -74,21 +64,9 @@ def unreadable(game: Game) -> str | None:
         if unread := region.inequalities.unread:
             other = "rfp.DoubleOracle()" if region.membership is None else "rfp.Annealed()"
             return f"Barrier cannot read the walls of {name}, which uses {unread}. Use {other}."
-    if not _is_twice_differentiable(game):
+    if not is_twice_differentiable(game):
         return "Barrier needs the payoff's second derivatives, which JAX cannot give. Use rfp.Annealed()."
     return None
-
-
-def _is_twice_differentiable(game: Game) -> bool:
-    """A callback has no derivative unless it is given one, and then often no second."""
-    if all(game.payoff.code.affine):
-        return True
-    starts = game.X.start, game.Y.start
-    try:
-        jax.jvp(lambda *points: [game.payoff.gradient(seat, *points) for seat in (0, 1)], starts, starts)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True
 
 
 def is_matrix_game(game: Game) -> bool:

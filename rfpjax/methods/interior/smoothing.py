@@ -11,7 +11,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -127,8 +126,7 @@ class SmoothedPayoff(NamedTuple):
         taken: Mapping[int, Array] | None = None,
     ) -> Derivatives:
         bumps = tuple(jnp.zeros(kink.shape, points[0].dtype) for kink in self.kinks)
-        differentiate = jax.grad if self.payoff.code.reversible else jax.jacfwd
-        (gradients, loads), pieces = differentiate(
+        (gradients, loads), pieces = self.payoff.differentiate(
             lambda points, bumps: self.value(points, kink_multipliers, widths, taken, bumps), (0, 1), has_aux=True
         )(points, bumps)
         return Derivatives(gradients, pieces, loads)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.certify import checks, tolerance
+from rfpjax.certify.certificate import Certificate
+from rfpjax.certify.checks import Evidence
+from rfpjax.certify.derivatives import Tangent
 from rfpjax.certify.status import Findings, conclude
-from rfpjax.game import Game, Pair, Request
-from rfpjax.methods.interior import regularisation, tangents
+from rfpjax.game import Game, Request
+from rfpjax.methods.interior import regularisation
 from rfpjax.methods.interior.initial import Setup
-from rfpjax.methods.interior.problem import Iterate
+from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Iterate, seated
 from rfpjax.methods.interior.state import PATIENCE, State
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Progress
@@ -46,19 +48,23 @@ def distance(setup: Setup, point: Iterate) -> Array:
     return most
 
 
-def _inspect(game: Game, setup: Setup, points: Pair, eq_multipliers: Pair, rounding: Array) -> checks.Inspection:
-    triples = zip(game.players, setup.samples, eq_multipliers, strict=True)
-    both = (checks.inspect(p, s.probes, points, nu, rounding, touching=s.touching) for p, s, nu in triples)
-    return jax.tree.map(lambda *both: jnp.stack(both), *both)
+def _tangent(problem: BarrierProblem, point: Iterate, seat: int) -> Tangent:
+    """The loss less its kinks' heights above their multipliers' mixtures, of which the gradient is a tangent.
 
+    It is, unless something that is not seen as a kink, such as a `sort` or a `where`, cancels one that is.
+    """
+    payoff, points = problem.payoff, problem.points(point.vectors)
+    places = [i for i, kink in enumerate(payoff.kinks) if seat in payoff.seats[i] and not kink.is_norm]
+    found = payoff.derivatives(points, point.kink_multipliers)
 
-def _is_misled(setup: Setup, best: State, earlier: Array) -> Array:
-    """Whether the bounds rest on a gradient that the payoff does not have."""
-    misled = jnp.bool_(False)
-    for seat, sample in enumerate(setup.samples if best.point.kink_multipliers else ()):
-        earlier = tangents.dip(setup.problem, sample, best.point, seat, best.certificate.rounding, earlier)
-        misled |= earlier > best.certificate.answer.regrets[seat]
-    return misled
+    def function(own: Array) -> Array:
+        value, pieces = payoff.value(seated(seat, own, points[1 - seat]), point.kink_multipliers)
+        kinks = payoff.at(point.kink_multipliers, pieces)
+        return SIGNS[seat] * (
+            value - sum(payoff.kinks[i].sign * jnp.sum(found.loads[i] * kinks[i].shortfall()) for i in places)
+        )
+
+    return Tangent(function, SIGNS[seat] * found.gradients[seat])
 
 
 def _is_done(game: Game, request: Request, end: Progress[State], span: Array) -> Array:
@@ -87,29 +93,34 @@ def _has_settled(request: Request, end: Progress[State], span: Array, done: Arra
 def finish(game: Game, request: Request, setup: Setup, end: Progress[State]) -> Solution:
     certificate, last = end.best.certificate, end.point
     answer, span = certificate.answer, setup.extremes[1] - setup.extremes[0]
-    # Far out, rounding hides any bend, so the spot checks are made at home.
     far, done = ~(jnp.maximum(last.distance, end.best.distance) <= RUNAWAY), _is_done(game, request, end, span)
-    ran_away = far & ~_has_settled(request, end, span, done)
-    home = setup.problem.points([sample.vector for sample in setup.samples])
-    eq_multipliers = jax.tree.map(lambda level: jnp.where(far, 0, jnp.nan_to_num(level)), end.best.point.eq_multipliers)
-    seen = _inspect(
-        game, setup, select(far, home, answer.points), eq_multipliers, jnp.where(far, 0, certificate.rounding)
-    )
-    gains = jnp.where(far, 0, seen.gain)
-    misled = _is_misled(setup, end.best, gains[1])
     at_floor = ~end.capped & (last.mu * setup.weight <= NOTICEABLE_ROUNDING * last.certificate.rounding)
+    # A stall on a kink that has no multipliers also drives mu down, but it leaves the gap far above its rounding.
+    at_floor &= game.payoff.code.smooth or answer.gap <= NOTICEABLE_ROUNDING * certificate.rounding
     if last.shift_state is not None:
         at_floor |= (last.shift_state.shift > regularisation.LEAST_SHIFT) | last.shift_state.lost.any()
-    status = Findings(
+    findings = Findings(
         fault=setup.status,
-        non_finite=~seen.defined.all(),
-        not_convex=~seen.convex.all() | jnp.any(gains > answer.regrets + certificate.tolerance.desired),
-        diverged=ran_away | (last.status == Status.UNBOUNDED),
-        solved=done & ~misled,
+        diverged=(far & ~_has_settled(request, end, span, done)) | (last.status == Status.UNBOUNDED),
+        solved=done,
         no_interior=setup.samples[0].touching | setup.samples[1].touching,
-        at_floor=at_floor & ~misled,
-    ).status
-    answer = answer._replace(regrets=jnp.maximum(answer.regrets, gains))
-    answer = select(misled, answer._replace(regrets=answer.regrets + jnp.inf, certified=jnp.bool_(False)), answer)
+        at_floor=at_floor,
+    )
+    # Far out, rounding hides any bend, so the checks are made at the first point.
+    point = select(far, setup.middle.point, end.best.point)
+    at_home = Certificate.blank(setup.problem.points(setup.middle.point.vectors), answer.value)
+    evidence = [
+        Evidence(
+            sample.probes,
+            _tangent(setup.problem, point, seat),
+            tests_set=~sample.touching,
+            uses_slacks=True,
+            has_hessian=seat != setup.problem.large,
+            eq_multipliers=jnp.nan_to_num(point.eq_multipliers[seat]),
+        )
+        for seat, sample in enumerate(setup.samples)
+    ]
+    audited, findings = checks.audit(game, select(far, at_home, certificate), evidence, findings)
+    answer = select(far, answer, audited)
     history = end.notes.record(last.steps - 1, last.steps, *answer.bounds)
-    return conclude(request, answer, status, certificate.tolerance.eps, last.steps, history)
+    return conclude(request, answer, findings, certificate.tolerance.eps, last.steps, history)

@@ -33,10 +33,11 @@ def near(
     game: Game, problem: BarrierProblem, samples: tuple[InteriorSample, InteriorSample], start: Pair, cold_mu: Array
 ) -> tuple[Pair, Array]:
     """The players' vectors, and the mu at which they stand."""
-    crowd = _crowd(problem)
+    crowd, triples = _crowd(problem), zip(game.players, start, samples, strict=True)
+    starts = [point + player.jitter * (sample.probes[0] - point) for player, point, sample in triples]
     least, warmth = CORNERED_RETREAT if crowd > 1 else RETREAT, crowd**CROWDING
     (x, x_share), (y, y_share) = (
-        _approach(*parts, least) for parts in zip(problem.models, samples, start, strict=True)
+        _approach(*parts, least) for parts in zip(problem.models, samples, starts, strict=True)
     )
     vectors, mu, seat = (x, y), jnp.minimum(warmth * jnp.maximum(x_share, y_share), 1) * cold_mu, problem.large
     if seat is None or not game.players[seat].affine or not _is_boxed(problem.models[seat]):

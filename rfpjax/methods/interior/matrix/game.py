@@ -67,14 +67,14 @@ def run(game: Game, request: Request) -> Run:
         (play.gap == 0) & (worst_rows.min() == worst_columns.max()), worst_rows.min(), center + 2 * value * scale
     )
     answer = Answer((play.x, play.y), jnp.where(finite, value, jnp.nan), regrets, finite)
-    status = Findings(solved=outcome.finished, at_floor=~outcome.capped).status
+    findings = Findings(solved=outcome.finished, at_floor=~outcome.capped)
     rounds = jnp.arange(1, RECORDS + 1, dtype=jnp.int32)
     rounds = jnp.where(rounds < RECORDS, jnp.minimum(rounds, outcome.steps), outcome.steps)
     history = History(rounds, center + 2 * lowers * scale, center + 2 * uppers * scale)
     terms = linalg.dot(play.x, linalg.dot(jnp.abs(matrix), play.y))
     eps = Tolerance.of(request, value, Sizes(terms, terms, 2 * half_range)).eps
     curvatures = 2 * play.x_curvature * scale, 2 * play.y_curvature * scale
-    return Run(conclude(request, answer, status, eps, outcome.steps, history), curvatures)
+    return Run(conclude(request, answer, findings, eps, outcome.steps, history), curvatures)
 
 
 def _indifference(A: Array, curvature: Array) -> Callable[[Array], Array]:

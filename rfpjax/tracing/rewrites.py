@@ -1,0 +1,73 @@
+"""The same function, with some operations changed."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+from rfpjax.tracing import jaxprs
+from rfpjax.tracing.interpreter import Interpreter, apply, body, jitted
+
+T = TypeVar("T")
+# With these, JAX's derivative is whatever the author said that it is.
+REVERSE_RULES = {"custom_vjp_call"}
+RULES = {"stop_gradient", "custom_jvp_call", *REVERSE_RULES}
+HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+
+
+def _run(interpreter: Interpreter, closed: Any, inputs: Sequence[Any]) -> list[Array]:
+    """The interpreter also reaches into loops and branches."""
+
+    def step(equation: Any, operands: list[Any]) -> Sequence[Any]:
+        inner = jaxprs.retraced_loop(equation, lambda code, inputs: _run(interpreter, code, inputs))
+        return interpreter.step(inner, operands)
+
+    return interpreter._replace(step=step)(closed, inputs)
+
+
+def without_rules(function: Callable[[Array], Array], example: Array) -> Callable[[Array], Array] | None:
+    """The same values, with the derivative of the code that computes them. None if that is the one that it has."""
+    closed = jax.make_jaxpr(function)(example)
+
+    def step(equation: Any, operands: list[Any]) -> list[Any]:
+        return operands if equation.primitive.name == "stop_gradient" else apply(equation, operands)
+
+    def enters(equation: Any) -> Any:
+        return body(equation) or equation.params.get("call_jaxpr")
+
+    if not jaxprs.uses(closed.jaxpr, RULES):
+        return None
+    return lambda point: _run(Interpreter(step, enters=enters), closed, [point])[0]
+
+
+def in_forward_mode(function: Callable[..., T], code: Any) -> Callable[..., T]:
+    """A `custom_vjp` in the `code` has no derivative in forward mode. In the function, its body takes its place."""
+    if not jaxprs.uses(code, REVERSE_RULES):
+        return function
+    inliner = Interpreter(enters=lambda e: e.params["call_jaxpr"] if e.primitive.name in REVERSE_RULES else jitted(e))
+    return jaxprs.reinterpreted(function, functools.partial(_run, inliner))
+
+
+def is_low_precision(equation: Any) -> bool:
+    """Whether an accelerator may do a product in fewer digits than its dtype has."""
+    return equation.params.get("precision", HIGHEST) != HIGHEST and equation.primitive.name in jaxprs.PRODUCTS
+
+
+def at_full_precision(closed: Any) -> Any:
+    """The allowance for rounding is the dtype's, so no product may ask for less. One under a custom rule still can."""
+
+    def step(equation: Any, operands: list[Any]) -> list[Any]:
+        if is_low_precision(equation):
+            equation = equation.replace(params=equation.params | {"precision": HIGHEST})
+        return apply(equation, operands)
+
+    def enters(equation: Any) -> Any:
+        return None if equation.primitive.name in RULES else body(equation)
+
+    if not any(map(is_low_precision, jaxprs.every_equation(closed.jaxpr))):
+        return closed
+    return jaxprs.retraced(closed, lambda code, inputs: _run(Interpreter(step, enters=enters), code, inputs))

@@ -30,7 +30,10 @@ def accelerator_settings(on: bool = True) -> AbstractContextManager[None]:
 
 
 def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
-    """One function in two forms, of which the second serves under `vmap` on a CPU. Reverse mode cannot pass through."""
+    """One function in two forms, of which the second serves under `vmap` on a CPU. Reverse mode cannot pass through.
+
+    It must take its arrays as arguments, constants too, since `tracing.lapack` may make one depend on the batch.
+    """
     if on_accelerator():
         return alone
     function = custom_vmap(alone)

@@ -169,21 +169,21 @@ def orthonormalise(rows: Array, floor: Array) -> tuple[Array, Array]:
     It works on the rows, since their covariance would square the condition number. L's diagonal may have either sign,
     and is at least `floor` in size.
     """
-    return backend.by_batching(_householder, _gram_schmidt)(rows, floor)
+    return backend.by_batching(_householder, _gram_schmidt)(rows, floor, np.eye(len(rows), dtype=rows.dtype))
 
 
-def _householder(rows: Array, floor: Array) -> tuple[Array, Array]:
-    padded = jnp.concatenate([rows * rows.shape[1] ** -0.5, np.eye(len(rows), dtype=rows.dtype) * floor], 1)
+def _householder(rows: Array, floor: Array, identity: Array) -> tuple[Array, Array]:
+    padded = jnp.concatenate([rows * rows.shape[1] ** -0.5, identity * floor], 1)
     factor = jnp.linalg.qr(padded.T, mode="r").T
-    return factor, _substitute(factor)
+    return factor, _substitute(factor, identity)
 
 
-def _substitute(lower: Array) -> Array:
+def _substitute(lower: Array, identity: Array) -> Array:
     # LAPACK goes by columns, so it reads and writes the transposes without a copy.
-    return lax.linalg.triangular_solve(lower.T, np.eye(len(lower), dtype=lower.dtype), left_side=True, lower=False).T
+    return lax.linalg.triangular_solve(lower.T, identity, left_side=True, lower=False).T
 
 
-def _gram_schmidt(rows: Array, floor: Array) -> tuple[Array, Array]:
+def _gram_schmidt(rows: Array, floor: Array, identity: Array) -> tuple[Array, Array]:
     size, count = rows.shape
 
     def project(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -195,7 +195,7 @@ def _gram_schmidt(rows: Array, floor: Array) -> tuple[Array, Array]:
         state = rest - shares * rest[i], inverse - shares * inverse[i]
         return state, (jnp.where(jnp.arange(size) == i, length, column), inverse[i] / length)
 
-    stacks = lax.scan(project, (rows, jnp.eye(size, dtype=rows.dtype)), jnp.arange(size))[1]
+    stacks = lax.scan(project, (rows, identity), jnp.arange(size))[1]
     return stacks[0].T, stacks[1]
 
 
@@ -210,7 +210,9 @@ def invert_lower(matrix: Array) -> Array:
 
 def invert_factor(matrix: Array) -> Array:
     """`invert_lower` in fewer kernels, where no derivative is taken."""
-    return backend.by_batching(_substitute, invert_lower)(matrix)
+    return backend.by_batching(_substitute, lambda lower, _: invert_lower(lower))(
+        matrix, np.eye(len(matrix), dtype=matrix.dtype)
+    )
 
 
 def cholesky(matrix: Array) -> Array:

@@ -46,7 +46,7 @@ def of_every_value(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> dict[Any, De
 
 
 def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
-    operation, reach = equation.primitive.name, max(operand.reach for operand in operands)
+    operation, reach = equation.primitive.name, max((o.reach for o in operands), default=Reach.NONE)
     if reach == Reach.NONE:
         return [Dependence(reach)] * len(equation.outvars)
     if reach == Reach.LOCAL:

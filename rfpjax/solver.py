@@ -74,8 +74,8 @@ def solve(
         return _shaped(method, game, watched.solution)
     solution = run(method.traceable, game, request)
     # The name is part of a solution's pytree structure, which a loop's carry must keep.
-    names = [stage.name for stage in getattr(method, "stages", ())]
-    return dataclasses.replace(solution, method=start.method) if start and start.method in names else solution
+    is_kept = start is not None and start.method in (stage.name for stage in method.stages)
+    return dataclasses.replace(solution, method=start.method) if start and is_kept else solution
 
 
 def minimize(

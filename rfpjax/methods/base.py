@@ -37,6 +37,10 @@ class Method:
     def name(self) -> str:
         return type(self).__name__
 
+    @property
+    def stages(self) -> tuple[Method, ...]:
+        return (self,)
+
     def refusal(self, game: Game, request: Request) -> str | None:
         """Why the method cannot take this game, or None."""
         return None

@@ -26,7 +26,11 @@ SETTLED = (Status.CONVERGED, Status.NON_FINITE, Status.START_OUTSIDE, Status.NOT
 class Cascade(Method):
     """Outside `jit`, a stage is compiled only if it is needed."""
 
-    stages: tuple[Method, ...]
+    methods: tuple[Method, ...]
+
+    @property
+    def stages(self) -> tuple[Method, ...]:
+        return self.methods
 
     @property
     def name(self) -> str:

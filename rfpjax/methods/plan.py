@@ -43,7 +43,8 @@ def candidates(game: Game, request: Request) -> list[Method]:
 
 def plan(game: Game, request: Request, method: Method | None) -> Method:
     """The method that was asked for, or the default. Raises ValueError, with each reason, if none takes the game."""
-    reasons = {each: each.refusal(game, request) for each in ([method] if method else candidates(game, request))}
+    tried = candidates(game, request) if method is None else method.stages
+    reasons = {each: each.refusal(game, request) for each in tried}
     stages = tuple(each for each, reason in reasons.items() if reason is None)
     if not stages:
         raise ValueError(" ".join(map(str, reasons.values())))

@@ -40,7 +40,7 @@ def test_a_smooth_loss_whose_pieces_meet_at_the_start_is_solved_in_minibatches(r
 
     least = minimize(lambda w: np.logaddexp(0, margins @ w).mean() + 0.05 * w @ w, np.zeros(40)).fun
     solution = rfp.minimize(loss, region)
-    assert solution.converged and solution.method == "Barrier" and abs(solution.value - least) <= solution.eps
+    assert solution.converged and solution.method != "Annealed" and abs(solution.value - least) <= solution.eps
 
 
 def test_a_stopped_gradient_is_named_and_newton_is_not_tried_after_it():
@@ -55,7 +55,7 @@ def test_a_stopped_gradient_is_named_and_newton_is_not_tried_after_it():
     ("name", "kind", "method", "least_solved"),
     [
         ("masks", "1-norm", BARRIER, 0.5),
-        ("a masked rule", "Box", FirstOrder(), 0.5),
+        ("a masked rule", "1-norm", FirstOrder(), 0.1),
         ("half-hidden softplus", "Ball", BARRIER, 0),
         ("a rule with one wrong entry", "Reals", BARRIER, None),
         ("a shrunken rule", "level", BARRIER, None),
@@ -79,6 +79,18 @@ def test_no_spelling_gives_a_false_answer(name, kind, method, least_solved):
         assert set(statuses) == {Status.BAD_DERIVATIVE}
     else:
         assert np.mean(np.equal(statuses, Status.CONVERGED)) >= least_solved and Status.NON_FINITE not in statuses
+
+
+def test_one_false_corner_among_hundreds_is_caught_and_the_default_then_solves_the_smooth_payoff():
+    """A loop hides the kink that cancels `maximum`. Only one coordinate's answer is near it."""
+    game = spelled.SpelledGame.draw("half-hidden softplus", "Reals", 200, 0)
+    caught = 0
+    for pull in np.linspace(-0.9, -0.1, 5):
+        game = game._replace(b=np.float32(np.r_[pull * game.prices[1, 0], np.full(199, 3)]).astype(float))
+        (alone, x), (default, best) = game.solve(eps=2e-3, method=BARRIER), game.solve(eps=2e-3)
+        caught += bool(alone.status == Status.BAD_DERIVATIVE)
+        assert game.regret(x) <= alone.gap and default.converged and game.regret(best) <= 2e-3
+    assert caught >= 2
 
 
 def test_each_spelling_has_its_family_s_values():

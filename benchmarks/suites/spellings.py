@@ -11,11 +11,12 @@ from benchmarks.games.spelled import SETS, SPELLINGS, SpelledGame
 from benchmarks.harness import LEDGER, Case, Record, Settings
 from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.first_order.method import FirstOrder
+from rfpjax.methods.interior.method import SmoothBarrier
 
 METHODS = {
     "Barrier": rfp.Barrier(),
     # The default, without the chains, which would take minutes over each kink that stalls Newton's method.
-    "FirstOrder": Cascade((FirstOrder(200), rfp.Barrier())),
+    "default": Cascade((FirstOrder(200), rfp.Barrier(), SmoothBarrier())),
     "Annealed": rfp.Annealed(),
     "FictitiousPlay": rfp.FictitiousPlay(rounds=4096, draws=8),
 }
@@ -30,7 +31,7 @@ def cases(settings: Settings) -> Iterator[Case]:
         chains = "FictitiousPlay" if index % 6 == 3 else "Annealed"
         plays = [
             ("Barrier", SETS[index % 6], sizes[index % len(sizes)]),
-            ("FirstOrder", ("1-norm", "Box", "Ball", "level", "Reals")[index % 5], sizes[-1 - index % 2 % len(sizes)]),
+            ("default", ("1-norm", "Box", "Ball", "level", "Reals")[index % 5], sizes[-1 - index % 2 % len(sizes)]),
             (chains, ("Ball", "Box", "Simplex", "1-norm")[index % 4], min(sizes[index // 4 % 2 % len(sizes)], 8)),
         ]
         yield Case(games, {"name": name, "plays": [list(play) for play in plays], "seeds": settings.pick_seeds(30)})

@@ -72,12 +72,11 @@ class Certificate(NamedTuple):
         answer, zero = Answer(points, value, jnp.full(2, jnp.inf, value.dtype), jnp.bool_(False)), jnp.zeros_like(value)
         return Certificate(answer, Tolerance(zero, zero, zero), zero)
 
-    @property
-    def is_final(self) -> Array:
+    def is_final(self, gap: Array) -> Array:
         """Whether rounding leaves no method room to do better: it is most of the gap, or more than all of eps."""
         rounding = self.rounding + linalg.ulp(self.rounding) * jnp.abs(self.answer.value)
-        is_beyond = (self.tolerance.eps < 2 * rounding) & jnp.isfinite(self.answer.gap)
-        return is_beyond | (self.answer.gap <= LEAST_ACCEPTABLE * rounding)
+        is_beyond = (self.tolerance.eps < 2 * rounding) & jnp.isfinite(gap)
+        return is_beyond | (gap <= LEAST_ACCEPTABLE * rounding)
 
 
 def certify(

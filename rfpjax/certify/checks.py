@@ -26,7 +26,8 @@ class Evidence(NamedTuple):
     """What a method knows of one player, beyond its point."""
 
     probes: Array  # (P, n) points across the set
-    tangent: Tangent | None = None  # that the bound rests on. None if it rests on values, as the chains' does
+    uses_gradients: bool = True  # False if the bound is tested against values in every round, as the chains' is
+    tangent: Tangent | None = None  # if the gradient mixes the pieces of kinks
     needs_chords: bool = True  # False if the method has tested its own
     tests_set: Array | bool = False  # a chord that leaves the set counts against it
     uses_slacks: bool = False  # the bound rests on the derivatives of the set's inequalities too
@@ -79,8 +80,9 @@ def _inspect(game: Game, player: Player, certificate: Certificate, evidence: Evi
     if not player.affine and is_twice_differentiable(game):
         seen = seen._replace(charge=curvature.charge(player, other, site, evidence.has_hessian))
     wrong: Any = False
-    if evidence.tangent is not None and not (player.affine or game.payoff.code.smooth):
+    if evidence.tangent is not None:
         wrong = derivatives.dip(evidence.tangent, own, evidence.probes, site) > answer.regrets[player.seat]
+    if evidence.uses_gradients and not (player.affine or game.payoff.code.smooth):
         wrong |= derivatives.disagrees(lambda v: player.loss(v, other), lambda v: player.gradient(v, other), site)
     if evidence.uses_slacks and not region.inequalities.concave:
         wrong |= _slacks_disagree(site)

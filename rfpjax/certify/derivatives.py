@@ -28,10 +28,10 @@ Function = Callable[[Array], Array]
 
 
 class Tangent(NamedTuple):
-    """The gradient that a method's bound rests on, and the convex function that it should touch at the answer."""
+    """A loss less its kinks' heights. If those kinks are real, it is convex and has this gradient."""
 
     function: Function
-    gradient: Array
+    gradient: Function
 
 
 def disagrees(function: Function, gradient: Function, site: Site) -> Array | bool:
@@ -77,12 +77,19 @@ def _gradient_or_nan(function: Function, point: Array) -> Array:
 
 
 def dip(tangent: Tangent, answer: Array, probes: Array, site: Site) -> Array:
-    """How far the function is seen to fall under its tangent, on the way to the probes."""
+    """How far the function is seen to fall under its tangent at the answer.
+
+    It is read on the way to the probes, and along the change in its gradient a little way off. Where a hidden kink
+    cancels a seen one, that change is a jump, so the line finds one such coordinate among hundreds.
+    """
     shares = (NEARER ** -np.arange(len(probes))).astype(answer.dtype)[:, None]
-    moves = jnp.concatenate([shares * (probes - answer), shares * (probes[::-1] - answer)])
+    nearby = answer + lines.NEAR_SHARE * (probes - answer)
+    gradients = jax.vmap(tangent.gradient)(jnp.concatenate([answer[None], nearby]))
+    jump = site.unit(jnp.nan_to_num(site.widths * (gradients[1:] - gradients[0]).sum(0), posinf=0, neginf=0))
+    moves = jnp.concatenate([shares * (probes - answer), site.along(site.bases[0], jump) - answer])
     moves = jnp.where(jax.vmap(site.region.inside)(answer + moves)[:, None], moves, 0)
     values = jax.vmap(tangent.function)(jnp.concatenate([answer[None], answer + moves]))
-    changes, foretold = values[1:] - values[0], linalg.dot(moves, tangent.gradient)
+    changes, foretold = values[1:] - values[0], linalg.dot(moves, gradients[0])
     # Far from the answer the terms are larger, and so is their rounding, though they may cancel.
     far = jnp.abs(moves).max(1) / jnp.maximum(jnp.abs(answer).max(), lines.NEAR_SHARE * site.widths.max())
     noise = lines.noise(site.rounding * jnp.fmax(far, 1), values[1:], values[0])

@@ -47,12 +47,20 @@ class Site(NamedTuple):
         vector = self.tangent(vector[None])[0]
         return vector / jnp.maximum(linalg.largest(jnp.abs(vector)), jnp.finfo(vector.dtype).tiny)
 
+    @property
+    def lengths(self) -> np.ndarray:
+        return (2.0 ** np.arange(np.log2(SHORTEST), np.log2(4 * len(self.widths)), 0.5)).astype(self.widths.dtype)
+
+    def along(self, base: Array, unit: Array) -> Array:
+        """(1 + 2 J, n) The base, and the points at each length ahead and then behind."""
+        lengths = np.concatenate([[0], self.lengths, -self.lengths]).astype(base.dtype)
+        return base + lengths[:, None] * (self.widths * unit)
+
     def line(self, function: Callable[[Array], Array], base: Array, unit: Array) -> Line:
-        lengths = (2.0 ** np.arange(np.log2(SHORTEST), np.log2(4 * len(base)), 0.5)).astype(base.dtype)
-        points = base + np.concatenate([[0], lengths, -lengths]).astype(base.dtype)[:, None] * (self.widths * unit)
+        points = self.along(base, unit)
         inside = jax.vmap(self.region.inside)(points)
         values = jnp.where(inside, jax.vmap(function)(jnp.where(inside[:, None], points, base)), jnp.nan)
-        return Line(lengths, values[0], values[1:].reshape(2, -1), self.rounding)
+        return Line(self.lengths, values[0], values[1:].reshape(2, -1), self.rounding)
 
 
 class Line(NamedTuple):

@@ -108,7 +108,7 @@ def solve_matrix(
     X, Y = (Simplex(size) for size in blank.shape)
     options = (None, as_key(None), None if temperature is None else 1) if batch else (eps, as_one_key(key), temperature)
     method, game, request = solver.pose(Bilinear(blank), X, Y, (), *options[:2], method, options[2])
-    if method.on_host:
+    if method.outside_jit_only:
         raise ValueError("A stored matrix needs no best responses. Leave method out, to use rfp.Barrier().")
     game = game.replace(payoff=game.payoff.replace(data=[None, *game.payoff.data[1:]]))
     if not batch:

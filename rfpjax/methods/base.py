@@ -12,7 +12,7 @@ from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.numerics import backend
-from rfpjax.solution import Solution
+from rfpjax.solution import Solution, Status
 from rfpjax.tracing import lapack
 
 # A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
@@ -28,9 +28,8 @@ class Run(NamedTuple):
 class Method:
     """A way to solve a game. It is hashable, and holds only static options."""
 
-    on_host: ClassVar[bool] = False  # it runs in NumPy, and cannot be traced
+    outside_jit_only: ClassVar[bool] = False
     chaotic: ClassVar[bool] = False  # it draws at random, so a change in rounding can change its path
-    goes_by_values: ClassVar[bool] = False  # a wrong derivative cannot mislead it
     differentiates_strategies: ClassVar[bool] = True
 
     @property
@@ -44,6 +43,10 @@ class Method:
     def refusal(self, game: Game, request: Request) -> str | None:
         """Why the method cannot take this game, or None."""
         return None
+
+    def can_follow(self, status: Array) -> Array | bool:
+        """Whether it may help after an earlier stage. A derivative that misled that one would mislead this one too."""
+        return status != Status.BAD_DERIVATIVE.value
 
     def run(self, game: Game, request: Request) -> Run:
         raise NotImplementedError
@@ -67,7 +70,7 @@ class Method:
 
     @property
     def traceable(self) -> Method:
-        """The method without any stage that runs on the host."""
+        """The method without any stage that is for calls outside `jit` only."""
         return self
 
     @property

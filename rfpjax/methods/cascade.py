@@ -39,7 +39,7 @@ class Cascade(Method):
 
     @property
     def traceable(self) -> Method:
-        return self._only(lambda stage: not stage.on_host)
+        return self._only(lambda stage: not stage.outside_jit_only)
 
     def _only(self, keeps: Callable[[Method], bool]) -> Method:
         stages = tuple(filter(keeps, self.stages))
@@ -60,7 +60,7 @@ class Cascade(Method):
     def watch(self, game: Game, request: Request) -> Run:
         best = None
         for stage in self.stages:
-            if best is not None and not _can_help(stage, best):
+            if best is not None and not stage.can_follow(best.status):
                 continue
             run = stage.outside_jit(game, request)
             status, is_final = int(run.solution.status), run.is_final
@@ -75,7 +75,7 @@ class Cascade(Method):
         first = self.stages[0].solve(game, request)
         best, memories, answered, is_open = first.solution, [first.memory], jnp.int32(0), _is_open(first)
         for index, stage in enumerate(self.stages[1:], 1):
-            is_due = is_open & _can_help(stage, best)
+            is_due = is_open & stage.can_follow(best.status)
             run = _only_if(is_due, stage, game, request)
             slots = np.linspace(0, len(run.solution.history.round) - 1, len(best.history.round)).astype(np.int32)
             history = jax.tree.map(lambda column, slots=slots: column[slots], run.solution.history)
@@ -115,11 +115,6 @@ def _is_settled(solution: Solution) -> Array:
 
 def _is_open(run: Run) -> Array:
     return ~(_is_settled(run.solution) | run.is_final)
-
-
-def _can_help(stage: Method, best: Solution) -> Array | bool:
-    """A derivative that misled one method would mislead the next, which might not notice."""
-    return stage.goes_by_values or best.status != Status.BAD_DERIVATIVE.value
 
 
 def _is_better(new: Solution, old: Solution) -> Array:

@@ -97,7 +97,7 @@ class DoubleOracle(Method):
     """
 
     max_rounds: int = 5000
-    on_host = True
+    outside_jit_only = True
 
     def __post_init__(self) -> None:
         require_counts(self, "max_rounds")

@@ -10,7 +10,7 @@ from rfpjax.methods.crossover import Crossover
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.first_order.method import FirstOrder
 from rfpjax.methods.interior import routes
-from rfpjax.methods.interior.method import Barrier
+from rfpjax.methods.interior.method import Barrier, SmoothBarrier
 from rfpjax.sets.base import is_polytope
 
 # Past the first number of dimensions a player, the chains take seconds where Newton's method takes milliseconds.
@@ -27,7 +27,7 @@ def candidates(game: Game, request: Request) -> list[Method]:
     if X.membership is None or Y.membership is None:
         return [DoubleOracle()]
     if not (X.bounded and Y.bounded):
-        return [Barrier()]
+        return [Barrier(), SmoothBarrier()]
     if game.form == "bilinear" and is_polytope(X) and is_polytope(Y):
         if routes.too_large(game):
             return [FirstOrder(), Barrier()]
@@ -38,7 +38,7 @@ def candidates(game: Game, request: Request) -> list[Method]:
         return [FirstOrder(), Barrier()]
     is_dense = not routes.is_flat(game) and routes.large_seat(game) is None  # Otherwise Newton's steps are cheap.
     first: list[Method] = [FirstOrder(BUDGET + routes.extent(game)[0] // 2)] if is_dense else []
-    return [*first, Barrier(), *([Annealed()] if span <= MOST_SAMPLED else [])]
+    return [*first, Barrier(), SmoothBarrier(), *([Annealed()] if span <= MOST_SAMPLED else [])]
 
 
 def plan(game: Game, request: Request, method: Method | None) -> Method:
@@ -47,5 +47,5 @@ def plan(game: Game, request: Request, method: Method | None) -> Method:
     reasons = {each: each.refusal(game, request) for each in tried}
     stages = tuple(each for each, reason in reasons.items() if reason is None)
     if not stages:
-        raise ValueError(" ".join(map(str, reasons.values())))
+        raise ValueError(" ".join(dict.fromkeys(filter(None, reasons.values()))))
     return stages[0] if len(stages) == 1 else Cascade(stages)

@@ -62,10 +62,9 @@ class _Static(captured.Identity):
 class Code:
     """A jaxpr that compares by content, so that equal code from two Python functions compiles once."""
 
-    def __init__(self, jaxpr: Any, points: int) -> None:
-        self.jaxpr = jaxpr
-        self.points = points
-        self._signature = jaxprs.signature(jaxpr)
+    def __init__(self, jaxpr: Any, points: int, shows_kinks: bool = True) -> None:
+        self.jaxpr, self.points, self.shows_kinks = jaxpr, points, shows_kinks
+        self._signature = jaxprs.signature(jaxpr), shows_kinks
         self._hash = hash(self._signature)
 
     def __eq__(self, other: object) -> bool:

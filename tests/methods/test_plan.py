@@ -63,7 +63,7 @@ def test_the_chains_take_over_where_barrier_fails():
     assert not solve(target, 2.0, method=rfp.Barrier()).converged
     rescued = solve(target, 2.0)
     assert rescued.converged and rescued.method == "Annealed" and rescued.lower <= 1.07 <= rescued.upper
-    assert solve(target, 0.0).method == "Barrier"
+    assert solve(target, 0.0).method == "FirstOrder"
 
     def value(target, weight):
         solution = solve(target, weight)

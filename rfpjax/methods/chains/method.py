@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Surrogate, require_counts, unbounded_refusal
@@ -24,7 +25,7 @@ class ChainMethod(Method):
     chains: int | None = None
     max_steps: int | None = None
     derivative_sweeps: int = 1024
-    chaotic = goes_by_values = True
+    chaotic = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "walk", as_walk(self.walk))
@@ -41,6 +42,10 @@ class ChainMethod(Method):
             f"A player with {size:,} coordinates is too large for the chains, whose limit is {MOST_COORDINATES:,}: "
             f"their memory grows as its square. {remedy}."
         )
+
+    def can_follow(self, status: Any) -> bool:
+        """The chains go by values."""
+        return True
 
     def match(self, game: Game) -> Match:
         return Match(game, Sampler.choose((game.X, game.Y), as_walk(self.walk), self.chains, self.max_steps))

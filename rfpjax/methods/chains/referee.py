@@ -182,7 +182,7 @@ def finish(game: Game, request: Request, ensemble: Ensemble, referee: Referee, r
     certificate = Certificate(best, levels, linalg.ulp(best.value) * referee.payoff_range)
     # Only a fault that the rounds found comes before those of the checks.
     is_sound = (referee.status <= Status.NOT_MIXED) & (referee.checks > 0)
-    evidence = [checks.Evidence(own, needs_chords=False) for own in probes]
+    evidence = [checks.Evidence(own, uses_gradients=False, needs_chords=False) for own in probes]
     answer, findings = checks.audit(game, certificate, evidence, Findings(suspects=referee.suspects), is_sound)
     findings = findings._replace(fault=jnp.where(findings.not_convex, RUNNING, referee.status))
     tests = ensemble.chains[0].tests + ensemble.chains[1].tests + referee.tests

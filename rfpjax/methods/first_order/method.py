@@ -16,20 +16,18 @@ from jax import Array, lax
 from rfpjax.certify import checks, tolerance
 from rfpjax.certify.certificate import Certificate, certify, first_extremes
 from rfpjax.certify.checks import Evidence
-from rfpjax.certify.derivatives import Tangent
 from rfpjax.certify.lines import PROBE_SHARE, PROBES
 from rfpjax.certify.status import Findings, conclude
-from rfpjax.game import Game, Pair, Player, Request
+from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.base import Method, Run, Surrogate, require_counts, unbounded_refusal
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.first_order.steps import Iterate, ScaledGame
 from rfpjax.numerics import linalg
 from rfpjax.sets.base import start_fault
 from rfpjax.sets.projections.base import Projection
-from rfpjax.solution import RECORDS, RUNNING, History, Solution, earliest
-from rfpjax.tracing import jaxprs, kinks, switches
+from rfpjax.solution import RECORDS, RUNNING, History, Solution, Status, earliest
+from rfpjax.tracing import kinks, switches
 from rfpjax.tracing.graph import graph_of
-from rfpjax.tracing.rewrites import RULES
 from rfpjax.tracing.static import by_shape
 
 MAX_STEPS = 10_000
@@ -161,12 +159,7 @@ def _obstacle(game: Game) -> str | None:
     if game.payoff.code.confined:
         return "Projected steps cannot take a payoff with a while_loop or a callback."
     graph = graph_of(game.payoff.code)
-    # A projection can put a point exactly on a switch, as that onto a 1-norm ball does at its centre.
-    loops = [
-        each for each in graph.equations if each.primitive.name in ("scan", "cond") and graph.seats(each.outvars[0])
-    ]
-    is_hidden = not all(jaxprs.is_smooth(loop, RULES) for loop in loops)
-    if is_hidden or kinks.find(graph, [graph.result]) or switches.tests(graph, [graph.result], []):
+    if kinks.find(graph, [graph.result]) or switches.tests(graph, [graph.result], []):
         return "Projected steps need a smooth payoff, with no kink and no `where` on the point."
     name = "X" if game.X.projection() is None else "Y" if game.Y.projection() is None else None
     return name and f"Projected steps need sets such as balls, boxes and simplices, and {name} is not one."
@@ -186,17 +179,11 @@ def _finish(game: Game, request: Request, probes: Pair, end: _Outer, fault: Arra
     answer, levels, rounding = certificate
     at_floor = (levels.desired < 2 * rounding) & (answer.gap <= tolerance.LEAST_DESIRED * rounding)
     findings = Findings(fault, solved=levels.accepts(answer.gap, False), at_floor=at_floor)
-
-    def evidence(player: Player) -> Evidence:
-        own, other = answer.points[player.seat], answer.points[1 - player.seat]
-        tangent = Tangent(lambda point: player.loss(point, other), player.gradient(own, other))
-        return Evidence(probes[player.seat], tangent, needs_chords=not player.affine)
-
+    evidence = [Evidence(own, needs_chords=not player.affine) for player, own in zip(game.players, probes, strict=True)]
     is_sound &= jnp.isfinite(answer.gap)
-    answer, findings = checks.audit(game, certificate, list(map(evidence, game.players)), findings, is_sound)
+    answer, findings = checks.audit(game, certificate, evidence, findings, is_sound)
     # A projection that was read from a test rests on that reading.
     answer = answer._replace(certified=answer.certified & (game.X.inequalities.concave and game.Y.inequalities.concave))
     history = History.empty(RECORDS, game.dtype).record(jnp.int32(0), steps, *answer.bounds)
-    return Run(
-        conclude(request, answer, findings, levels.eps, steps, history), None, at_floor & ~findings.bad_derivative
-    )
+    solution = conclude(request, answer, findings, levels.eps, steps, history)
+    return Run(solution, None, solution.status == Status.PRECISION_LIMIT.value)

@@ -57,8 +57,13 @@ class ScaledGame(NamedTuple):
         return x, y
 
     def gradient(self, seat: int, units: Pair) -> Array:
-        points = self.points(units)
-        return self.projections[seat].axes * self.game.players[seat].gradient(points[seat], points[1 - seat])
+        player, projection, points = self.game.players[seat], self.projections[seat], self.points(units)
+        own = points[seat]
+        if player.jitter:
+            # A projection can put a point exactly on a switch, as that onto a 1-norm ball does at its centre. Away
+            # from 0 the margin rounds to nothing, so the gradient is taken two floats further in.
+            own += 2 * linalg.ulp(own) * jnp.abs(own) * jnp.sign(projection.point(self.middles[seat]) - own)
+        return projection.axes * player.gradient(own, points[1 - seat])
 
     def first(self, start: Pair | None) -> Iterate:
         """In the middle of the sets, or at a given start. The first step is long enough to cross the sets."""

@@ -61,7 +61,8 @@ def run(game: Game, request: Request) -> Run:
         note=lambda at: at.notes.record(at.point.steps - 1, at.point.steps, *at.best.certificate.answer.bounds),
     )
     weights = tuple(model.weights for model in setup.problem.models)
-    return Run(termination.finish(game, request, setup, end), (end.best, weights), end.best.certificate.is_final)
+    solution = termination.finish(game, request, setup, end)
+    return Run(solution, (end.best, weights), end.best.certificate.is_final(solution.gap))
 
 
 def _rejects_start(setup: Setup, old: State, new: State, length: Array) -> Array:

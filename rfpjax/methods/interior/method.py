@@ -6,15 +6,18 @@ import dataclasses
 from typing import Any
 
 import jax
+from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Run, Surrogate
 from rfpjax.methods.interior import curved, flat, routes, sensitivity
 from rfpjax.methods.interior.matrix import game as matrices
+from rfpjax.methods.interior.smoothing import SmoothedPayoff
 from rfpjax.numerics import lu
 from rfpjax.numerics.facets import Facets
 from rfpjax.sets.base import facets_of
-from rfpjax.solution import Solution
+from rfpjax.solution import Solution, Status
+from rfpjax.tracing.program import Code
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,3 +56,25 @@ class Barrier(Method):
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         route: Any = matrices if routes.is_matrix_game(game) else flat if routes.is_flat(game) else sensitivity
         return route.surrogate(game, request, solution, memory)
+
+
+@dataclasses.dataclass(frozen=True)
+class SmoothBarrier(Barrier):
+    """`Barrier` with no multipliers on the payoff's kinks. They mislead it if they cancel in a way that it cannot see,
+    and the payoff may then be smooth. Under `jit` it would double the program of every game with a kink."""
+
+    outside_jit_only = True
+
+    @property
+    def name(self) -> str:
+        return "Barrier"
+
+    def refusal(self, game: Game, request: Request) -> str | None:
+        return super().refusal(game, request) if SmoothedPayoff(game.payoff).kinks else ""
+
+    def can_follow(self, status: Array) -> Array:
+        return (status == Status.BAD_DERIVATIVE.value) | (status == Status.MAX_ITERATIONS.value)
+
+    def run(self, game: Game, request: Request) -> Run:
+        code = Code(game.payoff.code.jaxpr, game.payoff.code.points, shows_kinks=False)
+        return super().run(game.replace(payoff=game.payoff.replace(code=code)), request)

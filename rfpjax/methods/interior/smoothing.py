@@ -48,7 +48,7 @@ class SmoothedPayoff(NamedTuple):
 
     @property
     def kinks(self) -> list[Kink]:
-        return switches.group(graph_of(self.payoff.code))[0]
+        return switches.group(graph_of(self.payoff.code))[0] if self.payoff.code.shows_kinks else []
 
     @property
     def seats(self) -> list[frozenset[int]]:

@@ -48,13 +48,15 @@ def distance(setup: Setup, point: Iterate) -> Array:
     return most
 
 
-def _tangent(problem: BarrierProblem, point: Iterate, seat: int) -> Tangent:
+def _tangent(problem: BarrierProblem, point: Iterate, seat: int) -> Tangent | None:
     """The loss less its kinks' heights above their multipliers' mixtures, of which the gradient is a tangent.
 
     It is, unless something that is not seen as a kink, such as a `sort` or a `where`, cancels one that is.
     """
     payoff, points = problem.payoff, problem.points(point.vectors)
     places = [i for i, kink in enumerate(payoff.kinks) if seat in payoff.seats[i] and not kink.is_norm]
+    if not places:
+        return None
     found = payoff.derivatives(points, point.kink_multipliers)
 
     def function(own: Array) -> Array:
@@ -64,7 +66,13 @@ def _tangent(problem: BarrierProblem, point: Iterate, seat: int) -> Tangent:
             value - sum(payoff.kinks[i].sign * jnp.sum(found.loads[i] * kinks[i].shortfall()) for i in places)
         )
 
-    return Tangent(function, SIGNS[seat] * found.gradients[seat])
+    def gradient(own: Array) -> Array:
+        return (
+            SIGNS[seat]
+            * payoff.derivatives(seated(seat, own, points[1 - seat]), point.kink_multipliers).gradients[seat]
+        )
+
+    return Tangent(function, gradient)
 
 
 def _is_done(game: Game, request: Request, end: Progress[State], span: Array) -> Array:
@@ -112,7 +120,7 @@ def finish(game: Game, request: Request, setup: Setup, end: Progress[State]) -> 
     evidence = [
         Evidence(
             sample.probes,
-            _tangent(setup.problem, point, seat),
+            tangent=_tangent(setup.problem, point, seat),
             tests_set=~sample.touching,
             uses_slacks=True,
             has_hessian=seat != setup.problem.large,

@@ -65,8 +65,8 @@ def _confirm(player: Player, other: Array, site: Site, base: Array, bend: Bend) 
     (ahead, behind), near, far = line.values, line.values[:, :-2], line.values[:, 2:]
     # Chords across the base, and from it to either side, as it may have room on one side alone. A second witness needs
     # no margin.
-    across = lines.bulge(ahead, line.here, behind) - line.noise(ahead, behind) / MARGIN
-    aside = lines.bulge(line.here, near, far) - line.noise(near, far) / MARGIN
+    across = lines.bulge(ahead, line.here, behind) - (line.noise[0] + line.noise[1]) / 2
+    aside = lines.bulge(line.here, near, far) - line.noise[:, 2:]
     halves = np.concatenate([line.lengths, line.lengths[:-2], line.lengths[:-2]])
     shown = 2 * jnp.concatenate([across, aside.ravel()]) / halves**2
     curvature = jnp.minimum(shown, bend.curvature * stretch / linalg.total(bend.direction**2))

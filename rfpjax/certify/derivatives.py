@@ -56,9 +56,7 @@ def disagrees(function: Function, gradient: Function, site: Site) -> Array | boo
             missed = jnp.abs((ahead - behind) / 2 - slope * line.lengths) - jnp.abs(
                 lines.bulge(ahead, line.here, behind)
             )
-            # The points are rounded too.
-            moved = linalg.total(jnp.abs(gradient(base) * base))
-            missed -= line.noise(ahead, behind, moved) + linalg.ulp(base) ** 0.5 * jnp.abs(slope) * line.lengths
+            missed -= 2 * (line.noise[0] + line.noise[1]) + linalg.ulp(base) ** 0.5 * jnp.abs(slope) * line.lengths
             # Over a longer line, a third derivative could pass for an error.
             foretold = jnp.abs(linalg.total(error * unit)) * line.lengths
             return lines.worst(jnp.where(is_known, jnp.where(missed > foretold * 2, 0, missed), missed))

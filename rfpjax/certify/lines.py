@@ -18,7 +18,9 @@ T = TypeVar("T")
 MARGIN = 16
 # A line is read at lengths that double at every second one, from this many widths, up to those of a simplex along an
 # edge.
-SHORTEST = 2.0**-12
+SHORTEST = 2.0**-14
+# This many of the shortest lengths measure the rounding.
+SAMPLES = 10
 # Probes stand across a set, each this share of the way to its boundary.
 PROBES, PROBE_SHARE = 8, 0.9
 # A line passes this share of the way from the answer to a probe, or from the probes' centre to another.
@@ -60,17 +62,20 @@ class Site(NamedTuple):
         points = self.along(base, unit)
         inside = jax.vmap(self.region.inside)(points)
         values = jnp.where(inside, jax.vmap(function)(jnp.where(inside[:, None], points, base)), jnp.nan)
-        return Line(self.lengths, values[0], values[1:].reshape(2, -1), self.rounding)
+        here, values = values[0], values[1:].reshape(2, -1)
+        # On the shortest chords a bulge is all rounding, which terms that cancel make far larger than the values' ulps.
+        # It grows with the points.
+        seen = worst(jnp.abs(bulge(here, values[:, : SAMPLES - 2], values[:, 2:SAMPLES])))
+        growth = 1 + self.lengths * linalg.largest(jnp.abs(self.widths * unit)) / linalg.largest(jnp.abs(base))
+        noise = 2 * seen * growth + self.rounding + linalg.ulp(base) * (jnp.abs(here) + jnp.abs(values))
+        return Line(self.lengths, here, values, noise)
 
 
 class Line(NamedTuple):
     lengths: np.ndarray  # (J,)
     here: Array
     values: Array  # (2, J) ahead and behind. They are NaN outside the set
-    rounding: Array
-
-    def noise(self, *values: Array) -> Array:
-        return noise(self.rounding, self.here, *values)
+    noise: Array  # (2, J) the rounding in each
 
 
 def noise(rounding: Array, *values: Array) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 from rfpjax.certify.certificate import Minorant
 from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
-from rfpjax.methods.interior.direction import Direction, Step
+from rfpjax.methods.interior.direction import Direction
+from rfpjax.methods.interior.line_search import Step
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem
 from rfpjax.numerics import linalg
 
@@ -33,7 +34,7 @@ def complementarity_gap(problem: BarrierProblem, step: Step) -> Array:
 
 def _kinks(problem: BarrierProblem, step: Step, changes: Sequence[tuple[Array, Array]] | None = None) -> Array:
     total = jnp.zeros(2, step.length.dtype)
-    for index, local in enumerate(problem.payoff.at(step.point.kink_multipliers, step.derivatives.pieces)):
+    for index, local in enumerate(problem.payoff.at(step.point.kinks, step.derivatives.pieces)):
         load, shortfall = (
             jnp.abs(step.derivatives.loads[index]),
             local.shortfall(None if changes is None else changes[index]),
@@ -93,7 +94,7 @@ def _cancelling(problem: BarrierProblem, step: Step, widths: Pair) -> Array:
     parts = (
         payoff.kinks,
         payoff.seats,
-        step.point.kink_multipliers,
+        step.point.kinks,
         step.derivatives.loads,
         problem.shifts(step.point, widths),
     )
@@ -118,7 +119,7 @@ def estimates(
     problem, found = direction.kkt.problem, []
     x, y = (jnp.where(problem.models[seat].unbounded, reaches[seat], extents[seat]) for seat in (0, 1))
     for seat, (scaling, change, move) in enumerate(
-        zip(direction.scalings, direction.walls, direction.moves, strict=True)
+        zip(direction.scalings, direction.changes, direction.moves, strict=True)
     ):
         model, shares = scaling.model, change.multiplier_shares
         cost = scaling.multipliers.inner(step.slacks[seat]) + change.multipliers.inner(step.slacks[seat])
@@ -147,5 +148,5 @@ def estimates(
             + rounding_bound
             + primal_residual
         )
-    estimate = jnp.stack(found) + _kinks(problem, step, direction.kinks) + _cancelling(problem, step, (x, y))
+    estimate = jnp.stack(found) + _kinks(problem, step, direction.kink_changes) + _cancelling(problem, step, (x, y))
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)

@@ -12,11 +12,12 @@ from rfpjax.certify.certificate import Certificate, certify
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Run
 from rfpjax.methods.interior import bounds, initial, mu_rule, regularisation, routes, termination
-from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
-from rfpjax.methods.interior.direction import Direction, line_search
+from rfpjax.methods.interior.constraints import ConeVector
+from rfpjax.methods.interior.direction import Direction
 from rfpjax.methods.interior.initial import InitialPoint, Setup
+from rfpjax.methods.interior.line_search import line_search
 from rfpjax.methods.interior.problem import BarrierProblem
-from rfpjax.methods.interior.regularisation import Proximal, Regularisation, ShiftState
+from rfpjax.methods.interior.regularisation import Proximal
 from rfpjax.methods.interior.state import PATIENCE, State
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import follow
@@ -25,7 +26,8 @@ from rfpjax.solution import RECORDS, RUNNING, History, Status, earliest, first_s
 
 # A path takes 5 to 50 steps. The cap is for those that break down.
 MAX_STEPS = 150
-# A given start is dropped if this many steps have left over this share of the way to the path.
+# A given start is dropped if this many steps have left over this share of the way to the path, or if a step after them
+# is short.
 TRIAL_STEPS, HOPELESS = 4, 0.6
 # It is dropped too after this many, which is more than most games take from the middle.
 WARM_START_STEPS = 40
@@ -76,19 +78,16 @@ def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[Sta
     """Move along the path and prove what can be proven. A step that is `checking` stays put, and estimates."""
     problem, moving = setup.problem, ~state.checking
     direction = direction_of(request, problem, state, jnp.where(moving, state.target, state.mu), moving)
-    is_noise = game.can_be_unbounded and direction.is_noise(state.mu * setup.weight)
-    longest = jnp.where(moving & ~jnp.bool_(is_noise), direction.max_step, 0)
+    longest = jnp.where(moving, direction.max_step, 0)
     step = line_search(direction, longest, state.gradients, state.mu + 4 * state.certificate.rounding)
 
     seen = jax.tree.map(jnp.maximum, state.seen, step.slacks)
     reaches = [regularisation.NEIGHBOURHOOD * size for size in _sizes(problem, state)]
     proofs = bounds.proofs(problem, step)
     estimates = bounds.estimates(direction, step, seen, setup.extents, reaches)
-    rounding, shift_state = state.certificate.rounding, state.shift_state
-    if shift_state is not None:
-        estimates += shift_state.unresolved(rounding)
-        shift_state = shift_state.after(direction.ulp_gains, direction.decrement, step.length, rounding)
-    estimates = jnp.where(moving, jnp.inf, estimates)
+    # An unresolved player may gain as much as all the payoff's terms, which is the most that a loss can fall.
+    rounding = state.certificate.rounding
+    estimates = jnp.where(moving, jnp.inf, estimates + state.unresolved * rounding / linalg.ulp(rounding))
     points = problem.points(step.point.vectors)
     certificate, extremes = certify(game, request, points, state.extremes, proofs, estimates)
 
@@ -105,29 +104,33 @@ def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[Sta
         checking=jnp.bool_(False),
         status=first_status((escaped, Status.UNBOUNDED)),
     )
-    cooled = mu_rule.update_mu(request, setup, state, direction, step, jnp.isfinite(proofs[0] + proofs[1]))
-    return select(moving, cooled._replace(shift_state=shift_state), state), step.length
+    moves = direction.moves[0].vector, direction.moves[1].vector
+    parts = zip(problem.models, direction.kkt.hessian_diagonals, moves, strict=True)
+    moved = state._replace(
+        units=problem.payoff.units(step.derivatives),
+        last_steps=jax.tree.map(jnp.nan_to_num, moves),
+        decrement=direction.decrement,
+        unresolved=jnp.stack([regularisation.is_unresolved(*own, rounding) for own in parts]),
+        lag=state.lag * (1 - step.length),
+        steps=state.steps + 1,
+    )
+    moved = mu_rule.update(request, setup, moved, direction, step, jnp.isfinite(proofs[0] + proofs[1]))
+    return select(moving, moved, state), step.length
 
 
 def direction_of(request: Request, problem: BarrierProblem, state: State, target: Array, moving: Array) -> Direction:
-    least = 0 if request.temperature is None else request.temperature
-    stake = jnp.abs(state.certificate.answer.value) + state.certificate.rounding / linalg.ulp(target)
-
-    def proximal(model: ConstraintModel, size: Array) -> Proximal | None:
-        if state.shift_state is None or not model.region.can_be_unbounded:
-            return None
-        return Proximal(
-            regularisation.proximal_weight(model, size, target, state.certificate.tolerance.desired, moving),
-            state.shift_state.shift,
-            stake,
-        )
-
-    held = list(map(Regularisation, state.damping, map(proximal, problem.models, _sizes(problem, state))))
-    mus, spans = (
-        (jnp.maximum(state.mu, least), jnp.maximum(target, least)),
-        [(state.mu * u, target * u) for u in state.units],
+    answer, levels, rounding = state.certificate
+    stake, least = (
+        jnp.abs(answer.value) + rounding / linalg.ulp(target),
+        0 if request.temperature is None else request.temperature,
     )
-    return Direction.of(problem, state.point, mus, spans, held, moving)
+    proximals = [
+        Proximal.of(model, sizes, target, levels.desired, stake, moving) if model.region.can_be_unbounded else None
+        for model, sizes in zip(problem.models, _sizes(problem, state), strict=True)
+    ]
+    mus = jnp.maximum(state.mu, least), jnp.maximum(target, least)
+    spans = [(state.mu * unit, target * unit) for unit in state.units]
+    return Direction.of(problem, state.point, mus, spans, proximals, moving)
 
 
 def _sizes(problem: BarrierProblem, state: State) -> list[Array]:
@@ -142,12 +145,12 @@ def _first(game: Game, request: Request, setup: Setup, placed: InitialPoint) -> 
         point=point,
         certificate=Certificate.blank(setup.problem.points(point.vectors), placed.value),
         mu=mu,
-        target=jnp.maximum(mu_rule.MILD_CUT * mu, mu_rule.least_mu(request, setup)),
+        target=jnp.maximum(mu_rule.FIRST_SIGMA * mu, mu_rule.least_mu(request, setup)),
         units=placed.units,
         gradients=placed.gradients,
         last_steps=jax.tree.map(jnp.zeros_like, point.vectors),
-        damping=jax.tree.map(jnp.zeros_like, point.vectors),
-        shift_state=ShiftState.first(mu) if game.can_be_unbounded else None,
+        decrement=jnp.full_like(mu, jnp.inf),
+        unresolved=jnp.zeros(2, bool),
         seen=setup.slacks,
         extremes=setup.extremes,
         checking=no,

@@ -92,11 +92,11 @@ def _place(
     mu = jnp.maximum(mu, linalg.tiny(mu) ** 1.5)
     mu = mu if request.temperature is None else jnp.maximum(mu, request.temperature)
     units = problem.payoff.units(derivatives)
-    kink_multipliers = problem.payoff.centred(derivatives.pieces, [mu * unit for unit in units])
+    kinks = problem.payoff.centred(derivatives.pieces, [mu * unit for unit in units])
     multipliers = centred_multipliers(x, vectors[0], mu), centred_multipliers(y, vectors[1], mu)
     value = problem.payoff.payoff(points[0], points[1])
     return InitialPoint(
-        Iterate(vectors, multipliers, (0 * x.b_eq, 0 * y.b_eq), kink_multipliers),
+        Iterate(vectors, multipliers, (0 * x.b_eq, 0 * y.b_eq), kinks),
         mu,
         units,
         derivatives.gradients,

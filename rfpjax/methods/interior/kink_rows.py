@@ -32,7 +32,7 @@ class KinkRows(NamedTuple):
         places = [] if seat == problem.large else payoff.with_rows(seat)
         if not places:
             return KinkRows({}, {}, jnp.zeros((0, len(vector)), vector.dtype))
-        locals_ = {i: Largest(point.kink_multipliers[i], derivatives.pieces[i]) for i in places}
+        locals_ = {i: Largest(point.kinks[i], derivatives.pieces[i]) for i in places}
         loads = {i: SIGNS[seat] * payoff.kinks[i].sign * derivatives.loads[i] for i in places}
         roots = {i: jnp.sqrt(jnp.maximum(loads[i], 0)) * locals_[i].roots for i in places}
 

@@ -1,9 +1,12 @@
-"""Newton's equations for the path: each player's gradient is balanced by the multipliers of its inequalities and
-equalities.
+"""The KKT system. For each player, with loss f, slacks s ≥ 0, their Jacobian J and multipliers λ, and A z = b:
 
-They are the derivatives of one Lagrangian, so their matrix is symmetric. It is dense in the players' coordinates,
-except for a large player whose own curvature is diagonal. That one is eliminated, and no square array of its size
-is formed.
+    ⎡ H + D + δ   Aᵀ   Nᵀ ⎤ ⎡ Δz ⎤   ⎡ minus the dual residual, with the bounds' share of the complementarity ⎤
+    ⎢ A           0    0  ⎥ ⎢ Δν ⎥ = ⎢ minus the primal residual                                              ⎥
+    ⎣ N           0   -I  ⎦ ⎣ r  ⎦   ⎣ the rows' share of the complementarity                                 ⎦
+
+H is the Hessian of f - λᵀs, D is Jᵀ(λ/s)J for the bounds, N is √(λ/s) J for the other rows, and δ is the proximal
+regularisation. The payoff's mixed derivatives join the two players, and y's equations are negated, so the whole is
+symmetric. A large player whose H is diagonal goes by Schur elimination, and no square array of its size is formed.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConstraintModel
 from rfpjax.methods.interior.kink_rows import KinkRows
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Iterate, seated
-from rfpjax.methods.interior.regularisation import Regularisation
+from rfpjax.methods.interior.regularisation import Proximal
 from rfpjax.methods.interior.scaling import Scaling
 from rfpjax.methods.interior.smoothing import Derivatives
 from rfpjax.numerics import linalg
@@ -33,9 +36,9 @@ from rfpjax.sets import ConvexSet
 class Unknowns(NamedTuple):
     """One player's share of a vector in Newton's equations."""
 
-    vector: Array  # (size,)
-    eq_multipliers: Array  # (p,)
-    rows: Array  # (m,) of the inequalities, and then of the creases. A right side may leave out the creases' zeros
+    vector: Array  # (size,) Δz
+    eq_multipliers: Array  # (p,) Δν
+    rows: Array  # (m,) r of the inequalities, and then of the kinks. A right side may leave out the kinks' zeros
 
 
 class KKTSystem(NamedTuple):
@@ -46,7 +49,7 @@ class KKTSystem(NamedTuple):
     curvatures: Pair  # each player's own second derivatives: a matrix, or the large player's diagonal
     kink_rows: tuple[KinkRows, ...]  # the rest of them
     hessian_diagonals: Sequence[Array]  # the diagonal of both together
-    added_diagonals: Sequence[Array]  # curvature that is added to each coordinate
+    deltas: Sequence[Array | int]
 
     @staticmethod
     def at(
@@ -54,19 +57,18 @@ class KKTSystem(NamedTuple):
         point: Iterate,
         scalings: Sequence[Scaling],
         widths: Sequence[Array] | None,
-        regularisation: Sequence[Regularisation],
+        proximals: Sequence[Proximal | None],
         coupled: Array,
     ) -> KKTSystem:
         """Unless `coupled`, each player's rival stands still."""
-        derivatives = problem.derivatives(point.vectors, point.kink_multipliers, widths)
+        derivatives = problem.derivatives(point.vectors, point.kinks, widths)
         kink_rows = tuple(KinkRows.at(problem, point, derivatives, seat) for seat in (0, 1))
+
+        taken = kink_rows[0].taken | kink_rows[1].taken
 
         def residuals(vectors: Pair) -> Pair:
             moved = point._replace(vectors=vectors)
-            return problem.residuals(
-                moved,
-                problem.derivatives(vectors, point.kink_multipliers, widths, kink_rows[0].taken | kink_rows[1].taken),
-            )
+            return problem.residuals(moved, problem.derivatives(vectors, point.kinks, widths, taken))
 
         def along(seat: int, direction: Array) -> Pair:
             return jax.jvp(
@@ -89,20 +91,19 @@ class KKTSystem(NamedTuple):
             for curvature, own in zip(curvatures, kink_rows, strict=True)
         ]
         left = problem.residuals(point, derivatives)
-        added_diagonals = [regularisation[seat].added(hessian_diagonals[seat], left[seat], coupled) for seat in (0, 1)]
+        parts = zip(proximals, hessian_diagonals, left, strict=True)
+        deltas = [0 if proximal is None else proximal.diagonal(h, g, coupled) for proximal, h, g in parts]
         diagonals = [
-            jnp.where(a.free, c.stiffness + added, 1)
-            for a, c, added in zip(models, scalings, added_diagonals, strict=True)
+            jnp.where(a.free, c.stiffness + added, 1) for a, c, added in zip(models, scalings, deltas, strict=True)
         ]
         cross = jnp.where(coupled, SIGNS[second] * cross, 0)
         assemble = _dense if large is None else _eliminated
         normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(scalings, kink_rows, strict=True)]
         system = assemble(problem, normals, curvatures, diagonals, cross)
-        return KKTSystem(problem, system, derivatives, left, curvatures, kink_rows, hessian_diagonals, added_diagonals)
+        return KKTSystem(problem, system, derivatives, left, curvatures, kink_rows, hessian_diagonals, deltas)
 
     def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
-        """For each player: `curvature @ vector + rival's pull + planeᵀ eq_multipliers + normalsᵀ rows`, `A_eq @ vector`
-        and `normals @ vector - rows` are given."""
+        """Each player's unknowns, from its right sides. `divide` divides by the assembled matrix."""
         large = self.problem.large
         rights = [
             jax.tree.map(lambda part, sign=sign: sign * part, right) for sign, right in zip(SIGNS, rights, strict=True)
@@ -111,27 +112,27 @@ class KKTSystem(NamedTuple):
             right._replace(rows=linalg.pad(right.rows, len(right.rows) + len(own.normals)))
             for right, own in zip(rights, self.kink_rows, strict=True)
         ]
-        # In the large player, the rows are in the core and the coordinates are the border.
+        # In the large player, the rows are in the core and the coordinates are the diagonal block.
         cores = [(r.rows if seat == large else r.vector, r.eq_multipliers) for seat, r in enumerate(rights)]
-        borders = [r.vector if seat == large else r.rows for seat, r in enumerate(rights)]
+        blocks = [r.vector if seat == large else r.rows for seat, r in enumerate(rights)]
         parts = jax.tree.leaves(cores)
-        core, borders = self.system.solve(joined(parts, parts[0].dtype), borders, divide)
+        core, blocks = self.system.solve(joined(parts, parts[0].dtype), blocks, divide)
         parts = parted(core, [len(part) for part in parts])
         return [
-            Unknowns(border, eq_multipliers, own) if seat == large else Unknowns(own, eq_multipliers, border)
-            for seat, (own, eq_multipliers, border) in enumerate(zip(parts[::2], parts[1::2], borders, strict=True))
+            Unknowns(block, eq_multipliers, own) if seat == large else Unknowns(own, eq_multipliers, block)
+            for seat, (own, eq_multipliers, block) in enumerate(zip(parts[::2], parts[1::2], blocks, strict=True))
         ]
 
     def split(self, seat: int, rows: Array) -> list[Array]:
-        """The rows of the inequalities, and of the creases."""
+        """The rows of the inequalities, and of the kinks."""
         count = len(self.kink_rows[seat].normals)
         return parted(rows, [len(rows) - count, count])
 
     def hessian_product(self, seat: int, move: Unknowns) -> Array:
-        """The player's own curvature, with its anchors, times a solved move."""
+        """The player's own curvature, with δ, times a solved move."""
         curvature, normals = self.curvatures[seat], self.kink_rows[seat].normals
         smooth = curvature * move.vector if curvature.ndim == 1 else linalg.dot(move.vector, curvature)
-        smooth += self.added_diagonals[seat] * move.vector
+        smooth += self.deltas[seat] * move.vector
         return smooth + linalg.dot(self.split(seat, move.rows)[1], normals) if len(normals) else smooth
 
 
@@ -164,8 +165,8 @@ def _dense(
     x, y = (SIGNS[seat] * _block(problem.models[seat], curvatures[seat], diagonals[seat]) for seat in (0, 1))
     cross = linalg.pad(cross, len(x), len(y))
     signs = [_signs(seat, model.size, len(model.A_eq), x.dtype) for seat, model in enumerate(problem.models)]
-    borders = _rows(0, problem.models[0], normals[0], 0, len(y)), _rows(1, problem.models[1], normals[1], len(x), 0)
-    return System.of(jnp.block([[x, cross], [cross.T, y]]), jnp.asarray(np.concatenate(signs)), borders)
+    blocks = _rows(0, problem.models[0], normals[0], 0, len(y)), _rows(1, problem.models[1], normals[1], len(x), 0)
+    return System.of(jnp.block([[x, cross], [cross.T, y]]), jnp.asarray(np.concatenate(signs)), blocks)
 
 
 def _eliminated(
@@ -182,7 +183,5 @@ def _eliminated(
     rows = _rows(small, problem.models[small], normals[small], len(ties) * small, len(ties) * large)
     signs = _signs(large, 0, len(ties), own.dtype), _signs(small, len(cross), len(own) - len(cross), own.dtype)
     tied = slice(len(own) * large, len(own) * large + len(ties)) if len(ties) else None
-    borders = (DiagonalBlock(coupling, diagonal, coupling.shape[1], tied), rows)[:: SIGNS[large]]
-    return System.of(
-        block_diag(*seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), borders
-    )
+    blocks = (DiagonalBlock(coupling, diagonal, coupling.shape[1], tied), rows)[:: SIGNS[large]]
+    return System.of(block_diag(*seated(large, ties, own)), jnp.asarray(np.concatenate(signs[:: SIGNS[large]])), blocks)

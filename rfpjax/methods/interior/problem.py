@@ -24,7 +24,7 @@ class Iterate(NamedTuple):
     vectors: Pair
     multipliers: tuple[ConeVector, ConeVector]
     eq_multipliers: Pair  # the multipliers of the equalities
-    kink_multipliers: tuple[KinkMultipliers, ...]
+    kinks: tuple[KinkMultipliers, ...]
 
 
 class BarrierProblem(NamedTuple):
@@ -38,12 +38,12 @@ class BarrierProblem(NamedTuple):
     def derivatives(
         self,
         vectors: Pair,
-        kink_multipliers: Sequence[KinkMultipliers] | None = None,
+        kinks: Sequence[KinkMultipliers] | None = None,
         widths: Sequence[Array] | None = None,
         taken: Mapping[int, Array] | None = None,
     ) -> Derivatives:
         """With each gradient that of the player's own loss, in its whole vector."""
-        found = self.payoff.derivatives(self.points(vectors), kink_multipliers, widths, taken)
+        found = self.payoff.derivatives(self.points(vectors), kinks, widths, taken)
         x, y = (
             linalg.pad(sign * g, model.size) for sign, g, model in zip(SIGNS, found.gradients, self.models, strict=True)
         )
@@ -53,7 +53,7 @@ class BarrierProblem(NamedTuple):
         """How the players' moves change each kink's pieces, to first order."""
 
         def pieces(vectors: Pair) -> tuple[Array, ...]:
-            return self.payoff.value(self.points(vectors), point.kink_multipliers)[1]
+            return self.payoff.value(self.points(vectors), point.kinks)[1]
 
         return jax.jvp(in_forward_mode(pieces, self.payoff.payoff.code.jaxpr), (point.vectors,), (moves,))[1]
 

@@ -15,8 +15,9 @@ from rfpjax.methods.base import Surrogate
 from rfpjax.methods.derivatives import borrowed, first_order_only
 from rfpjax.methods.interior import curved, routes
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel, Shear
-from rfpjax.methods.interior.direction import Direction, line_search
+from rfpjax.methods.interior.direction import Direction
 from rfpjax.methods.interior.kkt import Unknowns
+from rfpjax.methods.interior.line_search import line_search
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem
 from rfpjax.methods.interior.smoothing import SmoothedPayoff
 from rfpjax.methods.interior.state import State
@@ -55,7 +56,6 @@ def _centred(request: Request, problem: BarrierProblem, state: State) -> Directi
         step = line_search(found, found.max_step, state.gradients, state.mu + state.certificate.rounding)
         return state._replace(point=step.point, gradients=step.derivatives.gradients)
 
-    state = state._replace(damping=jax.tree.map(jnp.zeros_like, state.damping))
     if any(multipliers.matrices for multipliers in state.point.multipliers):
         state = lax.fori_loop(0, CENTRING_STEPS, centre, state)
     return direction(state)
@@ -79,7 +79,7 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
             fixed, values = player.region.equalities()[3:]
             shifts.append(linalg.pad(change(jnp.where(fixed, values, 0)), len(vector)))
         carried = direction.start._replace(vectors=jax.tree.map(jnp.add, direction.start.vectors, tuple(shifts)))
-        residuals = change(moved.residuals(carried, moved.derivatives(carried.vectors, carried.kink_multipliers)))
+        residuals = change(moved.residuals(carried, moved.derivatives(carried.vectors, carried.kinks)))
         for seat, (model, scaling) in enumerate(zip(moved.models, direction.scalings, strict=True)):
             slacks, primal_residual = change(
                 (model.slacks(carried.vectors[seat]), model.primal_residual(carried.vectors[seat]))
@@ -101,11 +101,7 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)
         # On a kink, the value's gradient is that of the blend, and not of either piece.
-        value = (
-            change(moved.payoff.value(held, point.kink_multipliers)[0])
-            if point.kink_multipliers
-            else game.payoff(*held)
-        )
+        value = change(moved.payoff.value(held, point.kinks)[0]) if point.kinks else game.payoff(*held)
         return x, y, value + cost
 
     return function

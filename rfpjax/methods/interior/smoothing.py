@@ -65,8 +65,8 @@ class SmoothedPayoff(NamedTuple):
         with_rows = (self.kinks[place] for place in self.with_rows(seat))
         return sum(math.prod(kink.shape) * (1 if kink.width == 2 else kink.width) for kink in with_rows)
 
-    def at(self, kink_multipliers: Sequence[KinkMultipliers], pieces: Sequence[Array]) -> list[Local]:
-        triples = zip(self.kinks, kink_multipliers, pieces, strict=True)
+    def at(self, shares: Sequence[KinkMultipliers], pieces: Sequence[Array]) -> list[Local]:
+        triples = zip(self.kinks, shares, pieces, strict=True)
         return [(Norm if kink.is_norm else Largest)(multipliers, piece) for kink, multipliers, piece in triples]
 
     def centred(self, pieces: Sequence[Array], widths: Sequence[Array]) -> tuple[KinkMultipliers, ...]:
@@ -76,7 +76,7 @@ class SmoothedPayoff(NamedTuple):
     def value(
         self,
         points: Pair,
-        kink_multipliers: Sequence[KinkMultipliers] | None,
+        shares: Sequence[KinkMultipliers] | None,
         widths: Sequence[Array] | None = None,
         taken: Mapping[int, Array] | None = None,
         bumps: Sequence[Array] = (),
@@ -94,9 +94,9 @@ class SmoothedPayoff(NamedTuple):
             pieces = _pieces(kink, operands, points[0].dtype)
             still, tiny = lax.stop_gradient(pieces), jnp.asarray(linalg.tiny(pieces), pieces.dtype)
             local = (Norm if kink.is_norm else Largest)(
-                KinkMultipliers(still, still[0]) if kink_multipliers is None else kink_multipliers[index], still
+                KinkMultipliers(still, still[0]) if shares is None else shares[index], still
             )
-            if kink_multipliers is None:
+            if shares is None:
                 local = local._replace(multipliers=local.centred(tiny))
             seen.append(pieces)
             # At exactly 0, a power of the result could have no derivative.
@@ -121,13 +121,13 @@ class SmoothedPayoff(NamedTuple):
     def derivatives(
         self,
         points: Pair,
-        kink_multipliers: Sequence[KinkMultipliers] | None,
+        shares: Sequence[KinkMultipliers] | None,
         widths: Sequence[Array] | None = None,
         taken: Mapping[int, Array] | None = None,
     ) -> Derivatives:
         bumps = tuple(jnp.zeros(kink.shape, points[0].dtype) for kink in self.kinks)
         (gradients, loads), pieces = self.payoff.differentiate(
-            lambda points, bumps: self.value(points, kink_multipliers, widths, taken, bumps), (0, 1), has_aux=True
+            lambda points, bumps: self.value(points, shares, widths, taken, bumps), (0, 1), has_aux=True
         )(points, bumps)
         return Derivatives(gradients, pieces, loads)
 

@@ -10,7 +10,6 @@ from rfpjax.certify.certificate import Certificate
 from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector
 from rfpjax.methods.interior.problem import Iterate
-from rfpjax.methods.interior.regularisation import ShiftState
 
 # Play ends after this many steps that rounding has made useless.
 PATIENCE = 8
@@ -24,8 +23,8 @@ class State(NamedTuple):
     units: tuple[Array, ...]  # each kink's width for a mu of 1
     gradients: Pair
     last_steps: Pair  # the last whole Newton step
-    damping: Pair  # curvature that is added while the steps find more of it than their equations knew
-    shift_state: ShiftState | None  # None if both sets must have ends
+    decrement: Array  # of the last step
+    unresolved: Array  # (2,) it led a player where rounding hides the curvature
     seen: tuple[ConeVector, ...]  # the largest slacks so far
     extremes: Array  # (2,) the least and greatest payoff seen
     checking: Array  # the next step only estimates the regrets

@@ -11,7 +11,6 @@ from rfpjax.certify.checks import Evidence
 from rfpjax.certify.derivatives import Tangent
 from rfpjax.certify.status import Findings, conclude
 from rfpjax.game import Game, Request
-from rfpjax.methods.interior import regularisation
 from rfpjax.methods.interior.initial import Setup
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Iterate, seated
 from rfpjax.methods.interior.state import PATIENCE, State
@@ -57,20 +56,17 @@ def _tangent(problem: BarrierProblem, point: Iterate, seat: int) -> Tangent | No
     places = [i for i, kink in enumerate(payoff.kinks) if seat in payoff.seats[i] and not kink.is_norm]
     if not places:
         return None
-    found = payoff.derivatives(points, point.kink_multipliers)
+    found = payoff.derivatives(points, point.kinks)
 
     def function(own: Array) -> Array:
-        value, pieces = payoff.value(seated(seat, own, points[1 - seat]), point.kink_multipliers)
-        kinks = payoff.at(point.kink_multipliers, pieces)
+        value, pieces = payoff.value(seated(seat, own, points[1 - seat]), point.kinks)
+        kinks = payoff.at(point.kinks, pieces)
         return SIGNS[seat] * (
             value - sum(payoff.kinks[i].sign * jnp.sum(found.loads[i] * kinks[i].shortfall()) for i in places)
         )
 
     def gradient(own: Array) -> Array:
-        return (
-            SIGNS[seat]
-            * payoff.derivatives(seated(seat, own, points[1 - seat]), point.kink_multipliers).gradients[seat]
-        )
+        return SIGNS[seat] * payoff.derivatives(seated(seat, own, points[1 - seat]), point.kinks).gradients[seat]
 
     return Tangent(function, gradient)
 
@@ -92,9 +88,7 @@ def _has_settled(request: Request, end: Progress[State], span: Array, done: Arra
     """Whether a point that is far out stays there. Its terms are so large that any gap would pass for the default."""
     answer, last = end.best.certificate.answer, end.point
     fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), tolerance.loosest(request, 0 * span))
-    is_still = last.shift_state is not None and ~done & (
-        last.shift_state.decrement <= COARSE * jnp.abs(last.certificate.answer.value)
-    )
+    is_still = ~done & (last.decrement <= COARSE * jnp.abs(last.certificate.answer.value))
     return (done & (answer.gap <= fine)) | ((last.idle >= PATIENCE) & ((answer.gap <= fine * COARSE) | is_still))
 
 
@@ -105,14 +99,12 @@ def finish(game: Game, request: Request, setup: Setup, end: Progress[State]) -> 
     at_floor = ~end.capped & (last.mu * setup.weight <= NOTICEABLE_ROUNDING * last.certificate.rounding)
     # A stall on a kink that has no multipliers also drives mu down, but it leaves the gap far above its rounding.
     at_floor &= game.payoff.code.smooth or answer.gap <= NOTICEABLE_ROUNDING * certificate.rounding
-    if last.shift_state is not None:
-        at_floor |= (last.shift_state.shift > regularisation.LEAST_SHIFT) | last.shift_state.lost.any()
     findings = Findings(
         fault=setup.status,
         diverged=(far & ~_has_settled(request, end, span, done)) | (last.status == Status.UNBOUNDED),
         solved=done,
         no_interior=setup.samples[0].touching | setup.samples[1].touching,
-        at_floor=at_floor,
+        at_floor=at_floor | last.unresolved.any(),
     )
     # Far out, rounding hides any bend, so the checks are made at the first point.
     point = select(far, setup.middle.point, end.best.point)

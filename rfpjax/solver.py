@@ -49,10 +49,11 @@ def solve(
         key: A JAX key or an integer seed. The default is a fixed key.
         method: The default is `Annealed()`, the chains. It is `Barrier()` for a `Bilinear` payoff on polytopes, for
             an unbounded set, and for a player of more than 30 dimensions if the sets' walls can be read. In that
-            last case, projected steps go first where the sets allow. It is `DoubleOracle()` on a `Hull`.
+            last case, projected steps go first where the sets allow, and they alone take a game that is too large for
+            `Barrier`. It is `DoubleOracle()` on a `Hull`.
         temperature: Gives the smoothed equilibrium at this temperature, in place of a saddle point within `eps`.
-        start: The solution of a similar game, to begin from. It changes the time, and never the guarantee. Only
-            `Barrier` on a game that is not bilinear on polytopes uses it.
+        start: The solution of a similar game, to begin from. It changes the time, and never the guarantee. Projected
+            steps use it, and so does `Barrier` on a game that is not bilinear on polytopes.
 
     Returns:
         A `Solution`. Check `converged`: a fault that shows only while running becomes its `status`.

@@ -59,8 +59,8 @@ class Spectraplex(ConvexSet):
         """A singular matrix is in the set, and rounding may put its zero eigenvalues on either side."""
         matrix = jnp.asarray(point) * 1.0
         if matrix.shape == (self.n, self.n):
-            rounding_bound = self.n * linalg.ulp(matrix)
-            matrix = matrix * (1 - self.n * rounding_bound) + rounding_bound * jnp.eye(self.n, dtype=matrix.dtype)
+            rounding = self.n * linalg.ulp(matrix)
+            matrix = matrix * (1 - self.n * rounding) + rounding * jnp.eye(self.n, dtype=matrix.dtype)
         return super().contains(matrix)
 
     @property
@@ -91,8 +91,8 @@ class Spectraplex(ConvexSet):
 
     def _gap(self, gradient: Array, point: Array) -> Array:
         values = spectral.eigenvalues(self._matrix(gradient))
-        rounding_bound = self.n**0.5 * linalg.ulp(point) * jnp.abs(values).max()
-        return linalg.dot(gradient, point) - values[0] + rounding_bound
+        rounding = self.n**0.5 * linalg.ulp(point) * jnp.abs(values).max()
+        return linalg.dot(gradient, point) - values[0] + rounding
 
     def _ball_gap(self, gradient: Array, point: Array) -> Array:
         # No eigenvalue is further from their mean than the root of the sum of their squared distances.

@@ -126,7 +126,7 @@ class InequalityCode:
 
 
 def _with_epigraphs(graph: Graph, slacks: Sequence[Slack]) -> list[kinks.Kink]:
-    """A comparison has all of its kinks lifted, or none: a switch that is left in it could cancel one that is lifted,
+    """A comparison gives an epigraph variable to all of its kinks, or none: a switch that is left could cancel one,
     and the inequality would then have corners that the set has not."""
     atoms = [atom for slack in slacks for atom in slack.atoms]
     found = kinks.find(graph, atoms)

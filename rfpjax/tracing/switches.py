@@ -1,8 +1,8 @@
 """Which kinks switch at the same place.
 
-Such kinks may cancel, as in `maximum(z, 0) + log1p(exp(-abs(z)))`, which is smooth. Blended apart, they would allow
-slopes that the function does not have. So one of them leads, and the others are written in terms of it, or else none
-is treated as a kink.
+Such kinks may cancel, as in `maximum(z, 0) + log1p(exp(-abs(z)))`, which is smooth. With multipliers of their own, they
+would allow slopes that the function does not have. So one of them leads, and the others are written in terms of it, or
+else none is treated as a kink.
 """
 
 from __future__ import annotations

@@ -27,7 +27,7 @@ WITNESSES = 3
 class Exploration(NamedTuple):
     """What has been seen of the game so far."""
 
-    probes: Pair  # (n, SCOUTS) uniform draws from each set
+    probes: Pair  # (n, P) uniform draws from each set
     reaches: Pair  # each set's longest chord through its start
     extremes: Array  # (2,) the greatest payoff, and minus the least
 

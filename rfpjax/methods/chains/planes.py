@@ -64,7 +64,7 @@ def _facets(side: Side, walled: list[bool]) -> Array:
 def _best_average(slopes: Array, depths: Array, normals: Array) -> Array:
     """Weights (P,) for planes of these slopes (d, P), which lie `depths` below the loss.
 
-    They are the prices of: minimise t over moves u, with `u @ slopes - depths ≤ t` and `u @ normals ≤ 1`.
+    They are the multipliers of: minimise t over moves u, with `u @ slopes - depths ≤ t` and `u @ normals ≤ 1`.
     """
     count, unit = len(depths), jnp.maximum(jnp.abs(depths).mean(), linalg.tiny(depths))
     levels = jnp.concatenate([-jnp.ones_like(depths), jnp.zeros_like(normals[0])])
@@ -73,15 +73,15 @@ def _best_average(slopes: Array, depths: Array, normals: Array) -> Array:
     slack = jnp.concatenate([jnp.maximum(depths / unit, 0) + 1, jnp.ones_like(normals[0])])
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        slack, price = state
-        aim = jnp.maximum(PROGRAM_CUT * linalg.dot(slack, price), PROGRAM_GAP) / len(slack)
-        matrix = linalg.gram(rows * (price / slack), rows)
+        slack, multiplier = state
+        target = jnp.maximum(PROGRAM_CUT * linalg.dot(slack, multiplier), PROGRAM_GAP) / len(slack)
+        matrix = linalg.gram(rows * (multiplier / slack), rows)
         # Rows beyond the set's dimension are zero.
         matrix += jnp.diag(jnp.where(jnp.diag(matrix) > 0, 0, jnp.ones_like(cost)))
-        growth = -linalg.dot(lu.divide(-cost - linalg.dot(rows, aim / slack), matrix), rows) / slack
-        rise = aim / (slack * price) - 1 - growth
+        growth = -linalg.dot(lu.divide(-cost - linalg.dot(rows, target / slack), matrix), rows) / slack
+        rise = target / (slack * multiplier) - 1 - growth
         lengths = [STEP_SHARE / jnp.maximum(jnp.max(-rate), STEP_SHARE) for rate in (growth, rise)]
-        moved = slack * (1 + lengths[0] * growth), price * (1 + lengths[1] * rise)
+        moved = slack * (1 + lengths[0] * growth), multiplier * (1 + lengths[1] * rise)
         return select(jnp.isfinite(growth + rise).all(), moved, state)
 
     weights = lax.fori_loop(0, PROGRAM_STEPS, step, (slack, jnp.full_like(slack, 1 / count)))[1][:count]

@@ -16,7 +16,7 @@ from rfpjax.methods.interior.line_search import Step
 from rfpjax.methods.interior.problem import SIGNS, BarrierProblem
 from rfpjax.numerics import linalg
 
-# A quadratic loss gains half of its bend. The rest allows for curvature that fades along the way.
+# A quadratic loss gains half of the decrement. The rest allows for curvature that fades along the way.
 BEND_MARGIN = 2.0
 # A curved inequality lends its curvature only while its multiplier keeps this share.
 CURVED_SHARE = 0.5
@@ -44,12 +44,12 @@ def _kinks(problem: BarrierProblem, step: Step, changes: Sequence[tuple[Array, A
     return total
 
 
-def _off_plane(model: ConstraintModel, vector: Array, eq_multipliers: Array) -> Array:
+def _infeasibility(model: ConstraintModel, vector: Array, eq_multipliers: Array) -> Array:
     return jnp.sum(jnp.abs(eq_multipliers) * (jnp.abs(model.primal_residual(vector)) + model.region.equalities().slack))
 
 
 def proofs(problem: BarrierProblem, step: Step) -> Array:
-    """(2,) By weak duality: what the multipliers cost, and the most that the leftover gradient gains across the set.
+    """(2,) By weak duality: what the multipliers cost, and the most that the dual residual gains across the set.
 
     It is infinite for a set whose inequalities are not known to be concave, or that has no end where the gradient
     leads.
@@ -68,7 +68,7 @@ def proofs(problem: BarrierProblem, step: Step) -> Array:
             rest = multipliers._replace(bounds=0 * multipliers.bounds).inner(slacks)
             bound = jnp.minimum(bound, Minorant(vector, residual + model.push(vector, only), rest).regret(gap))
         level = jnp.all(step.derivatives.gradients[seat] == 0)
-        found.append(jnp.where(level, 0, bound + _off_plane(model, vector, point.eq_multipliers[seat])))
+        found.append(jnp.where(level, 0, bound + _infeasibility(model, vector, point.eq_multipliers[seat])))
     # A point that is off its equalities may have gained by it, so its rival's best response bounds the value less well.
     primal_residuals = [
         jnp.sum(jnp.abs(n * a.primal_residual(v)))
@@ -79,7 +79,7 @@ def proofs(problem: BarrierProblem, step: Step) -> Array:
 
 
 def _kinks_are_convex(problem: BarrierProblem, step: Step) -> Array:
-    """(2,) A blend lies below a loss only if the loss rises with a convex kink, and falls with a concave one."""
+    """(2,) The pieces lie below a loss only if the loss rises with a convex kink, and falls with a concave one."""
     sound = [jnp.bool_(True)] * 2
     for kink, seats, load in zip(problem.payoff.kinks, problem.payoff.seats, step.derivatives.loads, strict=True):
         for seat in seats:
@@ -88,7 +88,7 @@ def _kinks_are_convex(problem: BarrierProblem, step: Step) -> Array:
 
 
 def _cancelling(problem: BarrierProblem, step: Step, widths: Pair) -> Array:
-    """(2,) A kink that bends a loss the wrong way must be cancelled by another. Where it is blended, the two together
+    """(2,) A kink that bends a loss the wrong way must be cancelled by another. Off a single piece, the two together
     may have a gradient that the loss has not, which counts across the set."""
     total, payoff = jnp.zeros(2, step.length.dtype), problem.payoff
     parts = (
@@ -99,11 +99,11 @@ def _cancelling(problem: BarrierProblem, step: Step, widths: Pair) -> Array:
         problem.shifts(step.point, widths),
     )
     for kink, seats, multipliers, load, shifts in zip(*parts, strict=True):
-        rounding_bound = (1 - multipliers.shares.max(0)) * (
+        spurious = (1 - multipliers.shares.max(0)) * (
             jnp.sqrt(jnp.abs(shifts).max()) if kink.is_norm else jnp.abs(shifts).max()
         )
         for seat in seats:
-            total = total.at[seat].add(jnp.sum(jnp.maximum(-SIGNS[seat] * kink.sign * load, 0) * rounding_bound))
+            total = total.at[seat].add(jnp.sum(jnp.maximum(-SIGNS[seat] * kink.sign * load, 0) * spurious))
     return total
 
 
@@ -123,8 +123,7 @@ def estimates(
     ):
         model, shares = scaling.model, change.multiplier_shares
         cost = scaling.multipliers.inner(step.slacks[seat]) + change.multipliers.inner(step.slacks[seat])
-        # A multiplier that falls too far is raised again, at the cost of the largest slack that its inequality may
-        # have.
+        # A multiplier that falls too far is raised again, at the cost of the largest slack that it may have.
         beyond = model.rates(scaling.vector, reaches[seat])
         bounds, rows = (max(UNSEEN_SLACK, len(largest)) * largest for largest in seen[seat][:2])
         largest = jnp.where(beyond != 0, jnp.abs(beyond), bounds), rows
@@ -135,18 +134,18 @@ def estimates(
             cost += jnp.max(jnp.where(lack > 0, lack * most, 0), initial=0)
         for share, curved in zip(shares.matrices, model.curved.matrices, strict=True):
             cost = jnp.where(1 + share[0] >= CURVED_SHARE * curved[0], cost, jnp.inf)
-        # Where the equations are singular to working precision, the step leaves some gradient. It counts across the
-        # set. It cannot leave more than it found: beyond that, this sum shows only its own rounding.
+        # Where the equations are singular to working precision, the step leaves a dual residual, which counts across
+        # the set. It cannot leave more than it found: beyond that, this sum shows only its own rounding.
         before = direction.kkt.residuals[seat]
         left = before + direction.hessian_products[seat] + linalg.dot(move.eq_multipliers, model.A_eq)
         left = jnp.where(model.free, left - model.push(scaling.vector, change.multipliers), 0)
-        rounding_bound = jnp.sum(jnp.abs(jnp.stack([left, before])) * (x, y)[seat], 1).min()
-        primal_residual = _off_plane(model, scaling.vector, direction.start.eq_multipliers[seat] + move.eq_multipliers)
+        unbalanced = jnp.sum(jnp.abs(jnp.stack([left, before])) * (x, y)[seat], 1).min()
+        infeasible = _infeasibility(model, scaling.vector, direction.start.eq_multipliers[seat] + move.eq_multipliers)
         found.append(
             jnp.maximum(cost, 0)
             + BEND_MARGIN * jnp.abs(jnp.sum(move.vector * direction.hessian_products[seat]))
-            + rounding_bound
-            + primal_residual
+            + unbalanced
+            + infeasible
         )
     estimate = jnp.stack(found) + _kinks(problem, step, direction.kink_changes) + _cancelling(problem, step, (x, y))
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)

@@ -16,7 +16,7 @@ from rfpjax.sampling.noise import Noise
 from rfpjax.sets.base import facets_of
 
 # Steps of each of the three linear programs that look for the payoff's range. Each gains a factor of about ten.
-SCOUTING_STEPS = 3
+RANGE_STEPS = 3
 # A range under this many ulps of the payoff's coefficients is rounding.
 LEVEL_ULPS = 32
 # The path keeps this many ulps of a row's terms away from it, so that its points pass the row's test as floats.
@@ -124,7 +124,7 @@ class Problem(NamedTuple):
             cost = jnp.where(sign == 0, gradient + 1e-3 * jumble, sign * gradient)
             program = path._replace(offset=cost / jnp.maximum(jnp.abs(cost).max(), linalg.tiny(cost)))
             first = program.first(0.1, 0)
-            z = lax.fori_loop(0, SCOUTING_STEPS, lambda _, point: program.step(point), first).z
+            z = lax.fori_loop(0, RANGE_STEPS, lambda _, point: program.step(point), first).z
             z = jnp.where(jnp.isfinite(z).all(), z, start)
             return jnp.where(sign == 0, z, anchor), z
 

@@ -1,7 +1,7 @@
 """One kink's multipliers, and their Newton equations.
 
-The shares in a blend of its pieces' gradients follow `share * max_step = width`, as the inequalities' multipliers
-follow their slacks.
+They are the shares in a convex combination of its pieces. They follow `share * slack = width`, as the inequalities'
+multipliers follow theirs.
 """
 
 from __future__ import annotations
@@ -15,11 +15,11 @@ from jax import Array, lax
 from rfpjax.numerics import linalg
 from rfpjax.numerics.interior_point import Shares
 
-# Newton steps that make a first blend's shares sum to 1.
+# Newton steps that make a kink's first shares sum to 1.
 CENTRING_STEPS = 4
 # The least curvature of a norm along its own ray, in ulps of that across it.
 RADIAL_ULPS = 8
-# A blend's shares times their slacks are kept within this factor of its width.
+# A kink's shares times their slacks are kept within this factor of its width.
 SHARE_RANGE = 100.0
 
 
@@ -34,7 +34,7 @@ def total(values: Array) -> Array:
 
 
 class Largest(NamedTuple):
-    """A blend at its pieces' present values."""
+    """A maximum, with its multipliers, at its pieces' present values."""
 
     multipliers: KinkMultipliers
     pieces: Array
@@ -107,7 +107,7 @@ class Largest(NamedTuple):
         return KinkMultipliers(shares / total(shares), excess)
 
     def shortfall(self, change: tuple[Array, Array] | None = None) -> Array:
-        """How far the blend is below the kink. A share that a change would make negative counts against it."""
+        """How far the combination is below the kink. A share that a change would make negative counts against it."""
         gaps = self.pieces.max(0) - self.pieces
         if change is None:
             return total(self.multipliers.shares * gaps)

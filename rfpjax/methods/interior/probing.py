@@ -1,5 +1,4 @@
-"""Finds a point off the inequalities to start from, and a few probes across the set. The probes later check
-convexity."""
+"""Phase I: a point off the inequalities to start from, and a few probes across the set for the checks."""
 
 from __future__ import annotations
 

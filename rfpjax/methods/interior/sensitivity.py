@@ -86,9 +86,9 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
             )
             # The value's derivative is taken at the answer as it is, so that it needs no Newton step.
             vector = point.vectors[seat] + shifts[seat]
-            priced = jnp.sum(point.eq_multipliers[seat] * model.primal_residual(vector))
-            priced -= point.multipliers[seat].inner(model._replace(shear=None).slacks(vector))
-            cost += SIGNS[seat] * change(priced)
+            lagrangian = jnp.sum(point.eq_multipliers[seat] * model.primal_residual(vector))
+            lagrangian -= point.multipliers[seat].inner(model._replace(shear=None).slacks(vector))
+            cost += SIGNS[seat] * change(lagrangian)
             rise, lag = -scaling.bounds.root * (scaling.bounds.root * slacks.bounds), -scaling.scaled(slacks)
             if asked.temperature is not None:
                 warming = change(scaling.asks(scaling.targets(asked.temperature), jnp.bool_(True)))
@@ -100,7 +100,7 @@ def surrogate(game: Game, request: Request, solution: Solution, memory: curved.M
         x, y = (found + move.vector[: len(found)] for found, move in zip(held, moves, strict=True))
         if asked.temperature is not None:
             return x, y, game.payoff(x, y)
-        # On a kink, the value's gradient is that of the blend, and not of either piece.
+        # On a kink, the value's gradient is that of the pieces' combination, and not of either piece.
         value = change(moved.payoff.value(held, point.kinks)[0]) if point.kinks else game.payoff(*held)
         return x, y, value + cost
 

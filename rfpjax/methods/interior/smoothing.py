@@ -1,7 +1,7 @@
 """The payoff with multipliers on its kinks.
 
-A kink is the largest of some pieces. It keeps its true value, but its gradient is a blend of the pieces' gradients. Any
-blend is a tangent of a function that lies below the kink, so the bounds are those of the true payoff.
+A kink is the largest of some pieces. It keeps its true value, but its gradient is that of a convex combination of the
+pieces. Any such combination lies below the kink, so the bounds are those of the true payoff.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ CROWDING = 0.25
 
 
 class Derivatives(NamedTuple):
-    """The softened payoff at a point."""
+    """The smoothed payoff at a point."""
 
     gradients: Pair
     pieces: tuple[Array, ...]  # of each kink
@@ -81,7 +81,7 @@ class SmoothedPayoff(NamedTuple):
         taken: Mapping[int, Array] | None = None,
         bumps: Sequence[Array] = (),
     ) -> tuple[Array, tuple[Array, ...]]:
-        """The payoff, and its kinks' pieces. With no blends, each is centred at a tiny width.
+        """The payoff, and its kinks' pieces. With no multipliers, each is centred at a tiny width.
 
         With `widths`, the gradients are those that a Newton step towards them would give if the points stood still.
         The entries that are `taken` add no curvature: see `kink_rows`.

@@ -11,7 +11,7 @@ from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector
 from rfpjax.methods.interior.problem import Iterate
 
-# Play ends after this many steps that rounding has made useless.
+# A solve ends after this many steps that rounding has made useless.
 PATIENCE = 8
 
 
@@ -30,7 +30,7 @@ class State(NamedTuple):
     checking: Array  # the next step only estimates the regrets
     arrived: Array  # whole steps no longer move the point: it is at the set temperature, or as near as rounding allows
     distance: Array  # how many times further out than its probes a player is
-    warm_started: Array  # play began from a given start, and can still begin again from the middle
+    warm_started: Array  # the solve began from a given start, and can still begin again from the middle
     lag: Array  # the share of the first residual that the steps have left
     steps: Array  # that moved
     idle: Array  # steps that gained nothing

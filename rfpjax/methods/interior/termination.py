@@ -72,7 +72,7 @@ def _tangent(problem: BarrierProblem, point: Iterate, seat: int) -> Tangent | No
 
 
 def _is_done(game: Game, request: Request, end: Progress[State], span: Array) -> Array:
-    """Whether the gap is within eps, or within what a default may widen to once rounding has ended play."""
+    """Whether the gap is within eps, or within what a default may widen to once rounding has ended the solve."""
     certificate = end.best.certificate
     if request.temperature is not None:
         return end.error <= 1

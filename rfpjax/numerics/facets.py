@@ -92,8 +92,8 @@ class Facets(NamedTuple):
     def _valid(self, multipliers: Array) -> Array:
         return jnp.where(self.used, jnp.where(self.equal, multipliers, jnp.maximum(multipliers, 0)), 0)
 
-    def _in_box(self, slope: Array, z: Array) -> Array:
-        return slope * (z - jnp.where(slope > 0, self.floor, self.ceiling))
+    def _in_box(self, residual: Array, z: Array) -> Array:
+        return residual * (z - jnp.where(residual > 0, self.floor, self.ceiling))
 
     def linear_gap(self, gradient: Array, z: Array, multipliers: Array) -> Array:
         """By weak duality, a bound on `gradient · (z - v)` over the polytope, valid for any multipliers of the rows."""

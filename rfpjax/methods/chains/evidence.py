@@ -41,7 +41,7 @@ class Exploration(NamedTuple):
         return jnp.maximum(self.extremes[0] + self.extremes[1], 0)
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """One reading of the ensemble. The arrays of the first three have an axis for the two seats."""
 
     mixing: Mixing
@@ -59,7 +59,7 @@ def gather(
     checks: Array,
     memory: Array,
     active: Array,
-) -> tuple[Ensemble, Exploration, Evidence]:
+) -> tuple[Ensemble, Exploration, Observations]:
     """Mix until the chains keep a correlation of `memory`, and read them. Unless `active`, they stay as they are."""
 
     def visit(side: Side, probes: Array, reach: Array) -> tuple[Chains, Frame, Array, Packed[Any]]:
@@ -87,7 +87,7 @@ def gather(
     readings = bounds.read(match, ensemble.beta, seen, sizes, exploration.payoff_range)
     levels = tolerance.from_terms(request, found, met[0], exploration.payoff_range)
     readings, levels = at_once((readings, levels))
-    return ensemble, exploration, Evidence(mixing, seen, readings, found.value[0], levels)
+    return ensemble, exploration, Observations(mixing, seen, readings, found.value[0], levels)
 
 
 def _terms(game: Game, request: Request, beliefs: Pair, clouds: Pair) -> terms.Terms:

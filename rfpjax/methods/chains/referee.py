@@ -15,7 +15,7 @@ from rfpjax.certify.tolerance import Tolerance
 from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.ensemble import Ensemble, Match
-from rfpjax.methods.chains.evidence import PROBES, Evidence, Exploration, gather
+from rfpjax.methods.chains.evidence import PROBES, Exploration, Observations, gather
 from rfpjax.methods.chains.packing import both, either, larger, summed
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
@@ -110,7 +110,7 @@ def check(
     )
 
 
-def _bound(game: Game, evidence: Evidence, points: Pair, desired: Array) -> Answer:
+def _bound(game: Game, evidence: Observations, points: Pair, desired: Array) -> Answer:
     """An estimate counts only if the chains have mixed, and if the proof is not exact."""
     proofs, estimates = evidence.readings.proof, evidence.readings.estimate
     exact = np.array(game.payoff.code.affine) & np.array(bounds.provable(game))
@@ -134,7 +134,7 @@ def _note_passable(referee: Referee, answer: Answer, passable: Array, trusted: A
     return referee._replace(passable=referee.passable + weight)
 
 
-def _roughness(game: Game, evidence: Evidence, beta: Array) -> Array:
+def _roughness(game: Game, evidence: Observations, beta: Array) -> Array:
     """(2,) How far rounding in each loss hinders its walk. Past 1, cooling gains nothing."""
     affine, readings = np.array(game.payoff.code.affine), evidence.readings
     # An affine loss is walked by its slope, so its rounding matters only once it is all that is left of the gap.
@@ -142,14 +142,16 @@ def _roughness(game: Game, evidence: Evidence, beta: Array) -> Array:
     return beta * jnp.where(affine, readings.margin / 2, readings.noise) / limits
 
 
-def _too_coarse(referee: Referee, evidence: Evidence, answer: Answer, roughness: Array) -> Array:
+def _too_coarse(referee: Referee, evidence: Observations, answer: Answer, roughness: Array) -> Array:
     """Whether the dtype cannot hold the clouds, or the losses on them."""
     # If a constraint is missed by a hair, its multiplier's chains fly to the far wall, where rounding is large.
     astray = answer.gap > ASTRAY * referee.best.gap
     return either(evidence.mixing.blurred) | (either(roughness > 1) & ~astray)
 
 
-def _findings(game: Game, referee: Referee, evidence: Evidence, exploration: Exploration, coarse: Array) -> Findings:
+def _findings(
+    game: Game, referee: Referee, evidence: Observations, exploration: Exploration, coarse: Array
+) -> Findings:
     mixing, grace = evidence.mixing, GRACE if all(bounds.provable(game)) else 0
     runaway = (referee.checks == 0) & either(mixing.runaway)
     # A settled answer ends play if it is proven, or if no proof is coming.

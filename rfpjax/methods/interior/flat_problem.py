@@ -90,12 +90,14 @@ class Problem(NamedTuple):
         terms = coupled + jnp.abs(field.offset)
         # A point that rounding has put off its equalities may have gained by it, which the bound on its rival pays for.
         slack = facets.slack(z)[: len(multipliers)]
-        drift = jnp.where(facets.used, jnp.abs(multipliers) * jnp.where(facets.equal, jnp.abs(slack), 0), 0)
+        infeasibility = jnp.where(facets.used, jnp.abs(multipliers) * jnp.where(facets.equal, jnp.abs(slack), 0), 0)
 
-        own_multipliers, drifts = (jnp.split(vector, [len(self.parts[0].rows)]) for vector in (multipliers, drift))
+        own_multipliers, infeasibilities = (
+            jnp.split(vector, [len(self.parts[0].rows)]) for vector in (multipliers, infeasibility)
+        )
         regrets = []
         for part, gradient, own, sizes, multiplier, off in zip(
-            self.parts, *map(self.split, (gradients, z, terms)), own_multipliers, drifts[::-1], strict=True
+            self.parts, *map(self.split, (gradients, z, terms)), own_multipliers, infeasibilities[::-1], strict=True
         ):
             rounding_bound = part.rounding_bound(gradient, own, multiplier, sizes)
             regrets.append(jnp.maximum(part.linear_gap(gradient, own, multiplier), 0) + off.sum() + rounding_bound)

@@ -60,10 +60,10 @@ class Outcome(NamedTuple):
     uppers: Array
 
 
-def judge(A: Array, x: Array, y: Array, x_curvature: Array, y_curvature: Array) -> Play:
+def bounded(A: Array, x: Array, y: Array, x_curvature: Array, y_curvature: Array) -> Play:
     """The proven bounds at (x, y). Each allows for the rounding in its own terms, so one huge entry spoils nothing."""
-    x, y, doubt = x / total(x), y / total(y), ROUNDING_ULPS * linalg.ulp(A) * jnp.abs(A)
-    return Play(x, y, times(A - doubt, y).min(0), times_left(x, A + doubt).max(0), x_curvature, y_curvature)
+    x, y, rounding = x / total(x), y / total(y), ROUNDING_ULPS * linalg.ulp(A) * jnp.abs(A)
+    return Play(x, y, times(A - rounding, y).min(0), times_left(x, A + rounding).max(0), x_curvature, y_curvature)
 
 
 def record(outcome: Outcome, slot: Array, play: Play, active: Array) -> Outcome:
@@ -72,7 +72,7 @@ def record(outcome: Outcome, slot: Array, play: Play, active: Array) -> Outcome:
     return outcome._replace(steps=outcome.steps + active, lowers=lowers, uppers=uppers)
 
 
-def opening(play: Play) -> Outcome:
+def first_outcome(play: Play) -> Outcome:
     lowers, uppers = (jnp.broadcast_to(bound, (RECORDS, *bound.shape)) for bound in (play.lower, play.upper))
     no = jnp.zeros(play.gap.shape, bool)
     return Outcome(play, no.astype(jnp.int32), no, no, lowers, uppers)
@@ -112,13 +112,13 @@ def _step(A: Array, now: _Iterate, last: Array, gap: Array) -> tuple[_Iterate, A
 
     count = len(x) + len(y)
     mu = products / count
-    guess, room = towards(x * s, y * t)
-    reach = jnp.minimum(room, 1)
-    aim = mu * jnp.where(last < SHORT_STEP, 0.5, (1 - reach) ** 3)
-    aim = jnp.maximum(aim, jnp.minimum(LEASH * gap / count, mu))
+    guess, max_step = towards(x * s, y * t)
+    reach = jnp.minimum(max_step, 1)
+    target = mu * jnp.where(last < SHORT_STEP, 0.5, (1 - reach) ** 3)
+    target = jnp.maximum(target, jnp.minimum(LEASH * gap / count, mu))
     bend = jnp.where(last < SHORT_STEP, 0, reach)
-    move, room = towards(x * s + bend * guess.x * guess.s - aim, y * t + bend * guess.y * guess.t - aim)
-    length = jnp.minimum(STEP_SHARE * room, 1)
+    move, max_step = towards(x * s + bend * guess.x * guess.s - target, y * t + bend * guess.y * guess.t - target)
+    length = jnp.minimum(STEP_SHARE * max_step, 1)
     x, y, s, t = (value + length * change for value, change in zip(now, move, strict=True))
     return _Iterate(x / total(x), y / total(y), s, t), length
 
@@ -137,8 +137,8 @@ def _pure(A: Array, flat: Array) -> Play:
 
     x, y = choose(A.max(1)), choose(-A.min(0))
     lower, upper = A.min(0).max(0), A.max(1).min(0)
-    doubt = ROUNDING_ULPS * linalg.ulp(A) * (upper - lower)
-    return Play(x, y, lower - doubt, upper + doubt, 0 * x + flat, 0 * y + flat)
+    rounding = ROUNDING_ULPS * linalg.ulp(A) * (upper - lower)
+    return Play(x, y, lower - rounding, upper + rounding, 0 * x + flat, 0 * y + flat)
 
 
 def _terms(A: Array, center: Array, x: Array, y: Array) -> Array:
@@ -146,13 +146,13 @@ def _terms(A: Array, center: Array, x: Array, y: Array) -> Array:
     return jnp.maximum(total(y * times_left(x, jnp.abs(A))) - jnp.abs(center), jnp.abs(center))
 
 
-class _Judged(NamedTuple):
+class _Candidate(NamedTuple):
     play: Play
-    aim: Array  # the gap that this play has to reach
+    target: Array  # the gap that this play has to reach
 
     @property
     def good(self) -> Array:
-        return self.play.gap <= self.aim
+        return self.play.gap <= self.target
 
 
 class _State(NamedTuple):
@@ -160,13 +160,13 @@ class _State(NamedTuple):
     last: Array  # the last step's length
     gap: Array  # at the iterate
     outcome: Outcome
-    clean: _Judged  # the best play whose unused strategies are exactly zero
-    spare: _Judged  # the best iterate, for when no such play reaches its aim
+    clean: _Candidate  # the best play whose unused strategies are exactly zero
+    spare: _Candidate  # the best iterate, for when no such play reaches its aim
     active: Array
     slot: Array
 
     @property
-    def best(self) -> _Judged:
+    def best(self) -> _Candidate:
         clean, spare = self.clean, self.spare
         return select(clean.good | (~spare.good & (clean.play.gap <= spare.play.gap)), clean, spare)
 
@@ -195,32 +195,32 @@ def solve_by_default(A: Array, center: Array) -> Outcome:
     return end._replace(finished=end.finished | at(end.play).accepts(end.play.gap, True))
 
 
-def _solve(A: Array, aim: Callable[[Play], Array], guess: Array, spent: Array | float) -> Outcome:
-    """`guess` is a gap that is likely to meet the `aim`. The path ends when its own gap is under `spent`."""
+def _solve(A: Array, target: Callable[[Play], Array], guess: Array, spent: Array | float) -> Outcome:
+    """`guess` is a gap that is likely to meet the `target`. The path ends when its own gap is under `spent`."""
     flat = jnp.full((), SUPPORT_ULPS * linalg.ulp(A), A.dtype)
     x, y = jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1]
     costs, gains = times(A, y), times_left(x, A)
     room = costs.max(0) - costs.min(0) + gains.max(0) - gains.min(0) + 0.1
     first = _Iterate(x, y, costs - costs.min(0) + room / 2, gains.max(0) - gains + room / 2)
 
-    def better(new: Play, old: _Judged, active: Array) -> _Judged:
-        judged = _Judged(new, aim(new))
-        return select(linalg.stored(active & ((new.gap < old.play.gap) | (judged.good & ~old.good))), judged, old)
+    def better(new: Play, old: _Candidate, active: Array) -> _Candidate:
+        candidate = _Candidate(new, target(new))
+        return select(linalg.stored(active & ((new.gap < old.play.gap) | (candidate.good & ~old.good))), candidate, old)
 
-    known = _Judged(pure := _pure(A, flat), aim(pure))
+    known = _Candidate(pure := _pure(A, flat), target(pure))
     if min(A.shape[:2]) >= first_order.LEAST_SIDE:
         x, y = first_order.solve(A, guess, ~known.good)
-        known = better(judge(A, x, y, 0 * x + flat, 0 * y + flat), known, ~known.good)
+        known = better(bounded(A, x, y, 0 * x + flat, 0 * y + flat), known, ~known.good)
 
     def advance(state: _State) -> _State:
         old, active = state.iterate, state.active
         new, length = _step(A, old, state.last, state.gap)
         x, y = _purify(new.x, new.s, old.x, old.s), _purify(new.y, new.t, old.y, old.t)
-        clean = better(judge(A, x, y, 0 * x + flat, 0 * y + flat), state.clean, active)
-        raw = judge(A, new.x, new.y, new.s / new.x + flat, new.t / new.y + flat)
+        clean = better(bounded(A, x, y, 0 * x + flat, 0 * y + flat), state.clean, active)
+        raw = bounded(A, new.x, new.y, new.s / new.x + flat, new.t / new.y + flat)
         spare = better(raw, state.spare, active)
         products = total(new.x * new.s) + total(new.y * new.t)
-        going = active & (products > spent) & ~clean.good & ~(spare.play.gap <= spare.aim / 100)
+        going = active & (products > spent) & ~clean.good & ~(spare.play.gap <= spare.target / 100)
         capped = going & (state.slot + 1 >= MAX_STEPS)
         # The leash keeps the products at a share of a gap that rounding has stalled, so they tell a stall from a cap.
         hopeful = (
@@ -230,7 +230,7 @@ def _solve(A: Array, aim: Callable[[Play], Array], guess: Array, spent: Array | 
         outcome = record(state.outcome, state.slot - 1, state.best.play, active)
         return state._replace(outcome=outcome._replace(capped=outcome.capped | hopeful))
 
-    start = _State(first, jnp.ones_like(room), room, opening(known.play), known, known, ~known.good, jnp.int32(0))
+    start = _State(first, jnp.ones_like(room), room, first_outcome(known.play), known, known, ~known.good, jnp.int32(0))
     end = lax.while_loop(lambda state: state.active.any(), advance, start)
     best = end.best
     x, y = twins.evened(A, best.play.x, best.play.y)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.methods.interior.matrix.algebra import games_last, newton_system, times, times_left, total
-from rfpjax.methods.interior.matrix.equilibrium import Outcome, Play, judge, opening, record
+from rfpjax.methods.interior.matrix.equilibrium import Outcome, Play, bounded, first_outcome, record
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
 
@@ -32,7 +32,7 @@ class _State(NamedTuple):
 
 def _play(A: Array, log_x: Array, log_y: Array, heat: Array) -> Play:
     x, y = jnp.exp(log_x), jnp.exp(log_y)
-    return judge(A, x, y, heat / jnp.maximum(x, linalg.tiny(A)), heat / jnp.maximum(y, linalg.tiny(A)))
+    return bounded(A, x, y, heat / jnp.maximum(x, linalg.tiny(A)), heat / jnp.maximum(y, linalg.tiny(A)))
 
 
 @games_last
@@ -69,7 +69,7 @@ def solve(A: Array, temperature: Array) -> Outcome:
 
     log_x, log_y = (jax.nn.log_softmax(jnp.zeros_like(side), 0) for side in (A[:, 0], A[0]))
     heat = jnp.maximum(temperature, 0.5)
-    start = _State(log_x, log_y, heat, opening(_play(A, log_x, log_y, heat)), temperature > 0, jnp.int32(0))
+    start = _State(log_x, log_y, heat, first_outcome(_play(A, log_x, log_y, heat)), temperature > 0, jnp.int32(0))
     end = lax.while_loop(lambda state: state.active.any(), advance, start)
     # A path that was still cooling when its steps ran out has not met the dtype's limit.
     return end.outcome._replace(capped=(end.outcome.steps > MAX_STEPS) & (end.heat > temperature))

@@ -117,6 +117,11 @@ def test_wrong_curvature_is_found_and_its_player_named_but_no_convex_game_is_acc
     assert found >= 5
 
 
+def test_slight_concavity_is_charged_across_a_simplex_which_is_longest_along_its_edges():
+    game = bent.BentGame.draw("slight", "Simplex", 100, 100_002)
+    assert not game.is_convex and game.solve(method=FirstOrder()).status == Status.NOT_CONVEX_CONCAVE
+
+
 def test_a_covariance_of_data_with_gaps_is_refused_and_one_that_was_only_rounded_passes():
     rng = np.random.default_rng(0)
     data, b = rng.normal(size=(60, 40)), np.float32(rng.normal(size=40))

@@ -70,8 +70,15 @@ def _confirm(player: Player, other: Array, site: Site, base: Array, bend: Bend) 
     halves = np.concatenate([line.lengths, line.lengths[:-2], line.lengths[:-2]])
     shown = 2 * jnp.concatenate([across, aside.ravel()]) / halves**2
     curvature = jnp.minimum(shown, bend.curvature * stretch / linalg.total(bend.direction**2))
-    gain = lines.worst(curvature * jnp.maximum(ACROSS**2 * len(base) / stretch, 4 * halves**2) / 2)
+    gain = lines.worst(curvature * jnp.maximum(_squared_diameter(site) / stretch, 4 * halves**2) / 2)
     return jnp.where((gain > 0) & site.region.unbounded().any(), jnp.inf, gain)
+
+
+def _squared_diameter(site: Site) -> Array:
+    """In widths, roughly. A box is longest along its diagonal, and a simplex or a 1-norm ball along an axis."""
+    axis = site.tangent(linalg.first_max(site.widths).astype(site.widths.dtype)[None])[0]
+    inside = jax.vmap(site.region.inside)(site.along(site.bases[1], axis))[1:]
+    return jnp.maximum(ACROSS**2 * len(axis), 4 * lines.worst(inside * np.tile(site.lengths, 2) ** 2))
 
 
 def _diagonal(product: Product, like: Array) -> Bend:

@@ -81,6 +81,12 @@ def test_no_spelling_gives_a_false_answer(name, kind, method, least_solved):
         assert np.mean(np.equal(statuses, Status.CONVERGED)) >= least_solved and Status.NON_FINITE not in statuses
 
 
+def test_projected_steps_leave_every_one_of_hundreds_of_switches():
+    game = spelled.SpelledGame.draw("a masked rule", "Box", 300, 300_002)
+    solution, x = game.solve(eps=0.09, method=FirstOrder())
+    assert solution.converged and game.regret(x) <= solution.gap
+
+
 def test_one_false_corner_among_hundreds_is_caught_and_the_default_then_solves_the_smooth_payoff():
     """A loop hides the kink that cancels `maximum`. Only one coordinate's answer is near it."""
     game = spelled.SpelledGame.draw("half-hidden softplus", "Reals", 200, 0)

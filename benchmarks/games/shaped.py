@@ -175,8 +175,11 @@ class ShapedGame(NamedTuple):
         regions = (drawn.region for drawn in self.sets)
         return rfp.solve(_Payoff(self.bend), *regions, **{"args": self.args} | options)
 
-    def bracket(self, solution: rfp.Solution) -> tuple[float, float]:
-        """Bounds on inf F(·, y) and sup F(x, ·) by the tangents at the answer. They are exact if it is bilinear."""
+    def bracket(self, solution: rfp.Solution, nearby: int = 0) -> tuple[float, float]:
+        """Bounds on inf F(·, y) and sup F(x, ·) by the tangents at the answer. They are exact if it is bilinear.
+
+        Otherwise a tangent a few floats away may do better, so the best of that many `nearby` ones counts too.
+        """
         A, sides, scale = self.args
         points = [
             np.concatenate([np.ravel(v) for v in jax.tree.leaves(p)], dtype=float) for p in (solution.x, solution.y)
@@ -186,7 +189,9 @@ class ShapedGame(NamedTuple):
         for drawn, point, unit, pull, (_, axes, linear, mixing) in zip(
             self.sets, points, (u, v), (A @ v, -u @ A), sides, strict=True
         ):
-            slope = scale * (pull + linear + BENDS[self.bend][1](mixing @ unit) @ mixing) / axes
-            regrets.append(slope @ point + drawn.support(-slope))
+            ulps = np.vstack([0 * unit, np.random.default_rng(0).uniform(-8, 8, (nearby, len(unit)))])
+            units = unit + ulps * np.finfo(solution.value.dtype).eps * (np.abs(point / axes) + 1)
+            slopes = scale * (pull + linear + BENDS[self.bend][1](units @ mixing.T) @ mixing) / axes
+            regrets.append(min(slope @ point + drawn.support(-slope) for slope in slopes))
         value = _Payoff(self.bend)(*points, *self.args, xp=np)
         return value - regrets[0], value + regrets[1]

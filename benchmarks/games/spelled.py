@@ -188,8 +188,18 @@ class SpelledGame(NamedTuple):
         def dual(multiplier: Any) -> Any:
             return _least(lambda z: loss(z) + multiplier * used(z), *ends).sum() - multiplier * limit
 
-        least = dual(0) if not limit else -_least(lambda m: -dual(m), -100.0 * (self.kind == "Simplex"), 100.0)
-        return loss(x - self.centre if self.turn is None else self.turn @ (x - self.centre)).sum() - least
+        least = dual(0)
+        if limit:
+            least = max(least, -_least(lambda m: -dual(m), -100.0 * (self.kind == "Simplex"), 100.0))
+        z = x - self.centre if self.turn is None else self.turn @ (x - self.centre)
+        # A spelling's own values count if they are less: in float32, the hinge's 1 - (1 - z) is 0 for a tiny z.
+        lost = max(np.sum(phi(z) - np.asarray(_compiled(self.name)(z, *self.prices), float)), 0)
+        return loss(z).sum() - (self.kind != "level") * lost - least
+
+
+@functools.cache
+def _compiled(name: str) -> Phi:
+    return jax.jit(SPELLINGS[name][1])
 
 
 def _least(function: Callable[[Any], Any], low: Any, high: Any) -> Any:

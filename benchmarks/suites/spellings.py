@@ -34,7 +34,7 @@ def cases(settings: Settings) -> Iterator[Case]:
             ("default", ("1-norm", "Box", "Ball", "level", "Reals")[index % 5], sizes[-1 - index % 2 % len(sizes)]),
             (chains, ("Ball", "Box", "Simplex", "1-norm")[index % 4], min(sizes[index // 4 % 2 % len(sizes)], 8)),
         ]
-        yield Case(games, {"name": name, "plays": [list(play) for play in plays], "seeds": settings.pick_seeds(30)})
+        yield Case(games, {"name": name, "plays": [list(play) for play in plays], "seeds": settings.pick_seeds(31)})
 
 
 def games(name: str, plays: list[tuple[str, str, int]], seeds: int) -> Iterator[Record]:

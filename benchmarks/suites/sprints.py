@@ -19,6 +19,8 @@ from rfpjax.methods.plan import BUDGET
 GAPS = (None, 1e-3, None, 1e-4, 1e-5)
 # This many games of each case are timed.
 TIMED = 15
+# A proof is judged by the best of this many tangents near the answer.
+NEARBY = 100
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -44,7 +46,9 @@ def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]
         if solution.converged and solution.method == "FirstOrder":
             lower, upper = game.bracket(solution)
             ratios.append((upper - lower) / float(solution.eps))
-            excluded += bool(solution.certified & ((solution.lower > lower) | (solution.upper < upper)))
+            if solution.certified:
+                lower, upper = game.bracket(solution, NEARBY)
+                excluded += bool((solution.lower > lower) | (solution.upper < upper))
         entries.append(
             ledger.entry(solution, ratios[-1] if solution.converged and solution.method == "FirstOrder" else None)
         )

@@ -23,6 +23,7 @@ from rfpjax.methods.base import Method, Run, Surrogate, require_counts, unbounde
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.first_order.steps import Iterate, ScaledGame
 from rfpjax.numerics import linalg
+from rfpjax.sampling.noise import irregular
 from rfpjax.sets.base import start_fault
 from rfpjax.sets.projections.base import Projection
 from rfpjax.solution import RECORDS, RUNNING, History, Solution, Status, earliest
@@ -103,8 +104,7 @@ class FirstOrder(Method):
         )
         # Where there may be a switch, points keep their margin towards a generic point and not the middle.
         middles = [
-            p.middle if q.jitter == 0 else (p.middle + _scattered(p)[0]) / 2
-            for p, q in zip((X, Y), game.players, strict=True)
+            _generic(own) if player.jitter else own.middle for own, player in zip((X, Y), game.players, strict=True)
         ]
 
         def scaled(margin: Array) -> ScaledGame:
@@ -168,6 +168,12 @@ def _obstacle(game: Game) -> str | None:
 def _scattered(projection: Projection) -> Array:
     draws = np.random.default_rng(0).uniform(-PROBE_SHARE, PROBE_SHARE, (PROBES // 2, len(projection.axes)))
     return projection.scatter(np.concatenate([draws, -draws[:, ::-1]]))
+
+
+def _generic(projection: Projection) -> Array:
+    """A point well inside, of which no coordinate is near the middle's."""
+    draws = irregular(projection.axes.shape, projection.axes.dtype)
+    return projection.scatter(draws[None] / (2 * np.abs(draws).max()))[0]
 
 
 def _target(desired: Array, rounding: Array) -> Array:

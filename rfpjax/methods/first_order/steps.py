@@ -60,9 +60,10 @@ class ScaledGame(NamedTuple):
         player, projection, points = self.game.players[seat], self.projections[seat], self.points(units)
         own = points[seat]
         if player.jitter:
-            # A projection can put a point exactly on a switch, as that onto a 1-norm ball does at its centre. Away
-            # from 0 the margin rounds to nothing, so the gradient is taken two floats further in.
-            own += 2 * linalg.ulp(own) * jnp.abs(own) * jnp.sign(projection.point(self.middles[seat]) - own)
+            # A projection can put a point exactly on a switch, as that onto a 1-norm ball does at its centre. The
+            # margin can round to nothing, so the gradient is taken two floats further in.
+            inward = projection.point(self.middles[seat]) - own
+            own += 2 * linalg.ulp(own) * (jnp.abs(own) * jnp.sign(inward) + inward)
         return projection.axes * player.gradient(own, points[1 - seat])
 
     def first(self, start: Pair | None) -> Iterate:

@@ -62,10 +62,16 @@ class Cascade(Method):
         for stage in self.stages:
             if best is not None and not stage.can_follow(best.status):
                 continue
-            run = stage.outside_jit(game, request)
+            try:
+                run = stage.outside_jit(game, request)
+            except ValueError:
+                if best is None or not stage.outside_jit_only:
+                    raise
+                continue  # HiGHS can fail on a badly scaled polytope, and the earlier answer then stands.
             status, is_final = int(run.solution.status), run.is_final
             if best is None or status in SETTLED or _is_better(run.solution, best):
                 best = dataclasses.replace(run.solution, method=stage.name)
+            best = _at_floor(best, status == Status.PRECISION_LIMIT)
             if status in SETTLED or is_final:
                 break
         assert best is not None
@@ -81,6 +87,7 @@ class Cascade(Method):
             history = jax.tree.map(lambda column, slots=slots: column[slots], run.solution.history)
             is_taken = is_due & (_is_settled(run.solution) | _is_better(run.solution, best))
             best = select(is_taken, dataclasses.replace(run.solution, history=history), best)
+            best = _at_floor(best, is_due & (run.solution.status == Status.PRECISION_LIMIT.value))
             answered, is_open = jnp.where(is_taken, index, answered), is_open & (~is_due | _is_open(run))
             memories.append(run.memory)
         return Run(best, (memories, answered))
@@ -119,6 +126,12 @@ def _is_open(run: Run) -> Array:
 
 def _is_better(new: Solution, old: Solution) -> Array:
     return ~(old.gap < new.gap)
+
+
+def _at_floor(best: Solution, is_found: Array | bool) -> Solution:
+    """If a later stage met the dtype's limit short of the best answer, more steps would not help that answer either."""
+    is_cause = is_found & (best.status == Status.MAX_ITERATIONS.value)
+    return dataclasses.replace(best, status=jnp.where(is_cause, Status.PRECISION_LIMIT.value, best.status))
 
 
 def _only_if(needed: Array, stage: Method, game: Game, request: Request) -> Run:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
+from rfpjax.methods.crossover import Crossover
 
 SIZE = 31
 
@@ -74,3 +75,15 @@ def test_the_chains_take_over_where_barrier_fails():
     assert solutions.converged.all() and (solutions.oracle_calls > 0).tolist() == [True, False]
     np.testing.assert_allclose(values, [1.07, 1], atol=1e-2)
     np.testing.assert_allclose(slopes, [target, 0 * target], atol=0.03)
+
+
+def test_an_answer_outlives_a_fallback_that_fails(monkeypatch):
+    def fail(*_):
+        calls.append(1)
+        raise ValueError("HiGHS found no best response.")
+
+    calls = []
+    monkeypatch.setattr(Crossover, "watch", fail)
+    band = rfp.Polytope([[1, -1, 0], [-1, 1, 0], [0, 1, -1], [0, -1, 1], [1, 1, 1], [-1, -1, -1]], [1, 1, 1, 1, 3e3, 0])
+    solution = rfp.solve(rfp.Bilinear([[1, 0, -1]]), rfp.Simplex(1), band)
+    assert calls and solution.status == rfp.Status.PRECISION_LIMIT and solution.lower <= 2 <= solution.upper

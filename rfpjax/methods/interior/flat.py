@@ -58,7 +58,9 @@ def _default(problem: Problem, request: Request, now: Assessment, payoff_range: 
         proven = jnp.minimum(near + banded + NOISE * wide_rounding, loosest)
         return (now.gap <= level) | ((now.near_gap <= near) & (now.gap <= proven))
 
-    return levels, (meets(levels.acceptable), meets(levels.desired))
+    # Steps are cheap here, so where the terms cancel they go on to the default's share of the value itself.
+    finer = jnp.clip(tolerance.loosest(request, jnp.abs(now.value)), levels.desired / tolerance.VALUES, levels.desired)
+    return levels, (meets(levels.acceptable), meets(finer))
 
 
 def run(game: Game, request: Request) -> Run:

@@ -212,7 +212,7 @@ def test_a_step_cap_is_not_a_precision_limit(monkeypatch):
     A, b, c, _ = planted(0, 3)
     box = rfp.Box(np.zeros(3), 1.5)
     monkeypatch.setattr(flat, "MAX_STEPS", 2)
-    capped = rfp.solve(rfp.Bilinear(A[:, :2], b, c[:2]), box, rfp.Box(np.zeros(2), 1.5), eps=1e-4)
+    capped = rfp.solve(rfp.Bilinear(A[:, :2], b, c[:2]), box, rfp.Box(np.zeros(2), 1.5), eps=1e-4, method=rfp.Barrier())
     assert capped.status == rfp.Status.MAX_ITERATIONS and capped.iterations == 2
     monkeypatch.undo()
     assert rfp.solve(rfp.Bilinear(A, b, c), box, box, eps=1e-12).status == rfp.Status.PRECISION_LIMIT

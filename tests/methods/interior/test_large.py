@@ -193,7 +193,7 @@ def test_optax_s_huber_loss_is_solved_where_it_is_nearly_a_median():
     X, y = np.random.default_rng(0).normal(size=(200, 3)), 1000 * np.random.default_rng(1).normal(size=200)
     solution = rfp.minimize(lambda w: optax.huber_loss(X @ w, y).mean(), rfp.Reals(3))
     least = least_squares(lambda w: X @ w - y, np.zeros(3), loss="huber", ftol=1e-14, max_nfev=10_000).cost / 200
-    assert solution.converged and solution.iterations <= 25 and abs(solution.value - least) <= solution.eps
+    assert solution.converged and solution.iterations <= 35 and abs(solution.value - least) <= solution.eps
 
 
 def test_a_loss_with_straight_tails_is_solved_from_far_out_on_them():

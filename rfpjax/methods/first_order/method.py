@@ -183,7 +183,7 @@ def _target(desired: Array, rounding: Array) -> Array:
 def _finish(game: Game, request: Request, probes: Pair, end: _Outer, fault: Array, is_sound: Array) -> Run:
     certificate, steps = end.certificate, end.inner.steps.astype(jnp.int32)
     answer, levels, rounding = certificate
-    at_floor = (levels.desired < 2 * rounding) & (answer.gap <= tolerance.LEAST_DESIRED * rounding)
+    at_floor = (levels.desired < 2 * rounding) & (answer.gap <= tolerance.LEAST_ACCEPTABLE * rounding)
     findings = Findings(fault, solved=levels.accepts(answer.gap, False), at_floor=at_floor)
     evidence = [Evidence(own, needs_chords=not player.affine) for player, own in zip(game.players, probes, strict=True)]
     is_sound &= jnp.isfinite(answer.gap)

@@ -9,6 +9,7 @@ from rfpjax.games.popular.api import popular_matching, popular_roommates
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.chains.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.methods.double_oracle import DoubleOracle
+from rfpjax.methods.first_order.method import FirstOrder
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from rfpjax.methods.interior.method import Barrier
 from rfpjax.sampling.sample import sample
@@ -16,6 +17,7 @@ from rfpjax.sampling.walks import HitAndRun, Metropolis
 from rfpjax.sets import (
     Ball,
     Box,
+    Each,
     Ellipsoid,
     Hull,
     Intersection,
@@ -37,8 +39,10 @@ __all__ = [
     "Bilinear",
     "Box",
     "DoubleOracle",
+    "Each",
     "Ellipsoid",
     "FictitiousPlay",
+    "FirstOrder",
     "GrigoriadisKhachiyan",
     "HitAndRun",
     "Hull",

@@ -11,22 +11,25 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax.numerics.pytree import Node, PyTree, as_numbers, is_traced, ravel
+from rfpjax.numerics.sparse import Sparse, is_sparse
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import calls_lapack
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing import Program, separable
 from rfpjax.tracing.graph import graph_of
+from rfpjax.tracing.ridge import Ridge, ridge_of
 from rfpjax.tracing.static import by_shape
 
 Pair = tuple[Array, Array]
-# How the payoff was given: as any function of x and y, as a `Bilinear`, or as a function of a matrix's indices.
-Form = Literal["function", "bilinear", "entries"]
+# How the payoff was given: as any function of x and y, as a `Bilinear` with a dense or a sparse matrix, or as a
+# function of a matrix's indices.
+Form = Literal["function", "bilinear", "sparse", "entries"]
 
 
 class Bilinear(Node):
     """The payoff xᵀAy + bᵀx + cᵀy, on the flattened points.
 
-    For `solve_batch`, any of the arrays may have a leading game axis.
+    A may be a sparse matrix of SciPy's or JAX's. For `solve_batch`, any dense array may have a leading game axis.
 
     >>> import rfpjax as rfp
     >>> solution = rfp.solve(rfp.Bilinear([[1, 0], [0, 3]]), rfp.Simplex(2), rfp.Box([0, 0], [1, 1]))
@@ -34,8 +37,8 @@ class Bilinear(Node):
     (True, 1.0)
     """
 
-    def __init__(self, A: ArrayLike, b: ArrayLike | None = None, c: ArrayLike | None = None) -> None:
-        self.A = as_numbers(A, "Bilinear's A")
+    def __init__(self, A: Any, b: ArrayLike | None = None, c: ArrayLike | None = None) -> None:
+        self.A = Sparse.of(A, "Bilinear's A") if is_sparse(A) else as_numbers(A, "Bilinear's A")
         if self.A.ndim not in (2, 3) or 0 in self.A.shape[-2:]:
             raise ValueError(f"Bilinear's A must be a matrix with entries, but its shape is {self.A.shape}.")
         self.b, self.c = (
@@ -85,6 +88,9 @@ class Game(Node):
         if self.form == "bilinear":
             A, b, c = (jnp.asarray(array, self.dtype) for array in self.payoff.data)
             return A, b, c
+        if self.form == "sparse":
+            matrix, b, c = self.sparse_coefficients()
+            return matrix.dense().astype(self.dtype), b, c
         x, y = (jnp.zeros(region.layout.size, self.dtype) for region in (self.X, self.Y))
         # Differentiating along the longer point would form a square array of its size.
         if len(y) <= len(x):
@@ -92,6 +98,11 @@ class Game(Node):
         else:
             A = jax.jacfwd(lambda x: self.payoff.gradient(1, x, y))(x).T
         return A, self.payoff.gradient(0, x, y), self.payoff.gradient(1, x, y)
+
+    def sparse_coefficients(self) -> tuple[Sparse, Array, Array]:
+        """The same, for the sparse form."""
+        *parts, b, c = self.payoff.data
+        return Sparse(*parts, (len(b), len(c))), jnp.asarray(b, self.dtype), jnp.asarray(c, self.dtype)
 
     def constant(self) -> Array:
         """The constant that `coefficients` leaves out."""
@@ -149,6 +160,10 @@ class Player(NamedTuple):
         return not jaxpr.effects and separable.dependences(jaxpr, own)[0].reach <= separable.Reach.SEPARABLE
 
     @property
+    def ridge(self) -> Ridge:
+        return ridge_of(self.payoff.code, self.seat)
+
+    @property
     def jitter(self) -> float:
         """The share of the way to a probe by which a start must move to be generic. JAX's gradient on a switch can be
         anything, and the middle of a symmetric set is on every switch."""
@@ -181,6 +196,7 @@ class Request(NamedTuple):
     temperature: Array | None
     key: Array
     start: tuple[Array, Array] | None = None  # flat points near the answer, for a method that can use them
+    watch: Any = None  # the token of a `watching.Watch`, if the loops are to report to one
 
     @staticmethod
     def of(eps: Any, temperature: Any, key: Array, dtype: np.dtype, count: int | None = None) -> Request:

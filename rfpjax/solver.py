@@ -18,6 +18,7 @@ from rfpjax.methods import implicit
 from rfpjax.methods.base import Method
 from rfpjax.methods.plan import plan
 from rfpjax.numerics.pytree import Layout, is_traced, ravel
+from rfpjax.numerics.sparse import Sparse
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import Box, ConvexSet
 from rfpjax.sets.domain import prepare
@@ -140,7 +141,7 @@ def pose(
         if Arguments(args).others:
             raise ValueError("A Bilinear payoff takes no args. Put the arrays in rfp.Bilinear(A, b, c).")
         args = payoff.arrays()
-        form, payoff = "bilinear", bilinear
+        form, payoff = "sparse" if isinstance(payoff.A, Sparse) else "bilinear", bilinear
     program, (X, Y) = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
     game = Game(program, X, Y, form)
     request = Request.of(eps, temperature, key, game.dtype)

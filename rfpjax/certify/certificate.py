@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,10 +15,12 @@ from rfpjax.certify import tolerance
 from rfpjax.certify.tolerance import LEAST_ACCEPTABLE, Tolerance
 from rfpjax.game import Game, Pair, Request
 from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import mapped
 from rfpjax.sets.capabilities import LinearGap
+from rfpjax.tracing import terms
 
-# The bounds allow this many ulps of the payoff's terms for rounding, or this share of the root of a long sum's length.
-ROUNDING_ULPS, LONG_SUM = 1.5, 1 / 16
+# The bounds allow this many ulps of the payoff's terms for rounding.
+ROUNDING_ULPS = 1.5
 
 
 class Minorant(NamedTuple):
@@ -80,15 +81,26 @@ class Certificate(NamedTuple):
 
 
 def certify(
-    game: Game, request: Request, points: Pair, extremes: Array, proofs: Array, estimates: Array, slip: Array | int = 0
+    game: Game,
+    request: Request,
+    points: Pair,
+    extremes: Array,
+    proofs: Array,
+    estimates: Array,
+    slip: Array | int = 0,
+    is_long: bool = False,
 ) -> tuple[Certificate, Array]:
     """Add rounding to bounds on the regrets, and the payoff here to the `extremes` (2,) that have been seen.
 
-    `slip` is rounding in the proofs that the payoff's terms may not show. It never widens the tolerance.
+    `slip` is rounding in the proofs that the payoff's terms may not show. It never widens the tolerance. If the points
+    may be `long`, the payoff is evaluated once more, in a way whose rounding does not grow with their length.
     """
     found = tolerance.measure(game, tolerance.probes(game, request, points))
-    ulps = max(ROUNDING_ULPS, LONG_SUM * max(map(len, points)) ** 0.5)
-    rounding, unshifted = ulps * linalg.ulp(proofs) * found.size[0], game.payoff.unshifted(*points)
+    size = max(ROUNDING_ULPS, terms.LONG_SUM * max(map(len, points)) ** 0.5) * found.size[0]
+    if is_long:
+        value, size, _ = terms.carefully(game.payoff.code.jaxpr, game.payoff.data, points)
+        found, size = found._replace(value=value[None]), ROUNDING_ULPS * size
+    rounding, unshifted = linalg.ulp(proofs) * size, game.payoff.unshifted(*points)
     extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
     levels = tolerance.from_terms(request, found, unshifted, extremes[1] - extremes[0], rounding)
     # Where both losses are level at the point, it is a saddle point whatever the rounding.
@@ -100,6 +112,7 @@ def certify(
 
 def first_extremes(game: Game, probes: Pair) -> Array:
     """(2,) The least and greatest payoff, up to a constant, where the two players' probes (P, n) meet."""
-    seen = jax.vmap(game.payoff.unshifted)(probes[0], jnp.roll(probes[1], 1, 0))
+    pairs, size = (probes[0], jnp.roll(probes[1], 1, 0)), probes[0].shape[1] + probes[1].shape[1]
+    seen = mapped(lambda pair: game.payoff.unshifted(*pair), pairs, size)
     seen = jnp.where(jnp.isfinite(seen), seen, jnp.nan)
     return jnp.stack([jnp.nanmin(seen), jnp.nanmax(seen)])

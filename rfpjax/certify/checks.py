@@ -19,6 +19,7 @@ from rfpjax.certify.lines import Site
 from rfpjax.certify.status import Findings
 from rfpjax.game import Game, Player, is_twice_differentiable
 from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import mapped
 from rfpjax.sampling.noise import irregular
 
 
@@ -113,7 +114,7 @@ def _chords(player: Player, own: Array, other: Array, rounding: Array, evidence:
     is_known = evidence.tests_set is False or region.inequalities.concave
     inside = jnp.ones(len(middles), bool) if is_known else jax.vmap(region.inside)(middles)
     everyone = jnp.concatenate([own[None], probes, jnp.where(inside[:, None], middles, own)])
-    losses = player.losses(everyone.T, other)
+    losses = mapped(lambda point: player.loss(point, other), everyone, len(own) + len(other))
     if evidence.eq_multipliers is not None and len(evidence.eq_multipliers):
         # A probe that rounding has put off the equalities must not gain by it.
         losses += linalg.dot(everyone - own, linalg.dot(evidence.eq_multipliers, region.equalities().A))

@@ -42,7 +42,7 @@ def charge(player: Player, other: Array, site: Site, is_formed: bool) -> Array:
     size = len(site.widths)
     # With equalities, a negative entry of a diagonal Hessian need not show the worst direction.
     is_diagonal = player.separable and (size > DENSE or not len(site.region.equalities().A))
-    search = _diagonal if is_diagonal else _dense if is_formed or size <= DENSE else _lanczos
+    search = _diagonal if is_diagonal else _dense if is_formed or size <= DENSE else lanczos
 
     def at(base: Array) -> Array:
         _, linear = jax.linearize(lambda point: player.gradient(point, other), base)
@@ -77,7 +77,7 @@ def _confirm(player: Player, other: Array, site: Site, base: Array, bend: Bend) 
 def _squared_diameter(site: Site) -> Array:
     """In widths, roughly. A box is longest along its diagonal, and a simplex or a 1-norm ball along an axis."""
     axis = site.tangent(linalg.first_max(site.widths).astype(site.widths.dtype)[None])[0]
-    inside = jax.vmap(site.region.inside)(site.along(site.bases[1], axis))[1:]
+    inside = site.along(site.region.inside, site.bases[1], axis)[1:]
     return jnp.maximum(ACROSS**2 * len(axis), 4 * lines.worst(inside * np.tile(site.lengths, 2) ** 2))
 
 
@@ -97,7 +97,7 @@ def _dense(product: Product, like: Array) -> Bend:
     return Bend(scale * vector, curvature)
 
 
-def _lanczos(product: Product, like: Array) -> Bend:
+def lanczos(product: Product, like: Array, steps: int = LANCZOS_STEPS) -> Bend:
     """An extreme eigenvalue needs no reorthogonalisation."""
 
     def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, ...]]:
@@ -110,7 +110,7 @@ def _lanczos(product: Product, like: Array) -> Bend:
 
     draws = irregular(like.shape, like.dtype)
     first = jnp.asarray(draws / np.linalg.norm(draws)), jnp.zeros_like(like), jnp.zeros_like(like[0])
-    basis, diagonal, couplings = lax.scan(step, first, length=LANCZOS_STEPS)[1]
+    basis, diagonal, couplings = lax.scan(step, first, length=steps)[1]
     vector, curvature = _eigenpair(jnp.diag(diagonal) + jnp.diag(couplings[:-1], 1) + jnp.diag(couplings[:-1], -1))
     return Bend(linalg.dot(vector, basis), curvature)
 

@@ -84,7 +84,7 @@ def dip(tangent: Tangent, answer: Array, probes: Array, site: Site) -> Array:
     nearby = answer + lines.NEAR_SHARE * (probes - answer)
     gradients = jax.vmap(tangent.gradient)(jnp.concatenate([answer[None], nearby]))
     jump = site.unit(jnp.nan_to_num(site.widths * (gradients[1:] - gradients[0]).sum(0), posinf=0, neginf=0))
-    moves = jnp.concatenate([shares * (probes - answer), site.along(site.bases[0], jump) - answer])
+    moves = jnp.concatenate([shares * (probes - answer), site.along(lambda point: point - answer, site.bases[0], jump)])
     moves = jnp.where(jax.vmap(site.region.inside)(answer + moves)[:, None], moves, 0)
     values = jax.vmap(tangent.function)(jnp.concatenate([answer[None], answer + moves]))
     changes, foretold = values[1:] - values[0], linalg.dot(moves, gradients[0])

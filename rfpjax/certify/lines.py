@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rfpjax.numerics import backend, linalg
+from rfpjax.numerics.pytree import mapped
 from rfpjax.sets import ConvexSet
 
 T = TypeVar("T")
@@ -38,11 +38,11 @@ class Site(NamedTuple):
 
     @staticmethod
     def of(region: ConvexSet, answer: Array, probes: Array, rounding: Array) -> Site:
-        centre, equalities = linalg.mean(probes.T), region.equalities()
-        widths = jnp.maximum(linalg.mean(jnp.abs(probes - centre).T), jnp.abs(answer - centre) * region.unbounded())
-        widths = jnp.where(equalities.fixed, 0, widths)
+        centre = sum(probes) / len(probes)
+        widths = sum(jnp.abs(probes - centre)) / len(probes)
+        directions = region.directions(jnp.maximum(widths, jnp.abs(answer - centre) * region.unbounded()))
         bases = jnp.stack([answer + NEAR_SHARE * (probes[0] - answer), centre + CENTRE_SHARE * (probes[1] - centre)])
-        return Site(region, bases, widths, equalities.projector(widths), rounding)
+        return Site(region, bases, *directions, rounding)
 
     def unit(self, vector: Array) -> Array:
         """The vector on the equalities, with a largest entry of 1, or else 0."""
@@ -53,15 +53,17 @@ class Site(NamedTuple):
     def lengths(self) -> np.ndarray:
         return (2.0 ** np.arange(np.log2(SHORTEST), np.log2(4 * len(self.widths)), 0.5)).astype(self.widths.dtype)
 
-    def along(self, base: Array, unit: Array) -> Array:
-        """(1 + 2 J, n) The base, and the points at each length ahead and then behind."""
+    def along(self, function: Callable[[Array], T], base: Array, unit: Array) -> T:
+        """(1 + 2 J, ...) A function at the base, and at each length ahead and then behind."""
         lengths = np.concatenate([[0], self.lengths, -self.lengths]).astype(base.dtype)
-        return base + lengths[:, None] * (self.widths * unit)
+        return mapped(lambda length: function(base + length * (self.widths * unit)), lengths, len(base))
 
     def line(self, function: Callable[[Array], Array], base: Array, unit: Array) -> Line:
-        points = self.along(base, unit)
-        inside = jax.vmap(self.region.inside)(points)
-        values = jnp.where(inside, jax.vmap(function)(jnp.where(inside[:, None], points, base)), jnp.nan)
+        def value(point: Array) -> Array:
+            inside = self.region.inside(point)
+            return jnp.where(inside, function(jnp.where(inside, point, base)), jnp.nan)
+
+        values = self.along(value, base, unit)
         here, values = values[0], values[1:].reshape(2, -1)
         # On the shortest chords a bulge is all rounding, which terms that cancel make far larger than the values' ulps.
         # It grows with the points.

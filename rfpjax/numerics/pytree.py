@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 PyTree = Any
 T = TypeVar("T")
+# `mapped` takes its inputs all at once if they make no more than this many numbers.
+MOST_AT_ONCE = 2**18
 
 
 class Node:
@@ -152,6 +154,33 @@ class Layout:
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
+
+
+class Rows(NamedTuple):
+    """How a flat vector holds `count` points: leaf after leaf, each with one piece of these `sizes` for each point."""
+
+    count: int  # type: ignore[assignment]
+    sizes: tuple[int, ...]
+
+    def split(self, flat: Any) -> Any:
+        """(count, size) The points, from a NumPy or a JAX vector."""
+        if len(self.sizes) == 1:
+            return flat.reshape(self.count, -1)
+        xp = np if isinstance(flat, np.ndarray) else jnp
+        leaves = xp.split(flat, self.count * np.cumsum(self.sizes)[:-1])
+        return xp.concatenate([leaf.reshape(self.count, -1) for leaf in leaves], 1)
+
+    def join(self, rows: Any) -> Any:
+        if len(self.sizes) == 1:
+            return rows.ravel()
+        xp = np if isinstance(rows, np.ndarray) else jnp
+        return xp.concatenate([leaf.ravel() for leaf in xp.split(rows, np.cumsum(self.sizes)[:-1], 1)])
+
+
+def mapped(function: Callable[[Any], T], inputs: Any, size: int) -> T:
+    """`vmap`, or a loop where each input makes so many numbers, `size`, that all at once would fill the memory."""
+    is_small = size * len(jax.tree.leaves(inputs)[0]) <= MOST_AT_ONCE
+    return jax.vmap(function)(inputs) if is_small else lax.map(function, inputs)
 
 
 def ravel(point: PyTree) -> Array:

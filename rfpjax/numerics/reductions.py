@@ -17,6 +17,8 @@ from rfpjax.numerics import backend
 
 # The most terms in a reduction that XLA leaves whole.
 WHOLE = 32
+# Up to this many terms are added as slices. Along a short axis of a large batch, a reduction is ten times slower.
+SLICED = 3
 # From this many entries XLA hands a sum to a library, and a matrix product is faster than that.
 LARGE = 4096
 # A sum of coarse parts stays exact until it is 2 to this power times its stated size.
@@ -41,6 +43,8 @@ def _as_product(values: Array) -> Array:
 @jax.custom_jvp
 def total(values: Array) -> Array:
     """The sum of floats along the last axis."""
+    if 0 < values.shape[-1] <= SLICED and not backend.on_accelerator():
+        return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
     if backend.on_accelerator() or (values.shape[-1] <= WHOLE and values.size < LARGE):
         return values.sum(-1)
     if values.ndim > 1 and values.size >= LARGE:

@@ -3,6 +3,7 @@
 from rfpjax.sets.base import ConvexSet
 from rfpjax.sets.box import Box, Reals, Simplex
 from rfpjax.sets.compound import Intersection, Product
+from rfpjax.sets.each import Each
 from rfpjax.sets.ellipsoid import Ball, Ellipsoid
 from rfpjax.sets.hull import Hull
 from rfpjax.sets.oracle import Oracle
@@ -14,6 +15,7 @@ __all__ = [
     "Ball",
     "Box",
     "ConvexSet",
+    "Each",
     "Ellipsoid",
     "Hull",
     "Intersection",

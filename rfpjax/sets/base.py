@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from rfpjax.numerics.pytree import (
     Layout,
     Node,
     PyTree,
+    as_float,
     cast,
     default_dtype,
     is_traced,
@@ -23,7 +25,7 @@ from rfpjax.numerics.pytree import (
     working_dtype,
 )
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.projections.base import Projection
 from rfpjax.solution import RUNNING, Status, earliest, first_status
 from rfpjax.tracing.static import by_shape
@@ -80,6 +82,11 @@ class ConvexSet(Node):
     def equality_rows(self) -> tuple[Array, Array]:
         """(A, b) with a row for each coordinate that may be fixed. That can be n × n."""
         return self.equalities()[:2]
+
+    def directions(self, widths: Array) -> Directions:
+        equalities = self.equalities()
+        widths = jnp.where(equalities.fixed, 0, widths)
+        return Directions(widths, equalities.projector(widths))
 
     def meets_equalities(self, point: Array) -> Array:
         """Up to rounding in the point's largest entry."""
@@ -184,6 +191,52 @@ def require(test: Callable[..., Any], message: str, *arrays: Array) -> None:
     """Raise unless `test` holds everywhere on the arrays. Traced arrays are left to the set's `fault`."""
     if not is_traced(arrays) and not np.all(test(*map(np.asarray, arrays))):
         raise ValueError(message)
+
+
+def as_count(value: Any, owner: str, things: str) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{owner} takes the number of {things} as a Python integer, not {value!r}.") from None
+    if count < 1:
+        raise ValueError(f"{owner} needs at least one entry, not {count}.")
+    return count
+
+
+def as_shape(shape: int | Sequence[int], owner: str) -> tuple[int, ...]:
+    return tuple(as_count(size, owner, "entries") for size in (shape if isinstance(shape, tuple | list) else [shape]))
+
+
+def as_arrays(value: Any, name: str) -> PyTree:
+    """One float array if `value` can be read as one, as a tuple of numbers can. Otherwise a pytree of them."""
+    if not (value is None or isinstance(value, tuple | list) or _is_leaf(value)):
+        return as_point(value, name)
+    try:
+        return as_float(value, name)
+    except ValueError:
+        if not any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(value)) or _is_leaf(value):
+            raise
+        return as_point(value, name)
+
+
+def _is_leaf(value: Any) -> bool:
+    return jax.tree_util.all_leaves([value])
+
+
+def as_point(point: PyTree, name: str) -> PyTree:
+    """A pytree of float arrays. A list of plain numbers is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+
+    return jax.tree.map(lambda leaf: as_float(leaf, name), point, is_leaf=is_array)
+
+
+def require_point(point: PyTree, name: str) -> None:
+    if Layout(point).size == 0:
+        raise ValueError(f"{name} has no entries. Give a point inside the set.")
+    for leaf in jax.tree.leaves(point):
+        require(np.isfinite, f"{name} must be finite.", leaf)
 
 
 def require_membership(region: ConvexSet, user: str) -> Membership:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import operator
+from functools import partial
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.facets import Facets
-from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced
+from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced, ravel, working_dtype
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.base import ConvexSet, box_gap, linear_chord, require
+from rfpjax.sets.base import ConvexSet, as_arrays, as_count, as_shape, box_gap, linear_chord, require
 from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.projections.base import Projection
-from rfpjax.sets.projections.budgets import Budget, Cube
+from rfpjax.sets.projections.boxes import Cube, Space
+from rfpjax.sets.projections.budgets import Budget
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing.inequalities import Inequality
 
@@ -27,25 +27,24 @@ from rfpjax.tracing.inequalities import Inequality
 class Box(ConvexSet):
     """The arrays x with `lower ≤ x ≤ upper`. The bounds broadcast against each other, and may be equal.
 
-    A bound may be infinite, as for multipliers in `Box(jnp.zeros(m), jnp.inf)`.
+    A bound may be infinite, as for multipliers in `Box(jnp.zeros(m), jnp.inf)`. It may be a pytree, such as a
+    dictionary of arrays, and the other is then a like one or a single number.
     """
 
     static = ("_bounded",)
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        lower, upper = as_float(lower, "Box's lower"), as_float(upper, "Box's upper")
-        try:
-            with jax.ensure_compile_time_eval():
-                self.lower, self.upper = jnp.broadcast_arrays(lower, upper)
-        except (TypeError, ValueError):
-            raise ValueError(f"Box's bounds have shapes {lower.shape} and {upper.shape}, which differ.") from None
-        if self.lower.size == 0:
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
+        with jax.ensure_compile_time_eval():
+            self.lower, self.upper = _broadcast(as_arrays(lower, "Box's lower"), as_arrays(upper, "Box's upper"))
+        if self.layout.size == 0:
             raise ValueError("Box's bounds have no entries.")
-        require(lambda a, b: ~np.isnan(a) & ~np.isnan(b), "Box's bounds hold a NaN.", lower, upper)
-        require(np.less_equal, "The Box is empty: lower exceeds upper. Swap or correct them.", lower, upper)
-        require(lambda a: a < np.inf, "The Box is empty: a lower bound is +inf.", lower)
-        require(lambda b: b > -np.inf, "The Box is empty: an upper bound is -inf.", upper)
-        self._bounded = all(is_traced(bound) or bool(np.isfinite(np.asarray(bound)).all()) for bound in (lower, upper))
+        for ends in zip(jax.tree.leaves(self.lower), jax.tree.leaves(self.upper), strict=True):
+            require(lambda a, b: ~np.isnan(a) & ~np.isnan(b), "Box's bounds hold a NaN.", *ends)
+            require(np.less_equal, "The Box is empty: lower exceeds upper. Swap or correct them.", *ends)
+            require(lambda a: a < np.inf, "The Box is empty: a lower bound is +inf.", ends[0])
+            require(lambda b: b > -np.inf, "The Box is empty: an upper bound is -inf.", ends[1])
+        bounds = jax.tree.leaves((self.lower, self.upper))
+        self._bounded = all(is_traced(bound) or bool(np.isfinite(np.asarray(bound)).all()) for bound in bounds)
 
     @property
     def bounded(self) -> bool:
@@ -60,20 +59,15 @@ class Box(ConvexSet):
         return jnp.isinf(lower) | jnp.isinf(upper)
 
     @property
-    def interior(self) -> Array:
-        """The centre. Where there is none, the point nearest to 0 that is a unit or so from the bound."""
-        lower, upper = (jnp.where(jnp.isinf(bound), 0, bound) for bound in (self.lower, self.upper))
-        least = jnp.where(jnp.isinf(self.lower), -jnp.inf, lower + jnp.maximum(jnp.abs(lower) / 2, 1))
-        most = jnp.where(jnp.isinf(self.upper), jnp.inf, upper - jnp.maximum(jnp.abs(upper) / 2, 1))
-        centre = jnp.clip(lower / 2 + upper / 2, lower, upper)
-        return jnp.where(jnp.isinf(self.lower) | jnp.isinf(self.upper), jnp.clip(0, least, most), centre)
+    def interior(self) -> PyTree:
+        return jax.tree.map(_centre, self.lower, self.upper)
 
     @property
     def layout(self) -> Layout:
         return Layout(self.lower)
 
     def _ends(self) -> tuple[Array, Array]:
-        return self.lower.ravel(), self.upper.ravel()
+        return ravel(self.lower), ravel(self.upper)
 
     @property
     def membership(self) -> Membership:
@@ -116,23 +110,45 @@ class Box(ConvexSet):
     def _gap(self, gradient: Array, point: Array) -> Array:
         return box_gap(gradient, point, *self._ends())
 
-    def projection(self) -> Projection | None:
-        return Cube(*self._ends()) if self.bounded else None
+    def projection(self) -> Projection:
+        return Cube(*self._ends(), self.start, exact=True)
 
     def facets(self) -> Facets | None:
         rows, ends, none = self.equalities()[:2], self._ends(), jnp.zeros(0, bool)
         return Facets(*rows, none, none, *ends, *ends, self.start) if self.bounded else None
 
     def _vertex(self, weights: np.ndarray) -> np.ndarray:
-        return np.where(weights > 0, *(np.asarray(end, float).ravel() for end in (self.upper, self.lower)))
+        return np.where(weights > 0, *(np.asarray(end, float) for end in self._ends()[::-1]))
 
     def carry(self, moved: Box, point: Array) -> Array:
         lower, upper = self._ends()
         share = jnp.where(upper > lower, (point - lower) / jnp.where(upper > lower, upper - lower, 1), 0.5)
-        return point + (1 - share) * (moved.lower.ravel() - lower) + share * (moved.upper.ravel() - upper)
+        return point + (1 - share) * (ravel(moved.lower) - lower) + share * (ravel(moved.upper) - upper)
 
     def rigid(self) -> PyTree:
         return ()
+
+
+def _broadcast(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
+    shapes = Layout(lower), Layout(upper)
+    try:
+        lower, upper = (
+            jax.tree.map(lambda _, own=own: own, other) if isinstance(own, Array) and not own.ndim else own
+            for own, other in ((lower, upper), (upper, lower))
+        )
+        lower = jax.tree.map(lambda *ends: jnp.broadcast_arrays(*ends)[0], lower, upper)
+        return lower, jax.tree.map(lambda *ends: jnp.broadcast_arrays(*ends)[1], lower, upper)
+    except (TypeError, ValueError):
+        raise ValueError(f"Box's bounds have shapes {shapes[0]} and {shapes[1]}, which differ.") from None
+
+
+def _centre(lower: Array, upper: Array) -> Array:
+    """Where there is none, the point nearest to 0 that is a unit or so from the bound."""
+    low, high = (jnp.where(jnp.isinf(bound), 0, bound) for bound in (lower, upper))
+    least = jnp.where(jnp.isinf(lower), -jnp.inf, low + jnp.maximum(jnp.abs(low) / 2, 1))
+    most = jnp.where(jnp.isinf(upper), jnp.inf, high - jnp.maximum(jnp.abs(high) / 2, 1))
+    centre = jnp.clip(low / 2 + high / 2, low, high)
+    return jnp.where(jnp.isinf(lower) | jnp.isinf(upper), jnp.clip(0, least, most), centre)
 
 
 class Reals(Box):
@@ -145,12 +161,32 @@ class Reals(Box):
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         if isinstance(shape, Mapping):
-            raise ValueError(
-                "Reals takes one shape. For several arrays, use a Product of them, whose point is a tuple."
-            )
-        sizes = [as_count(size, "Reals", "entries") for size in (shape if isinstance(shape, tuple | list) else [shape])]
+            raise ValueError("Reals takes one shape. For several arrays, use Reals.like(tree).")
         with jax.ensure_compile_time_eval():
-            super().__init__(jnp.full(sizes, -jnp.inf), jnp.inf)
+            super().__init__(jnp.full(as_shape(shape, "Reals"), -jnp.inf), jnp.inf)
+
+    @staticmethod
+    def like(tree: PyTree) -> Reals:
+        """Every pytree of this structure and these shapes, such as a model's parameters. Its values are not used.
+
+        >>> import jax.numpy as jnp, rfpjax as rfp
+        >>> loss = lambda p: jnp.sum((p["weights"] - 2) ** 2) + (p["bias"] + 1) ** 2
+        >>> round(float(rfp.minimize(loss, rfp.Reals.like({"weights": jnp.ones(3), "bias": 0.0})).x["bias"]), 2)
+        -1.0
+        """
+
+        def filled(leaf: Any, end: float) -> Array:
+            leaf = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else as_float(leaf, "Each leaf of Reals.like's tree")
+            return jnp.full(leaf.shape, end, working_dtype(leaf))
+
+        with jax.ensure_compile_time_eval():
+            lower, upper = (jax.tree.map(partial(filled, end=end), tree) for end in (-jnp.inf, jnp.inf))
+        if Layout(lower).size == 0:
+            raise ValueError("Reals.like needs a tree with at least one number in it.")
+        return object.__new__(Reals).replace(lower=lower, upper=upper, _bounded=False)
+
+    def projection(self) -> Projection:
+        return Space(jnp.zeros_like(self.start))
 
     def _bounds(self, point: Array) -> list[Inequality]:
         return []
@@ -199,7 +235,7 @@ class Simplex(ConvexSet):
 
     def projection(self) -> Projection:
         zeros = jnp.zeros(self.n, self.dtype)
-        return Budget(zeros, zeros + jnp.inf, zeros + 1, zeros[0] + 1, None)
+        return Budget(zeros, zeros + jnp.inf, zeros + 1, zeros[0] + 1, None, exact=True)
 
     def facets(self) -> Facets:
         zeros, one_row = jnp.zeros(self.n, self.dtype), jnp.ones(1, bool)
@@ -211,11 +247,3 @@ def simplex_gap(gradient: Array, point: Array) -> Array:
     return linalg.dot(gradient - least, point) + least * (long_total(point) - 1)
 
 
-def as_count(value: Any, owner: str, things: str) -> int:
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise ValueError(f"{owner} takes the number of {things} as a Python integer, not {value!r}.") from None
-    if count < 1:
-        raise ValueError(f"{owner} needs at least one entry, not {count}.")
-    return count

@@ -34,6 +34,13 @@ class LinearMinimiser(NamedTuple):
     vertex: Callable[[np.ndarray], np.ndarray] | None = None
 
 
+class Directions(NamedTuple):
+    """Those that keep the equalities."""
+
+    widths: Array  # (n,) 0 where a coordinate is fixed
+    project: Callable[[Array], Array]  # takes vectors (k, n), in units of the widths, to the nearest such directions
+
+
 class Equalities(NamedTuple):
     """A x = b, and x = `values` where it is `fixed`."""
 

@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
 from rfpjax.numerics.facets import Facets
-from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted
-from rfpjax.sets.base import ConvexSet, require_membership, require_set
-from rfpjax.sets.capabilities import Equalities, Inequalities, LinearGap, LinearMinimiser, Membership
-from rfpjax.sets.oracle import as_point, require_start
-from rfpjax.sets.projections.base import Projection, Stack
+from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted, ravel
+from rfpjax.sets.base import ConvexSet, as_point, require_membership, require_point, require_set
+from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearGap, LinearMinimiser, Membership
+from rfpjax.sets.oracle import require_start
+from rfpjax.sets.each import Each
+from rfpjax.sets.projections.base import Projection
+from rfpjax.sets.projections.products import Stack
 from rfpjax.sets.projections.reading import read_projection
 from rfpjax.solution import RUNNING, Status, earliest
 from rfpjax.tracing.inequalities import Inequality
 
 T = TypeVar("T")
+# From this many like factors in a row, a `Product` takes them as one `Each`.
+LEAST_RUN = 3
 
 
 class _Compound(ConvexSet):
@@ -104,19 +110,29 @@ class _Compound(ConvexSet):
 class Product(_Compound):
     """The tuples that hold one point of each set."""
 
+    static = ("grouped",)
+
     def __init__(self, *sets: ConvexSet) -> None:
         self._adopt(sets)
+        self.grouped: Layout | None = None  # that of the factors as they were given, once `sets` holds runs of them
 
     def prepare(self, dtype: np.dtype) -> Product:
-        return self.replace(sets=tuple(part.prepare(dtype) for part in self.sets))
+        runs = [list(run) for _, run in itertools.groupby((part.prepare(dtype) for part in self.sets), _kind)]
+        sets = tuple(part for run in runs for part in (run if len(run) < LEAST_RUN else [Each.of(run)]))
+        return self.replace(sets=sets, grouped=self.layout if len(sets) < len(self.sets) else self.grouped)
 
     @property
     def interior(self) -> PyTree:
-        return tuple(part.interior for part in self.sets)
+        points = tuple(part.interior for part in self.sets)
+        return points if self.grouped is None else self.grouped.unravel(ravel(points))
+
+    @property
+    def start(self) -> Array:
+        return jnp.concatenate([part.start for part in self.sets])
 
     @property
     def layout(self) -> Layout:
-        return Layout(tuple(part.layout.example() for part in self.sets))
+        return self.grouped or Layout(tuple(part.layout.example() for part in self.sets))
 
     @property
     def span(self) -> int:
@@ -134,6 +150,16 @@ class Product(_Compound):
     def equalities(self) -> Equalities:
         A, *vectors = zip(*(part.equalities() for part in self.sets), strict=True)
         return Equalities(self._stack(A), *(joined(parts, parts[0].dtype) for parts in vectors))
+
+    def directions(self, widths: Array) -> Directions:
+        parts = self._each((part.directions for part in self.sets), widths)
+        ends = np.cumsum([len(part.widths) for part in parts])[:-1]
+
+        def project(vectors: Array) -> Array:
+            pairs = zip(parts, jnp.split(vectors, ends, 1), strict=True)
+            return jnp.concatenate([part.project(own) for part, own in pairs], 1)
+
+        return Directions(jnp.concatenate([part.widths for part in parts]), project)
 
     @property
     def bounded(self) -> bool:
@@ -182,6 +208,11 @@ class Product(_Compound):
         return [part.rigid() for part in self.sets]
 
 
+def _kind(region: ConvexSet) -> Any:
+    leaves, structure = jax.tree.flatten(region)
+    return structure, [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+
 def _all(capabilities: Sequence[T | None]) -> list[T] | None:
     """Each part's, if every part has one."""
     found = [capability for capability in capabilities if capability is not None]
@@ -195,6 +226,7 @@ class Intersection(_Compound):
         self._adopt(sets)
         require_membership(self, "An Intersection")
         self.interior = as_point(interior, "Intersection's interior")
+        require_point(self.interior, "Intersection's interior")
         for part in sets:
             if part.layout.shapes != self.layout.shapes:
                 raise ValueError(f"Intersection's interior has shape {self.layout}, but a part has {part.layout}.")

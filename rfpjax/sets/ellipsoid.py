@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.pytree import PyTree, as_float
-from rfpjax.sets.base import ConvexSet, require
+from rfpjax.numerics.pytree import PyTree, as_float, cast, is_traced
+from rfpjax.sets.base import ConvexSet, as_arrays, require, require_point
 from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.projections.balls import NormBall
 from rfpjax.sets.projections.base import Projection
@@ -24,7 +24,7 @@ SYMMETRY_TOLERANCE = 1e-3
 class _Round(ConvexSet):
     """The image of the unit ball under `u ↦ center + L u`."""
 
-    center: Array
+    center: PyTree
 
     def _to_unit(self, offset: Array) -> Array:
         """L⁻¹ offset."""
@@ -35,7 +35,7 @@ class _Round(ConvexSet):
         raise NotImplementedError
 
     @property
-    def interior(self) -> Array:
+    def interior(self) -> PyTree:
         return self.center
 
     @property
@@ -44,14 +44,14 @@ class _Round(ConvexSet):
 
     @property
     def inequalities(self) -> Inequalities:
-        return Inequalities(self._quadric, self._gap, separable=isinstance(self, Ball))
+        return Inequalities(self._quadric, self._gap, separable=not isinstance(self, _Factored))
 
     @property
     def linear_minimiser(self) -> LinearMinimiser:
         return LinearMinimiser(self._gap)
 
     def _inside(self, point: Array) -> Array:
-        return jnp.sum(self._to_unit(point - self.start) ** 2) <= 1
+        return linalg.total(self._to_unit(point - self.start) ** 2) <= 1
 
     def _quadric(self, point: Array) -> list[Inequality]:
         slack = 1 - jnp.sum(self._to_unit(point - self.start) ** 2)
@@ -71,18 +71,16 @@ class _Round(ConvexSet):
         return ()
 
 
-def _center(center: ArrayLike, name: str) -> Array:
-    array = as_float(center, f"{name}'s center")
-    if array.size == 0:
-        raise ValueError(f"{name}'s center has no entries.")
-    require(np.isfinite, f"{name}'s center must be finite.", array)
-    return array
+def _center(center: PyTree, name: str) -> PyTree:
+    center = as_arrays(center, f"{name}'s center")
+    require_point(center, f"{name}'s center")
+    return center
 
 
 class Ball(_Round):
-    """The arrays within Euclidean distance `radius` of `center`. A radius of zero gives a single point."""
+    """The arrays, or pytrees, within Euclidean distance `radius` of `center`. A radius of zero gives one point."""
 
-    def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
+    def __init__(self, center: PyTree, radius: ArrayLike) -> None:
         self.center, self.radius = _center(center, "Ball"), as_float(radius, "Ball's radius")
         if self.radius.ndim:
             raise ValueError(
@@ -99,13 +97,14 @@ class Ball(_Round):
         return gradient * self.radius
 
     def equalities(self) -> Equalities:
-        return Equalities.of(self.start, fixed=jnp.full(self.center.size, self.radius == 0))
+        return Equalities.of(self.start, fixed=jnp.full(self.layout.size, self.radius == 0))
 
     def equality_rows(self) -> tuple[Array, Array]:
         return self.equalities().as_rows()
 
     def projection(self) -> Projection:
-        return NormBall(self.start, jnp.full_like(self.start, self.radius), 2)
+        ball = NormBall(self.start, jnp.full_like(self.start, self.radius), 2)
+        return ball.replace(sound=jnp.isfinite(ball.axes + ball.origin).all())
 
     def fault(self) -> Array:
         return first_status((~(self.radius >= 0), Status.START_OUTSIDE), (jnp.isinf(self.radius), Status.UNBOUNDED))
@@ -115,18 +114,52 @@ class Ball(_Round):
 
 
 class Ellipsoid(_Round):
-    """The arrays x with `(x - center)ᵀ shape⁻¹ (x - center) ≤ 1`, for a positive definite `shape`."""
+    """The arrays x with `(x - center)ᵀ shape⁻¹ (x - center) ≤ 1`, for a positive definite `shape`.
 
-    def __init__(self, center: ArrayLike, shape: ArrayLike) -> None:
+    A vector stands for a diagonal `shape`: the squares of the half-axes.
+    """
+
+    static = ("is_diagonal",)
+
+    def __init__(self, center: PyTree, shape: ArrayLike) -> None:
         self.center, self.shape = _center(center, "Ellipsoid"), as_float(shape, "Ellipsoid's shape")
-        size = self.center.size
-        if self.shape.shape != (size, size):
-            raise ValueError(f"Ellipsoid's shape must be a {size}×{size} matrix, but it is {self.shape.shape}.")
+        size = self.layout.size
+        if self.shape.shape not in ((size, size), (size,)):
+            raise ValueError(
+                f"Ellipsoid's shape must be a {size}×{size} matrix or its diagonal, but it is {self.shape.shape}."
+            )
         require(np.isfinite, "Ellipsoid's shape must be finite.", self.shape)
         require(_is_definite, "Ellipsoid's shape must be symmetric and positive definite.", self.shape)
+        self.is_diagonal = not is_traced(self.shape) and np.count_nonzero(np.asarray(self.shape)) == size
 
-    def prepare(self, dtype: np.dtype) -> _Factored:
-        return _Factored(jnp.asarray(self.center, dtype), *_factorise(jnp.asarray(self.shape, dtype)))
+    def prepare(self, dtype: np.dtype) -> _Round:
+        """A traced matrix is taken whole, as the entries off its diagonal may have derivatives."""
+        center, shape = cast((self.center, self.shape), dtype)
+        if shape.ndim == 1 or (self.is_diagonal and not is_traced(self.shape)):
+            return _Aligned(center, jnp.sqrt(shape if shape.ndim == 1 else jnp.diagonal(shape)))
+        return _Factored(center, *_factorise(shape))
+
+
+class _Aligned(_Round):
+    """A prepared `Ellipsoid` whose shape is diagonal."""
+
+    def __init__(self, center: PyTree, axes: Array) -> None:
+        self.center, self.axes = center, axes
+
+    def _to_unit(self, offset: Array) -> Array:
+        return offset / self.axes
+
+    def _reach(self, gradient: Array) -> Array:
+        return gradient * self.axes
+
+    def projection(self) -> Projection:
+        return NormBall(self.start, self.axes, 2)
+
+    def fault(self) -> Array:
+        return first_status((~jnp.all((self.axes > 0) & (self.axes < jnp.inf)), Status.START_OUTSIDE))
+
+    def carry(self, moved: _Aligned, point: Array) -> Array:
+        return point + (moved.start - self.start) + (moved.axes - self.axes) * self._to_unit(point - self.start)
 
 
 @jax.jit
@@ -145,7 +178,7 @@ def _factorise(shape: Array) -> tuple[Array, Array]:
 class _Factored(_Round):
     """A prepared `Ellipsoid`."""
 
-    def __init__(self, center: Array, factor: Array, inverse: Array) -> None:
+    def __init__(self, center: PyTree, factor: Array, inverse: Array) -> None:
         self.center, self.factor, self.inverse = center, factor, inverse
 
     def _to_unit(self, offset: Array) -> Array:
@@ -164,8 +197,9 @@ class _Factored(_Round):
 
 def _is_definite(matrix: np.ndarray) -> bool:
     matrix = matrix.astype(float)
-    if np.any(np.diag(matrix) <= 0):
-        return False
-    scale = np.sqrt(np.diag(matrix))
+    diagonal = matrix if matrix.ndim == 1 else np.diag(matrix)
+    if np.any(diagonal <= 0) or np.count_nonzero(matrix) == len(matrix):
+        return bool(np.all(diagonal > 0))
+    scale = np.sqrt(diagonal)
     matrix = matrix / scale / scale[:, None]
     return bool(np.abs(matrix - matrix.T).max() <= SYMMETRY_TOLERANCE and np.linalg.eigvalsh(matrix + matrix.T)[0] > 0)

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax.numerics.pytree import Layout, PyTree, as_float, cast, default_dtype, is_traced, working_dtype
-from rfpjax.sets.base import ConvexSet, require
+from rfpjax.numerics.pytree import PyTree, as_float, cast, default_dtype, is_traced, working_dtype
+from rfpjax.sets.base import ConvexSet, as_point, require, require_point
 from rfpjax.sets.capabilities import Equalities, Inequalities, Membership
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.reading import read_projection
@@ -56,6 +56,7 @@ class Oracle(ConvexSet):
     ) -> None:
         self.test, self.args = contains, Arguments(args)
         self.interior = as_point(interior, "Oracle's interior")
+        require_point(self.interior, "Oracle's interior")
         self.stated = None if equalities is None else _plane(equalities, self.layout.size)
         self.rank = 0 if self.stated is None or is_traced(self.stated[0]) else _clear_rank(np.asarray(self.stated[0]))
         self.radius, self.inner_radius = _distance(radius, "radius"), _distance(inner_radius, "inner_radius")
@@ -109,20 +110,6 @@ class _Traced(ConvexSet):
     def rigid(self) -> PyTree:
         # The start and the radii only guide the search: the set does not depend on them.
         return self.test, self.stated
-
-
-def as_point(point: PyTree, name: str) -> PyTree:
-    """A pytree of float arrays. A list of plain numbers is one array."""
-
-    def is_array(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
-
-    point = jax.tree.map(lambda leaf: as_float(leaf, name), point, is_leaf=is_array)
-    if Layout(point).size == 0:
-        raise ValueError(f"{name} has no entries. Give a point inside the set.")
-    for leaf in jax.tree.leaves(point):
-        require(np.isfinite, f"{name} must be finite.", leaf)
-    return point
 
 
 def require_start(region: ConvexSet, name: str) -> None:

@@ -19,6 +19,7 @@ from rfpjax.sets.box import simplex_gap
 from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.budgets import Budget
+from rfpjax.sets.projections.divergences import Divergences, divergence, solve_ratios
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing.inequalities import Inequality
 
@@ -26,8 +27,8 @@ from rfpjax.tracing.inequalities import Inequality
 SUM_TOLERANCE = 1e-3
 # The multiplier of the limit is sought within this many powers of two of the costs' range, by this many halvings.
 MULTIPLIER_OCTAVES, MULTIPLIER_HALVINGS = 48, 24
-# With two divergences: the halvings that share the multiplier between them, and Newton's steps for each weight.
-SHARE_HALVINGS, WEIGHT_STEPS = 18, 12
+# With two divergences: the halvings that share the multiplier between them.
+SHARE_HALVINGS = 18
 
 
 class Reweighting(ConvexSet):
@@ -90,12 +91,8 @@ class Reweighting(ConvexSet):
         return {name: limit for name, limit in (("kl", self.kl), ("chi2", self.chi2)) if limit is not None}
 
     def _divergence(self, name: str, point: Array) -> Array:
-        """Written so that each term is positive. Rounding in the sum of p then changes nothing at first order."""
         base = self.start
-        ratio = point / jnp.where(base > 0, base, 1)
-        if name == "chi2":
-            return jnp.sum(base * (ratio - 1) ** 2)
-        return jnp.sum(base * (ratio * jnp.log(jnp.where(ratio > 0, ratio, 1)) - (ratio - 1)))
+        return long_total(base * divergence(name, point / jnp.where(base > 0, base, 1)))
 
     def _caps(self) -> Array:
         return jnp.where(self.start > 0, 1, self.start) if self.cvar is None else self.start / self.cvar
@@ -123,10 +120,11 @@ class Reweighting(ConvexSet):
     def linear_minimiser(self) -> LinearMinimiser:
         return LinearMinimiser(self._gap)
 
-    def projection(self) -> Projection | None:
-        if self._limits():
-            return None
+    def projection(self) -> Projection:
         base, fixed = self.start, self._fixed()
+        if self._limits():
+            cap = jnp.full_like(base[0], jnp.inf) if self.cvar is None else 1 / self.cvar
+            return Divergences(base, self._limits(), cap, fixed)
         caps = jnp.inf if self.cvar is None else self._caps()
         return Budget(
             jnp.where(fixed, base, 0), jnp.where(fixed, base, caps), jnp.ones_like(base), base[0] * 0 + 1, None
@@ -200,13 +198,8 @@ class Reweighting(ConvexSet):
 
 def _ratios(gain: Array, kl: Array | None = None, chi2: Array | None = None) -> Array:
     """Each p / q at which the divergences, at these multipliers, rise as fast as `gain`."""
-    if kl is None or chi2 is None:
-        return 1 + gain / 2 if kl is None else jnp.exp(jnp.minimum(gain, 80))
-    # The gradient is convex in the ratio's logarithm, so Newton's method comes down to the root from either guess.
-    logs = jnp.minimum(jnp.where(gain > 0, gain, gain + 2 * chi2) / kl, jnp.log1p(jnp.maximum(gain, 0) / (2 * chi2)))
-    for _ in range(WEIGHT_STEPS):
-        logs -= (kl * logs + 2 * chi2 * jnp.expm1(logs) - gain) / (kl + 2 * chi2 * jnp.exp(logs))
-    return jnp.exp(logs)
+    linear = jnp.zeros_like(gain) if chi2 is None else 2 * chi2
+    return solve_ratios(linear, kl, gain + linear)
 
 
 def _bisect(holds: Any, low: float, high: float, halvings: int, like: Array) -> Array:

@@ -11,9 +11,8 @@ from jax import Array
 
 from rfpjax.numerics import linalg, spectral
 from rfpjax.numerics.pytree import Layout, default_dtype
-from rfpjax.sets.base import ConvexSet
-from rfpjax.sets.box import as_count
-from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, as_count
+from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.densities import Densities
 from rfpjax.tracing.inequalities import Inequality
@@ -77,6 +76,17 @@ class Spectraplex(ConvexSet):
         above, below = (entry == index[:, None] for index in (rows * self.n + columns, columns * self.n + rows))
         matrix = jnp.vstack([entry % (self.n + 1) == 0, above.astype(self.dtype) - below.astype(self.dtype)])
         return Equalities.of(self.start, (matrix, (jnp.arange(len(matrix)) == 0).astype(self.dtype)))
+
+    def meets_equalities(self, point: Array) -> Array:
+        matrix = point.reshape(self.n, self.n)
+        allowed = 2 * linalg.ulp(point) * jnp.abs(point).max() + 2 * EQUALITY_TOLERANCE * jnp.abs(matrix)
+        miss = jnp.abs(jnp.trace(matrix) - 1)
+        return jnp.all(jnp.abs(matrix - matrix.T) <= allowed) & (miss <= jnp.trace(allowed))
+
+    def directions(self, widths: Array) -> Directions:
+        """With one width for all entries, they need no matrix of equalities, which would have n⁴ / 2 entries."""
+        tangent = jax.vmap(self.projection().tangent, (0, None))
+        return Directions(jnp.full_like(widths, linalg.mean(widths)), lambda vectors: tangent(vectors, widths))
 
     @property
     def inequalities(self) -> Inequalities:

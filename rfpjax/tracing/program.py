@@ -217,7 +217,7 @@ def capture(
             f"{name} failed on points of shape {shapes} with {len(args.unpack())} extra arguments. "
             f"Check the shapes and order of the sets, and args. {type(error).__name__}: {error}"
         ) from error
-    closed = rewrites.at_full_precision(closed)
+    closed = rewrites.plainly(closed)
     code, constants = Code(jaxprs.hoist(closed), len(layouts)), list(closed.consts)
     after = captured.snapshot(reads)
     if before is not None and after is not None and not is_traced(constants):

@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from rfpjax.numerics.pytree import is_float
 from rfpjax.tracing import jaxprs
 from rfpjax.tracing.interpreter import Interpreter, apply, body, jitted
 
@@ -16,6 +18,7 @@ T = TypeVar("T")
 # With these, JAX's derivative is whatever the author said that it is.
 REVERSE_RULES = {"custom_vjp_call"}
 RULES = {"stop_gradient", "custom_jvp_call", *REVERSE_RULES}
+SPARSE = ("bcoo_", "bcsr_")
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -57,17 +60,43 @@ def is_low_precision(equation: Any) -> bool:
     return equation.params.get("precision", HIGHEST) != HIGHEST and equation.primitive.name in jaxprs.PRODUCTS
 
 
-def at_full_precision(closed: Any) -> Any:
-    """The allowance for rounding is the dtype's, so no product may ask for less. One under a custom rule still can."""
+def plainly(closed: Any) -> Any:
+    """With each product at full precision, and each sparse operation as the gathers and sums that make it up.
+
+    The allowance for rounding is the dtype's, so no product may ask for less. One under a custom rule still can.
+    """
+
+    def is_sparse(equation: Any) -> bool:
+        return equation.primitive.name.startswith(SPARSE)
 
     def step(equation: Any, operands: list[Any]) -> list[Any]:
+        if is_sparse(equation):
+            parts = jax.make_jaxpr(functools.partial(equation.primitive.impl, **equation.params))(*operands)
+            return _run(interpreter, parts, operands)
         if is_low_precision(equation):
             equation = equation.replace(params=equation.params | {"precision": HIGHEST})
         return apply(equation, operands)
 
-    def enters(equation: Any) -> Any:
-        return None if equation.primitive.name in RULES else body(equation)
-
-    if not any(map(is_low_precision, jaxprs.every_equation(closed.jaxpr))):
+    interpreter = Interpreter(step, enters=lambda e: None if e.primitive.name in RULES else body(e))
+    if not any(is_low_precision(each) or is_sparse(each) for each in jaxprs.every_equation(closed.jaxpr)):
         return closed
-    return jaxprs.retraced(closed, lambda code, inputs: _run(Interpreter(step, enters=enters), code, inputs))
+    return jaxprs.retraced(closed, functools.partial(_run, interpreter))
+
+
+def absolute(linear: Callable[..., T]) -> Callable[..., T]:
+    """For a linear function v ↦ A v, about v ↦ |A| v: each of its steps has its coefficients made positive.
+
+    A step that is not known, such as a Fourier transform, is taken to treat all entries alike.
+    """
+
+    def step(equation: Any, operands: list[Any]) -> list[Any]:
+        operation = equation.primitive.name
+        sizes = [jnp.abs(each) if is_float(atom.aval) else each for each, atom in zip(operands, equation.invars, strict=True)]
+        if operation in ("neg", "sub"):
+            return [functools.reduce(jnp.add, sizes)]
+        results = apply(equation, sizes)
+        if operation in jaxprs.LINEAR | jaxprs.PRODUCTS | {"div", "convert_element_type", "scan", "cond"}:
+            return results
+        return [jnp.full_like(each, jnp.abs(each).mean()) if jnp.issubdtype(each.dtype, jnp.inexact) else each for each in results]
+
+    return jaxprs.reinterpreted(linear, functools.partial(_run, Interpreter(step, enters=body)))

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.numerics.pytree import mapped
+from rfpjax.numerics.reductions import WHOLE, long_total
 from rfpjax.tracing import jaxprs, lapack
 from rfpjax.tracing.interpreter import Interpreter
 
 # These only rearrange a point's coordinates.
 REARRANGING = jaxprs.LINEAR - {"add", "add_any", "sub", "reduce_sum", "cumsum", "scatter-add"}
 ADDING = ("add", "add_any", "sub")
+# Added one by one, k like terms lose as much as this share of √k roundings of their sum.
+LONG_SUM = 1 / 16
 
 
 class Terms(NamedTuple):
@@ -42,15 +47,49 @@ class _Term(NamedTuple):
 
 def measure(jaxpr: Any, data: Sequence[Any], columns: Sequence[Array]) -> Terms:
     """(P,) The terms of a scalar function of `data` and some points, at each of the points' columns (n, P)."""
+    rows = [column.T for column in columns]
+    return mapped(lambda points: _terms(_step, jaxpr, data, points), rows, sum(map(len, columns)))
 
-    def at(*points: Array) -> Terms:
-        inputs = [_Term(value, None) for value in data]
-        inputs += [_Term(point, jnp.abs(point), frozenset({index}), True) for index, point in enumerate(points)]
-        (result,) = Interpreter(_step, _constant)(jaxpr, inputs)
-        value = jnp.asarray(result.value, jaxpr.outvars[0].aval.dtype)
-        return Terms(value, 0 * value, 0 * value) if result.size is None else Terms(value, result.size, result.smallest)
 
-    return jax.vmap(at, 1)(*columns)
+def carefully(jaxpr: Any, data: Sequence[Any], points: Sequence[Array]) -> Terms:
+    """The value with its long sums added in a tree, and a size whose ulp is about the rounding in that value.
+
+    That size does not grow with the length of a sum, as the roundings in a matrix product add as squares.
+    """
+    return _terms(_careful_step, jaxpr, data, points)
+
+
+def _terms(step: Callable[..., list[_Term]], jaxpr: Any, data: Sequence[Any], points: Sequence[Array]) -> Terms:
+    inputs = [_Term(value, None) for value in data]
+    inputs += [_Term(point, jnp.abs(point), frozenset({index}), True) for index, point in enumerate(points)]
+    (result,) = Interpreter(step, _constant)(jaxpr, inputs)
+    value = jnp.asarray(result.value, jaxpr.outvars[0].aval.dtype)
+    return Terms(value, 0 * value, 0 * value) if result.size is None else Terms(value, result.size, result.smallest)
+
+
+def _careful_step(equation: Any, operands: list[_Term]) -> list[_Term]:
+    operation, results = equation.primitive.name, _step(equation, operands)
+    if operation not in ("dot_general", "reduce_sum", "scatter-add") or not _is_float(equation.outvars[0]):
+        return results
+    (result,), values = results, [operand.value for operand in operands]
+    count = max(result.value.size, 1)
+    if operation == "dot_general":
+        length = math.prod(values[0].shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+    else:
+        length = values[-1].size // count
+    if length <= WHOLE:
+        return results
+    if count == 1 and operation != "scatter-add" and all(sum(n > 1 for n in v.shape) == 1 for v in values[1:]):
+        terms = math.prod(value.ravel() for value in values).astype(result.value.dtype)
+        return [result._replace(value=long_total(terms).reshape(result.value.shape))]
+    if result.size is None:
+        return results
+    size = result.size
+    if operation == "dot_general":
+        squares = _apply(equation, [operand.factor**2 for operand in operands])[0]
+        size = jnp.minimum(size, jnp.abs(result.value) + 2 * jnp.maximum(jnp.sqrt(squares), size / length**0.5))
+    # What the sums lose is independent, so that it averages out where there are many.
+    return [result._replace(size=size * max(1, LONG_SUM * (length / count) ** 0.5))]
 
 
 def _constant(array: Any, aval: Any) -> _Term:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, roots
 from rfpjax.sets.projections.base import Projection
-from rfpjax.sets.projections.budgets import MOST_PASSES, project_knapsack
+from rfpjax.sets.projections.budgets import project_knapsack
 
 # Newton steps for each coordinate. They begin within a factor of 2 of its root.
 ROOT_STEPS = 4
@@ -35,15 +34,27 @@ class NormBall(Projection):
         self.radius = jnp.asarray(max(len(axes) ** (1 / 2 - 1 / order), 1), axes.dtype)
         self.sound = jnp.all((axes > 0) & jnp.isfinite(axes + centre))
 
-    def project(self, unit: Array, gradient: Array, rate: Array, multiplier: Array) -> tuple[Array, Array]:
+    def project(self, unit: Array, gradient: Array, rates: Array, multiplier: Array) -> tuple[Array, Array]:
+        rate = rates[0]
         vector, guess = unit - rate * gradient, rate * multiplier
         if self.order == 2:
             return vector / jnp.sqrt(jnp.maximum(linalg.total(vector**2), 1)), multiplier
         if self.order == 1:
             sizes, rise = project_knapsack(jnp.abs(vector) - guess, 1, -guess)
             return jnp.sign(vector) * sizes, (guess + rise) / rate
-        sizes, found = self._shrink(vector, guess)
-        return jnp.sign(vector) * sizes, found / rate
+        sizes, found = self._shrink(*lax.stop_gradient((vector, guess)))
+        unit = lax.stop_gradient(jnp.sign(vector)) * sizes
+        return roots.moving_as(unit, self._linearised(vector, unit, found)), found / rate
+
+    def _linearised(self, vector: Array, unit: Array, multiplier: Array) -> Array:
+        """A linear function of the vector, with the projection's derivative."""
+        sizes = jnp.abs(unit)
+        normal = jnp.sign(unit) * _raised(sizes, self.order - 1)
+        shares = 1 / (1 + (self.order - 1) * multiplier * sizes ** (self.order - 2))
+        is_outside = jnp.sum(_raised(jnp.abs(lax.stop_gradient(vector)), self.order)) > 1
+        shares, normal = jnp.where(is_outside, shares, 1), jnp.where(is_outside, normal, 0)
+        slope = jnp.where(is_outside, jnp.sum(shares * normal**2), 1)
+        return shares * (vector - normal * jnp.sum(shares * normal * vector) / slope)
 
     def _shrink(self, vector: Array, multiplier: Array) -> tuple[Array, Array]:
         """The sizes s that solve `s + multiplier * s ** (order - 1) = |vector|`, at the multiplier that puts them on
@@ -79,7 +90,7 @@ class NormBall(Projection):
             ]
         )
         shrunk, (multiplier, norm, _, _) = lax.while_loop(
-            lambda state: (state[1][2] > 0) & (state[1][3] < MOST_PASSES), search, (sizes, first)
+            lambda state: (state[1][2] > 0) & (state[1][3] < roots.MOST_PASSES), search, (sizes, first)
         )
         return shrunk / norm, multiplier
 
@@ -87,12 +98,14 @@ class NormBall(Projection):
         return linalg.total(gradient * unit) + self._dual_norm(gradient)
 
     def _dual_norm(self, gradient: Array) -> Array:
+        if self.order == 2:
+            return linalg.rms(gradient) * len(gradient) ** 0.5
         largest = linalg.largest(jnp.abs(gradient))
         if self.order == 1:
             return largest
         dual, shares = self.order / (self.order - 1), jnp.abs(gradient) / jnp.where(largest > 0, largest, 1)
         return largest * _raised(linalg.total(_raised(shares, dual)), 1 / dual)
 
-    def scatter(self, draws: np.ndarray) -> Array:
-        lengths = np.linalg.norm(draws, self.order, 1, keepdims=True)
-        return jnp.asarray(np.abs(draws).max() * draws / lengths, self.axes.dtype)
+    def scatter(self, draws: Array) -> Array:
+        sizes = jnp.abs(draws)
+        return draws * linalg.largest(sizes) / linalg.total(_raised(sizes, self.order)) ** (1 / self.order)

@@ -1,96 +1,96 @@
-"""What a projection can do, and the product of several."""
+"""What a projection can do."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from rfpjax.numerics.pytree import Node, parted
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import Node
 
 
 class Projection(Node):
-    """The points `origin + axes * u`, for u in a standard set of about unit size. The methods work on u."""
+    """The points `origin + axes * u`, for u in a standard set. The methods work on u."""
 
     origin: Array  # (n,)
     axes: Array  # (n,) 0 where a coordinate cannot move
     middle: Array  # (n,) a value of u that is off every inequality
-    radius: Array  # about the Euclidean distance from there to the furthest u
+    radius: Array  # about the Euclidean distance from there to the furthest u, in `lengths`
     sound: Array  # the set's numbers bear the reading out. If not, nothing here means anything
+
+    @property
+    def is_round(self) -> bool:
+        """Whether `project` takes only one rate for all coordinates."""
+        return True
+
+    @property
+    def is_free(self) -> bool:
+        """Whether every u is in the set."""
+        return False
+
+    @property
+    def lengths(self) -> Array:
+        """(n,) About the set's width along each coordinate of u. It is infinite where there is no end."""
+        return jnp.ones_like(self.middle)
 
     def point(self, unit: Array) -> Array:
         return self.origin + self.axes * unit
+
+    def covector(self, gradient: Array) -> Array:
+        """A gradient in the point, as one in u."""
+        return self.axes * gradient
 
     def nearest(self, point: Array) -> Array:
         """The u for any point. An entry that is not finite goes to the middle."""
         unit = (point - self.origin) / self.axes
         unit = jnp.where(jnp.isfinite(unit), unit, self.middle)
-        return self.project(unit, 0 * unit, jnp.ones((), unit.dtype), self.first_multiplier())[0]
+        return self.project(unit, 0 * unit, jnp.ones_like(unit), self.first_multiplier())[0]
 
     def first_multiplier(self) -> Any:
         """A guess at the multiplier that `project` finds."""
         return jnp.zeros_like(self.radius)
 
-    def project(self, unit: Array, gradient: Array, rate: Array, multiplier: Any) -> tuple[Array, Any]:
-        """The u nearest to `unit - rate * gradient`, and the multiplier of the inequality that joins its entries, from
-        a guess."""
+    def metric(self, weights: Array) -> Array:
+        """(n,) The least weights, from these up, whose reciprocals `project` takes as its rates."""
+        return jnp.full_like(weights, linalg.largest(weights)) if self.is_round else weights
+
+    def project(self, unit: Array, gradient: Array, rates: Array, multiplier: Any) -> tuple[Array, Any]:
+        """The u that minimises `gradient · u + Σ (u - unit)² / 2 rates`, and the multipliers of the constraints that
+        join its entries, from a guess. The u has a first derivative, in the set's own arrays too."""
         raise NotImplementedError
 
     def linear_gap(self, gradient: Array, unit: Array, multiplier: Any) -> Array:
-        """An upper bound on `gradient · (unit - u)`. It is tight at the multiplier of a step that does not move."""
+        """An upper bound on `gradient · (unit - u)`. It is tight at the multiplier of a step that does not move.
+
+        The gradient must have no `recession`.
+        """
         raise NotImplementedError
+
+    def recession(self, gradient: Array) -> Array:
+        """(n,) The part of a gradient along which a linear function falls without end."""
+        return jnp.zeros_like(gradient)
+
+    def tangent(self, move: Array, rates: Array) -> Array:
+        """The nearest move, in the metric of the rates, that keeps the equalities."""
+        return move
+
+    def lagrangian(self, gradient: Array, unit: Array, multiplier: Any) -> Array:
+        """The constraints on u that depend on the set's arrays, times their multipliers at a solution."""
+        return jnp.zeros_like(self.radius)
 
     def sensitivities(self, gradient: Array, multiplier: Any) -> Array:
         """(n,) What a slip in each coordinate of u can cost: by its own gradient, or by the room that it takes."""
         return jnp.abs(gradient)
 
-    def scatter(self, draws: np.ndarray) -> Array:
-        """(k, n) Values of u across the set, from numbers (k, n) between -1 and 1."""
+    def scatter(self, draws: Array) -> Array:
+        """A value of u, from numbers (n,) between -1 and 1. It is nearer to the boundary as they are larger."""
         raise NotImplementedError
 
-    def margin_ulps(self) -> np.ndarray | int:
-        """How far rounding asks each coordinate of a point on an inequality to move, in ulps of the way to `middle`."""
+    def margin_ulps(self) -> Any:
+        """How far rounding asks each coordinate of a point on an inequality to move, in ulps of the way to `middle`.
+
+        It is 0 where `project` is exact.
+        """
         return 1
-
-
-class Stack(Projection):
-    """One point of each shape."""
-
-    def __init__(self, parts: Sequence[Projection]) -> None:
-        self.parts = tuple(parts)
-        self.origin = jnp.concatenate([part.origin for part in parts])
-        self.axes = jnp.concatenate([part.axes for part in parts])
-        self.middle = jnp.concatenate([part.middle for part in parts])
-        self.radius = jnp.linalg.norm(jnp.stack([part.radius for part in parts]))
-        self.sound = jnp.stack([part.sound for part in parts]).all()
-
-    def _with(self, unit: Array, gradient: Array, multipliers: Any) -> list[tuple[Projection, Array, Array, Any]]:
-        sizes = [len(part.axes) for part in self.parts]
-        return list(zip(self.parts, parted(unit, sizes), parted(gradient, sizes), multipliers, strict=True))
-
-    def first_multiplier(self) -> Any:
-        return tuple(part.first_multiplier() for part in self.parts)
-
-    def project(self, unit: Array, gradient: Array, rate: Array, multiplier: Any) -> tuple[Array, Any]:
-        found = [part.project(u, g, rate, own) for part, u, g, own in self._with(unit, gradient, multiplier)]
-        return jnp.concatenate([u for u, _ in found]), tuple(own for _, own in found)
-
-    def linear_gap(self, gradient: Array, unit: Array, multiplier: Any) -> Array:
-        return jnp.stack(
-            [part.linear_gap(g, u, own) for part, u, g, own in self._with(unit, gradient, multiplier)]
-        ).sum()
-
-    def sensitivities(self, gradient: Array, multiplier: Any) -> Array:
-        return jnp.concatenate(
-            [part.sensitivities(g, own) for part, _, g, own in self._with(gradient, gradient, multiplier)]
-        )
-
-    def scatter(self, draws: np.ndarray) -> Array:
-        shares = np.split(draws, np.cumsum([len(part.axes) for part in self.parts])[:-1], 1)
-        return jnp.concatenate([part.scatter(own) for part, own in zip(self.parts, shares, strict=True)], 1)
-
-    def margin_ulps(self) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(part.margin_ulps(), part.axes.shape) for part in self.parts])

@@ -1,94 +1,77 @@
-"""A box with at most one linear limit or equality: boxes, simplices, budgets and capped weights."""
+"""A box with one linear limit or equality: simplices, budgets and capped weights."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, roots
 from rfpjax.numerics.reductions import coarse_and_fine
 from rfpjax.sets.projections.base import Projection
 
-# From the last multiplier, one or two passes find the next. The cap is for a search that rounding keeps from ending.
-MOST_PASSES = 40
 # A search ends when the spending is this near to 1, in roots of an ulp. Its last Newton step then makes it exact.
 NEAR_ENOUGH = 0.01
 
 
-def project_knapsack(vector: Array, costs: Array | float, least: Array | None) -> tuple[Array, Array]:
-    """u = `vector - multiplier * costs`, clipped to [0, 1], at the multiplier where `costs · u` is 1, or else at the
-    `least`.
-
-    Newton's method finds the multiplier from 0, within a bracket that keeps it from cycling.
-    """
-    floor = -jnp.inf if least is None else least
+def project_knapsack(
+    vector: Array, costs: Array | float, least: Array | None, moves: Array | float = 1
+) -> tuple[Array, Array]:
+    """u = `vector - multiplier * moves`, clipped to [0, 1], at the multiplier where `costs · u` is 1, or else at the
+    `least`. The search begins at 0."""
+    floor = -jnp.inf if least is None else lax.stop_gradient(least)
+    still_vector, still_costs, still_moves = lax.stop_gradient((vector, costs, moves))
 
     def at(multiplier: Array) -> Array:
-        return jnp.clip(vector - multiplier * costs, 0, 1)
+        free = vector - multiplier * moves
+        return jnp.where(free <= 0, 0, jnp.where(free >= 1, 1, free))
 
-    def search(state: Array) -> Array:
-        multiplier, low, high, _, passes = state
-        u = at(multiplier)
-        slopes = jnp.where((u > 0) & (u < 1), costs**2, 0)
-        coarse, fine, gradient = linalg.total(jnp.stack([*coarse_and_fine(costs * u, 1.0), slopes]))
-        excess = jnp.where((multiplier == floor) & (coarse - 1 < -fine), 0, coarse - 1 + fine)
-        low, high = jnp.where(excess > 0, multiplier, low), jnp.where(excess < 0, multiplier, high)
-        # Where no coordinate is between its bounds, the multiplier moves by leaps that grow.
-        leap = jnp.where(high - low < jnp.inf, (low + high) / 2, multiplier + jnp.sign(excess) * 2**passes)
-        step, miss = multiplier + excess / gradient, jnp.abs(excess)
-        is_near = miss <= NEAR_ENOUGH * linalg.ulp(u) ** 0.5
-        multiplier = jnp.where(
-            (low < step) & (step < high), step, jnp.where(is_near | (step == multiplier), multiplier, leap)
-        )
-        going = ~is_near & (multiplier != state[0]) & (miss < jnp.inf)
-        return jnp.stack([jnp.maximum(multiplier, floor), low, high, going, passes + 1])
+    def measure(multiplier: Array) -> tuple[Array, Array]:
+        u = jnp.clip(still_vector - multiplier * still_moves, 0, 1)
+        slopes = jnp.where((u > 0) & (u < 1), still_costs * still_moves, 0).astype(u.dtype)
+        coarse, fine, slope = linalg.total(jnp.stack([*coarse_and_fine(still_costs * u, 1.0), slopes]))
+        return coarse - 1 + fine, slope
 
-    first = jnp.array([0, -jnp.inf, jnp.inf, 1, 0], vector.dtype)
-    multiplier = lax.while_loop(lambda state: (state[3] > 0) & (state[4] < MOST_PASSES), search, first)[0]
-    return at(multiplier), multiplier
+    def attempt(multiplier: Array, _: None) -> roots.Trial:
+        excess, slope = measure(multiplier)
+        return roots.Trial(excess, excess / slope, jnp.abs(excess) <= NEAR_ENOUGH * linalg.ulp(vector) ** 0.5)
 
-
-class Cube(Projection):
-    """`lower ≤ x ≤ upper`, with u in [0, 1]."""
-
-    def __init__(self, lower: Array, upper: Array) -> None:
-        self.origin, self.axes, self.middle = lower, upper - lower, jnp.full_like(lower, 0.5)
-        self.radius = jnp.sqrt(jnp.maximum(linalg.tally(self.axes > 0), 1).astype(lower.dtype)) / 2
-        self.sound = jnp.all((self.axes >= 0) & (self.axes < jnp.inf))
-
-    def project(self, unit: Array, gradient: Array, rate: Array, multiplier: Array) -> tuple[Array, Array]:
-        return jnp.clip(unit - rate * gradient, 0, 1), multiplier
-
-    def linear_gap(self, gradient: Array, unit: Array, multiplier: Array) -> Array:
-        return linalg.total(gradient * (unit - (gradient < 0)))
-
-    def scatter(self, draws: np.ndarray) -> Array:
-        return jnp.asarray((1 + draws) / 2, self.axes.dtype)
+    multiplier = roots.newton(attempt, jnp.zeros((), vector.dtype), floor)[0]
+    slope = measure(multiplier)[1]
+    model = jnp.sum(costs * at(multiplier)) * jnp.where((slope > 0) & (multiplier > floor), 1 / slope, 0)
+    return at(roots.moving_as(multiplier, model)), multiplier
 
 
 class Budget(Projection):
-    """The same, with `row · x` at most `total`, or else `exactly` that. For u this is `costs · u` and 1.
+    """`lower ≤ x ≤ upper`, with `row · x` at most `total`, or else `exactly` that. For u these are [0, 1], `costs · u`
+    and 1.
 
     A limit's `slack` is `total - row · x` as it was written. Either form may lose digits, so the larger room is taken.
     """
 
-    static = ("exactly",)
+    static = ("exactly", "exact")
+    is_round = False
 
     def __init__(
-        self, lower: Array, upper: Array, row: Array, total: Array, slack: Callable[[Array], Array] | None
+        self,
+        lower: Array,
+        upper: Array,
+        row: Array,
+        total: Array,
+        slack: Callable[[Array], Array] | None,
+        exact: bool = False,
     ) -> None:
         exactly = slack is None
         if exactly:  # Either side of the equality will do, as long as its cheapest corner is finite.
             sign = jnp.where(jnp.isfinite(jnp.where(row < 0, upper, lower)).all(), 1, -jnp.ones_like(total))
             row, total = sign * row, sign * total
-        self.exactly, self.origin = exactly, jnp.where(row < 0, upper, lower)
+        self.exactly, self.exact, self.origin = exactly, exact, jnp.where(row < 0, upper, lower)
         terms = row * self.origin
         coarse, fine = linalg.total(coarse_and_fine(terms, linalg.total(jnp.abs(terms))))
         room = total - coarse - fine if slack is None else jnp.maximum(total - coarse - fine, slack(self.origin))
-        widths = jnp.minimum(upper - lower, room / jnp.abs(row))
+        affordable = jnp.where(row == 0, jnp.inf, room / jnp.where(row == 0, 1, jnp.abs(row)))
+        widths = jnp.minimum(upper - lower, affordable)
         self.axes, self.costs = jnp.where(row < 0, -widths, widths), jnp.abs(row) * widths / room
         most = linalg.total(self.costs)
         share = jnp.minimum(1 / most, 1) * (1 if exactly else 0.5)
@@ -96,10 +79,11 @@ class Budget(Projection):
         self.radius = jnp.sqrt(jnp.maximum(linalg.total(jnp.where(widths > 0, self.middle, 0)), 1))
         self.sound = jnp.all((widths >= 0) & jnp.isfinite(widths + self.origin)) & (room > 0) & (most >= exactly)
 
-    def project(self, unit: Array, gradient: Array, rate: Array, multiplier: Array) -> tuple[Array, Array]:
+    def project(self, unit: Array, gradient: Array, rates: Array, multiplier: Array) -> tuple[Array, Array]:
         """The old multiplier is taken off the gradient first, so that a long step does not round away the point."""
-        least = None if self.exactly else -rate * multiplier
-        unit, rise = project_knapsack(unit - rate * (gradient + multiplier * self.costs), self.costs, least)
+        rate = linalg.largest(lax.stop_gradient(rates))
+        least, vector = None if self.exactly else -rate * multiplier, unit - rates * (gradient + multiplier * self.costs)
+        unit, rise = project_knapsack(vector, self.costs, least, self.costs * (rates / rate))
         return unit, jnp.maximum(multiplier + rise / rate, -jnp.inf if self.exactly else 0)
 
     def linear_gap(self, gradient: Array, unit: Array, multiplier: Array) -> Array:
@@ -114,7 +98,19 @@ class Budget(Projection):
     def sensitivities(self, gradient: Array, multiplier: Array) -> Array:
         return jnp.maximum(jnp.abs(gradient), jnp.abs(multiplier) * self.costs)
 
-    def scatter(self, draws: np.ndarray) -> Array:
-        moves = jnp.asarray(draws, self.costs.dtype)
-        spent = linalg.dot(moves, self.costs) / jnp.maximum(linalg.total(self.costs), linalg.tiny(moves))
-        return self.middle + jnp.minimum(self.middle, 1 - self.middle) * (moves - spent[:, None]) / 2
+    def tangent(self, move: Array, rates: Array) -> Array:
+        if not self.exactly:
+            return move
+        spent, slope = linalg.total(self.costs * jnp.stack([move, rates * self.costs]))
+        return move - rates * self.costs * (spent / slope)
+
+    def lagrangian(self, gradient: Array, unit: Array, multiplier: Array) -> Array:
+        return multiplier * jnp.sum(self.costs * unit)
+
+    def scatter(self, draws: Array) -> Array:
+        spent, most = linalg.total(jnp.stack([draws * self.costs, self.costs]))
+        moves = draws - spent / jnp.maximum(most, linalg.tiny(draws))
+        return self.middle + jnp.minimum(self.middle, 1 - self.middle) * moves / 2
+
+    def margin_ulps(self) -> int:
+        return 0 if self.exact else 1

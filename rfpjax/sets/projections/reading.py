@@ -18,7 +18,8 @@ from rfpjax.numerics import linalg
 from rfpjax.sets.base import ConvexSet
 from rfpjax.sets.projections.balls import NormBall
 from rfpjax.sets.projections.base import Projection
-from rfpjax.sets.projections.budgets import Budget, Cube
+from rfpjax.sets.projections.boxes import Cube
+from rfpjax.sets.projections.budgets import Budget
 from rfpjax.sets.projections.densities import Densities
 from rfpjax.tracing import jaxprs, powers, separable
 from rfpjax.tracing.graph import Graph

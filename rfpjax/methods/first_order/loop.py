@@ -1,0 +1,260 @@
+"""Runs steps in blocks. The regrets are read after each block, and the best point is certified now and then.
+
+A certificate gives the tolerance at that point, and so the target for the blocks that follow.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rfpjax import watching
+from rfpjax.certify import checks, curvature, tolerance
+from rfpjax.certify.certificate import Certificate, certify, first_extremes
+from rfpjax.certify.checks import Evidence
+from rfpjax.certify.lines import PROBE_SHARE, PROBES, only_if
+from rfpjax.certify.status import Findings, conclude
+from rfpjax.game import Game, Pair, Request, is_twice_differentiable
+from rfpjax.methods.base import Run
+from rfpjax.methods.first_order import equilibration, regrets
+from rfpjax.methods.first_order.regrets import Regrets
+from rfpjax.methods.first_order.scaled import Iterate, ScaledGame, Steps
+from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import select
+from rfpjax.sampling.noise import Noise
+from rfpjax.sets.base import start_fault
+from rfpjax.solution import RECORDS, RUNNING, History, earliest
+
+# A block is this share of the steps so far, between the first two numbers. Near the target it may fall to the third.
+BLOCK_SHARE, USUAL_BLOCK, LONGEST_BLOCK, SHORTEST_BLOCK = 0.25, 8, 64, 2
+FIRST_BLOCK = 4
+# It is then this share of the steps that the last block's rate would need, as the rate often rises.
+FORETOLD_SHARE = 0.7
+# The tolerance is measured again each time that the gap has fallen to this share.
+RECHECK = 1e-3
+MOST_CERTIFICATES = RECORDS
+# The gap makes progress when it falls to this share. Without any, play ends once the steps have grown by a factor, and
+# by a number: the first pair if rounding is to blame, and otherwise the second.
+PROGRESS, AT_FLOOR, STALLED = 0.7, (1.25, 16), (4.0, 1000)
+# A point within this many ulps of the best one no longer moves.
+STILL_ULPS = 8
+# After this share of a trial's steps, the gap must fall at a rate that would reach the target within them.
+GRACE = 0.2
+# The regrets are aimed at this share of what rounding leaves of the tolerance.
+FINAL_SHARE = 0.95
+# On a curved boundary a point is only as near to the answer as the root of the gap. So the default eps is undercut to
+# the first share, if that takes under the second multiple of the steps, and under one more block.
+POLISHED, POLISHING = 0.01, 1.5
+# A point with no bounds is near the answer only if doubling the steps took it under this many times as far.
+SETTLED = 1.25
+
+
+class Limits(NamedTuple):
+    max_steps: int
+    is_trial: bool  # it ends early once the gap falls too slowly to reach eps within those steps
+
+
+class _Search(NamedTuple):
+    state: Any  # of the steps
+    best: Iterate
+    regrets: Regrets  # of the best
+    steps: Array
+    gaps: Array  # (2,) after the first block and the last, whether or not the points had settled
+    progress: Array  # (2,) the gap and the steps at the last progress
+    travels: Array  # (3, 2) the steps at the last doubling, and how far each point had come then and at the one before
+    at_floor: Array
+    escaped: Array
+    ended: Array
+
+
+class _Outer(NamedTuple):
+    search: _Search
+    certificate: Certificate
+    extremes: Array  # (2,) the least and greatest payoff seen
+    margin: Array
+    trusts_ridge: Array  # (2,)
+    history: History
+    certificates: Array
+    going: Array
+
+    @property
+    def rounding(self) -> Array:
+        return jnp.maximum(self.certificate.rounding, self.search.regrets.slip)
+
+    @property
+    def target(self) -> Array:
+        """For the sum of the regrets."""
+        return jnp.maximum(FINAL_SHARE * (self.certificate.tolerance.desired - 2 * self.rounding), self.rounding / 2)
+
+
+class Loop(NamedTuple):
+    scaled: ScaledGame
+    steps: Steps
+    limits: Limits
+    request: Request
+    origin: Pair  # the first u
+
+    def search(self, outer: _Outer) -> _Search:
+        """At least one block, and more until a certificate is due."""
+        scaled, target = self.scaled._replace(margin=outer.margin), outer.target
+        recheck = RECHECK * jnp.where(outer.certificates > 0, outer.search.gaps[1], jnp.inf)
+        wish = jnp.maximum(POLISHED * target, 4 * outer.search.regrets.slip) if self.request.eps is None else target
+
+        def block(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+            old, length, reached = carry
+            new = self.block(scaled, outer, old, length)
+            gap, steps, rough = new.regrets.gap(outer.trusts_ridge), new.steps, new.gaps[1]
+            reached = jnp.minimum(reached, jnp.where(gap <= target, steps, jnp.inf))
+            is_polished = (gap <= wish) | (steps >= jnp.minimum(POLISHING * reached, reached + LONGEST_BLOCK))
+            is_due = jnp.where(gap <= target, is_polished, (rough <= recheck) & (rough > target))
+            needed = FORETOLD_SHARE * length * jnp.log(rough / wish) / jnp.log(old.gaps[1] / rough)
+            usual = jnp.clip(jnp.ceil(BLOCK_SHARE * steps), USUAL_BLOCK, LONGEST_BLOCK)
+            length = jnp.where(needed > 0, jnp.clip(jnp.ceil(needed), SHORTEST_BLOCK, usual), usual)
+            allowed = watching.allowance(self.request.watch, steps, rough, outer.certificate.tolerance.eps)
+            length = jnp.minimum(length, jnp.minimum(self.limits.max_steps - steps, allowed.astype(steps.dtype)))
+            new = new._replace(ended=new.ended | (length <= 0))
+            return new, jnp.where(is_due | new.ended, 0, length), reached
+
+        length = jnp.minimum(self.limits.max_steps - outer.search.steps, FIRST_BLOCK)
+        return lax.while_loop(lambda carry: carry[1] > 0, block, (outer.search, length, jnp.full_like(target, jnp.inf)))[0]
+
+    def block(self, scaled: ScaledGame, outer: _Outer, old: _Search, length: Array) -> _Search:
+        state, iterate = self.steps.advance(scaled, old.state, length.astype(jnp.int32))
+        steps, units, trust = old.steps + length, iterate.units, outer.trusts_ridge
+        sizes, travels, is_settled = self.travel(units, old.travels, steps)
+        found = regrets.measure(scaled, iterate, sizes)
+        state, rough = self.steps.review(scaled, state, found.least(trust), steps), found.gap(trust)
+        found = found._replace(
+            by_ridge=jnp.where(is_settled, found.by_ridge, jnp.inf), by_reach=jnp.where(is_settled, found.by_reach, jnp.inf)
+        )
+        is_best = (found.gap(trust) <= old.regrets.gap(trust)) & ((rough < jnp.inf) | (old.steps == 0))
+        best, kept = select(is_best, (iterate, found), (old.best, old.regrets))
+        progress = jnp.where(rough < PROGRESS * old.progress[0], jnp.stack([rough, steps]), old.progress)
+
+        moved, size = (jnp.stack([scaled.length(seat, pair[seat]) for seat in (0, 1)]) for pair in (
+            jax.tree.map(jnp.subtract, units, old.best.units), units))
+        is_still = jnp.all(moved <= STILL_ULPS * linalg.ulp(size) * size)
+        at_floor = is_still | (kept.gap(trust) <= tolerance.LEAST_ACCEPTABLE * outer.rounding)
+        factor, more = select(at_floor, jnp.array(AT_FLOOR, steps.dtype), jnp.array(STALLED, steps.dtype))
+        stalled = steps > factor * progress[1] + more
+        # Beyond this, the squares of lengths would soon leave the dtype's range.
+        escaped = sizes.max() > linalg.tiny(sizes) ** -0.6 * jnp.maximum(jnp.sqrt(old.gaps[0]), 1)
+        ended, first = stalled | escaped | (progress[0] == jnp.inf), jnp.where(old.steps == 0, rough, old.gaps[0])
+        if self.limits.is_trial:
+            due = first * (outer.target / first) ** (steps / self.limits.max_steps - GRACE)
+            ended |= (outer.certificates > 0) & (PROGRESS * progress[0] > jnp.maximum(due, outer.target))
+        return _Search(state, best, kept, steps, jnp.stack([first, rough]), progress, travels, at_floor & stalled, escaped, ended)
+
+    def travel(self, units: Pair, travels: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """(2,) The size of each point where its set has no end, the new `travels`, and whether each has settled."""
+        sizes, distances = jnp.zeros((2, 2), steps.dtype)
+        for seat, player in enumerate(self.scaled.game.players):
+            if not player.region.bounded:
+                is_endless = jnp.isinf(self.scaled.projections[seat].lengths)
+                size, distance = (
+                    self.scaled.length(seat, jnp.where(is_endless, move, 0))
+                    for move in (units[seat], units[seat] - self.origin[seat])
+                )
+                sizes, distances = sizes.at[seat].set(jnp.maximum(size, distance)), distances.at[seat].set(distance)
+        doubled = jnp.stack([jnp.full(2, steps), distances, travels[1]])
+        travels = jnp.where(steps >= 2 * travels[0], doubled, travels)
+        return sizes, travels, (distances <= SETTLED * travels[2]) & (travels[2] < jnp.inf) & (steps > FIRST_BLOCK)
+
+    def certified(self, old: _Outer) -> _Outer:
+        game, search = self.scaled.game, self.search(old)
+        points, found = self.scaled._replace(margin=old.margin).points(search.best.units), search.regrets
+        inside = game.X.inside(points[0]) & game.Y.inside(points[1])
+        is_last = (found.gap(old.trusts_ridge) <= old.target) | search.ended
+        trusts = old.trusts_ridge & jnp.stack([self.is_ridge_sound(seat, points, found, is_last) for seat in (0, 1)])
+        proofs, estimates = jnp.where(inside, jnp.stack([found.proofs, found.estimates(trusts)]), jnp.inf)
+        extremes = old.extremes
+        if self.request.eps is None and not (game.X.bounded and game.Y.bounded):
+            extremes = first_extremes(game, self.probes(search.best.units))
+        certificate, extremes = certify(game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True)
+        history = old.history.record(old.certificates, search.steps.astype(jnp.int32), *certificate.answer.bounds)
+        # The point was outside, so its regrets mean nothing. With a wider margin, one more block gives one inside.
+        search = search._replace(regrets=select(inside, found, _unknown(found.slip)))
+        margin = jnp.where(inside, old.margin, 2 * old.margin)
+        new = _Outer(search, certificate, extremes, margin, trusts, history, old.certificates + 1, old.going)
+        is_open = (search.regrets.gap(trusts) > new.target) & (~search.ended | ~inside) & jnp.isfinite(certificate.answer.value)
+        # A gap that passed a rough tolerance by chance has not been polished, and its ridge has not been tested.
+        is_open |= ~is_last & ~(search.regrets.gap(trusts) > new.target)
+        return new._replace(going=is_open & (new.certificates < MOST_CERTIFICATES))
+
+    def is_ridge_sound(self, seat: int, points: Pair, found: Regrets, is_last: Array) -> Array:
+        """Whether the loss is still convex without its ridge. That of a graph's Laplacian, or a variance, is not."""
+        scaled, player = self.scaled, self.scaled.game.players[seat]
+        if player.region.bounded or player.ridge.is_whole or not player.ridge.squares:
+            return jnp.bool_(True)
+        if not is_twice_differentiable(scaled.game):
+            return jnp.bool_(False)
+        own, widths = scaled.projections[seat], lax.rsqrt(scaled.metrics[seat])
+
+        def concavity() -> Array:
+            linear = jax.linearize(lambda point: player.gradient(point, points[1 - seat]), points[seat])[1]
+
+            def product(vector: Array) -> Array:
+                return widths * (own.covector(linear(own.covector(widths * vector))) - scaled.ridges[seat] * widths * vector)
+
+            floor = linalg.ulp(widths) ** 0.5 * linalg.largest(scaled.ridges[seat] * widths**2)
+            return curvature.lanczos(jax.vmap(product), widths, curvature.LANCZOS_STEPS // 2).curvature - floor
+
+        return ~(only_if(is_last & (found.by_ridge[seat] < found.by_reach[seat]), concavity, found.slip) > 0)
+
+    def probes(self, units: Pair) -> Pair:
+        """(P, n) Points across each set. Where it has no end, they are about as far out as the answer."""
+        found = []
+        for seat, (own, unit) in enumerate(zip(self.scaled.projections, units, strict=True)):
+            draws = PROBE_SHARE * (2 * Noise(jnp.ones(2, jnp.uint32)).uniform((PROBES // 2, len(unit)), unit.dtype) - 1)
+            scattered = jax.vmap(own.scatter)(jnp.concatenate([draws, -draws[:, ::-1]]))
+            if not self.scaled.game.players[seat].region.bounded:
+                reach = self.scaled.length(seat, unit - own.middle) * lax.rsqrt(len(unit) * self.scaled.metrics[seat])
+                is_free = (own.recession(jnp.ones_like(unit)) != 0) & (own.recession(-jnp.ones_like(unit)) != 0)
+                scattered = jnp.where(is_free & (reach > 0), unit + reach * (scattered - own.middle), scattered)
+            found.append(jax.vmap(own.point)(scattered))
+        return found[0], found[1]
+
+
+def _unknown(slip: Array) -> Regrets:
+    return Regrets(*jnp.full((3, 2), jnp.inf, slip.dtype), slip)
+
+
+def begin(game: Game, start: Pair | None, steps: Steps, only_coupling: bool) -> tuple[ScaledGame, Iterate, Any]:
+    scaled = ScaledGame.of(game)
+    first = scaled.first(start)
+    gradients = scaled.gradients(first.units)
+    scaled = scaled._replace(metrics=equilibration.metrics(scaled, first.units, gradients, only_coupling))
+    return scaled, first, steps.first(scaled, first, gradients)
+
+
+def run(game: Game, request: Request, steps: Steps, limits: Limits, only_coupling: bool) -> Run:
+    """Its memory is the best iterate, and the metrics."""
+    scaled, first, state = begin(game, request.start, steps, only_coupling)
+    loop, fault = Loop(scaled, steps, limits, request, first.units), earliest(start_fault(game.X), start_fault(game.Y))
+    zero, no, far = jnp.zeros((), game.dtype), jnp.bool_(False), jnp.full(2, jnp.inf, game.dtype)
+    search = _Search(state, first, _unknown(zero), zero, far, far.at[1].set(0), jnp.zeros((3, 2), game.dtype), no, no, no)
+    points = scaled.points(first.units)
+    blank, history = Certificate.blank(points, zero), History.empty(RECORDS, game.dtype)
+    extremes = first_extremes(game, loop.probes(first.units)) if request.eps is None else far
+    start = _Outer(search, blank, extremes, scaled.margin, jnp.ones(2, bool), history, jnp.int32(0), scaled.sound)
+    end = lax.while_loop(lambda state: state.going & (fault == RUNNING), loop.certified, start)
+
+    answer, levels, rounding = certificate = end.certificate
+    is_final = (levels.desired < 2 * end.rounding) & (answer.gap <= tolerance.LEAST_ACCEPTABLE * end.rounding)
+    at_floor = is_final | end.search.at_floor
+    solved = levels.accepts(answer.gap, at_floor & (not limits.is_trial))
+    findings = Findings(fault, diverged=end.search.escaped & ~solved, solved=solved, at_floor=at_floor)
+    evidence = [
+        Evidence(own, needs_chords=not player.ridge.is_whole, uses_gradients=not player.ridge.is_whole)
+        for player, own in zip(game.players, loop.probes(end.search.best.units), strict=True)
+    ]
+    answer, findings = checks.audit(game, certificate, evidence, findings, scaled.sound & jnp.isfinite(answer.gap))
+    # A projection that was read from a test rests on that reading.
+    answer = answer._replace(certified=answer.certified & (game.X.inequalities.concave and game.Y.inequalities.concave))
+    count = end.search.steps.astype(jnp.int32)
+    history = end.history.record(end.certificates - 1, count, *answer.bounds)
+    solution = conclude(request, answer, findings, levels.eps, count, history)
+    return Run(solution, (end.search.best.multipliers, scaled.metrics), is_final)

@@ -1,0 +1,72 @@
+"""A sparse matrix as a list of entries. A product is a gather and a sum, which every analysis of a payoff can read."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rfpjax.numerics.pytree import Node, as_numbers, is_traced
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether it is one of SciPy's sparse matrices or JAX's. A module that is not loaded has made none."""
+    scipy, jax = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    return isinstance(value, Sparse) or bool((scipy and scipy.issparse(value)) or (jax and isinstance(value, jax.JAXSparse)))
+
+
+class Sparse(Node):
+    """Entries at one place add up. The leaves are in the order of the constructor's arguments."""
+
+    static = ("shape",)
+    ndim = 2
+
+    def __init__(self, columns: Any, entries: Any, rows: Any, shape: tuple[int, int]) -> None:
+        self.columns, self.entries, self.rows, self.shape = columns, entries, rows, shape
+
+    @staticmethod
+    def of(matrix: Any, name: str) -> Sparse:
+        if isinstance(matrix, Sparse):
+            return matrix
+        if len(matrix.shape) != 2:
+            raise ValueError(f"{name} must be one sparse matrix, but its shape is {matrix.shape}. For a batch, use jax.vmap.")
+        if hasattr(matrix, "tocsr"):
+            matrix = matrix.tocsr().tocoo()
+            rows, columns, entries = matrix.row, matrix.col, matrix.data
+        else:
+            from jax.experimental import sparse
+
+            matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+            if not isinstance(matrix, sparse.BCOO):
+                raise ValueError(f"{name} must be a BCOO, a BCSR or a SciPy matrix, not a {type(matrix).__name__}.")
+            matrix = matrix.update_layout(n_batch=0, n_dense=0) if matrix.n_sparse < 2 else matrix
+            # Indices may be negative, and those past the end are padding.
+            sizes = np.array(matrix.shape, np.int32)[:, None]
+            places = (matrix.indices if is_traced(matrix.indices) else np.asarray(matrix.indices)).T.astype(np.int32)
+            places += sizes * (places < 0)
+            is_real = (places < sizes).all(0)
+            (rows, columns), entries = places * is_real, jnp.where(is_real, matrix.data, 0)
+        indices = (jnp.asarray(index, jnp.int32) for index in (columns, rows))
+        return Sparse(next(indices), jnp.asarray(as_numbers(entries, name)), next(indices), tuple(map(int, matrix.shape)))  # type: ignore[arg-type]
+
+    def __matmul__(self, vector: Array) -> Array:
+        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        terms = self.entries * vector.at[self.columns].get(**options)
+        return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **options)
+
+    def __neg__(self) -> Sparse:
+        return self.replace(entries=-1.0 * self.entries)
+
+    def dense(self) -> Array:
+        entries = 1 * jnp.asarray(self.entries)
+        return jnp.zeros(self.shape, entries.dtype).at[self.rows, self.columns].add(entries)
+
+    def on_host(self) -> Any:
+        """As SciPy's, in float64."""
+        import scipy.sparse
+
+        places = np.asarray(self.rows), np.asarray(self.columns)
+        return scipy.sparse.csr_array((np.asarray(self.entries, float), places), self.shape)

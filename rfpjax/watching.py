@@ -1,0 +1,121 @@
+"""A solve outside `jit`, as the host sees it: a progress line, a time limit, and Ctrl-C.
+
+A long compiled loop asks the host, by a callback, how many more steps it may take. It runs in another thread, so that
+the caller's can draw the line and hear Ctrl-C.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from numbers import Real
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+# Seconds before the progress line appears, so that a short solve shows none, and between two drawings of it.
+QUIET, REDRAW = 1.0, 0.1
+UNLIMITED = 2**24
+
+_running: dict[int, Watch] = {}
+_tokens = itertools.count()
+
+
+class Watch:
+    """One call. Its clock counts running, and not compiling."""
+
+    def __init__(self, time_limit: Any = None) -> None:
+        if time_limit is not None:
+            if not isinstance(time_limit, Real | np.ndarray | jax.Array) or np.ndim(time_limit) or not time_limit > 0:
+                raise ValueError(f"time_limit must be a positive number of seconds, but it is {time_limit!r}.")
+            time_limit = float(time_limit)
+        self.left: float = math.inf if time_limit is None else time_limit  # seconds
+        self.token = np.int32(next(_tokens) % 2**31)
+        self._name, self._text, self._line = "", "", None
+        self._began = self._asked = self._steps = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._line is not None:
+            self._line.close()
+
+    @property
+    def is_limited(self) -> bool:
+        return self.left < math.inf
+
+    @property
+    def is_over(self) -> bool:
+        return self.left <= 0
+
+    def show(self, text: str) -> None:
+        if self._line is None:
+            from tqdm import tqdm
+
+            self._line = tqdm(bar_format="{desc} [{elapsed}]", disable=None, delay=QUIET, mininterval=REDRAW, leave=False)
+        self._line.set_description_str(text, refresh=False)
+        self._line.update(0)
+
+    def timed(self, function: Callable[..., T], *args: Any) -> T:
+        began = time.perf_counter()
+        try:
+            return function(*args)
+        finally:
+            self.left -= time.perf_counter() - began
+
+    def run(self, name: str, program: Callable[..., T], *args: Any) -> T:
+        """Run a compiled program whose loops call `allowance` with this watch's token."""
+        self._name, self._text, self._steps = name, name, 0.0
+        self._began = self._asked = time.perf_counter()
+        future: Future[T] = Future()
+        placed = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf), args)
+
+        def work() -> None:
+            try:
+                future.set_result(jax.block_until_ready(program(*placed)))
+            except BaseException as error:
+                future.set_exception(error)
+
+        _running[int(self.token)] = self
+        try:
+            threading.Thread(target=work).start()
+            while not wait([future], REDRAW).done:
+                self.show(self._text)
+            return future.result()
+        finally:  # After Ctrl-C the loop finds no watch, and ends.
+            del _running[int(self.token)]
+            self.left -= time.perf_counter() - self._began
+
+    def _allow(self, steps: float, gap: float, eps: float) -> int:
+        now = time.perf_counter()
+        self._text = describe(self._name, steps, gap, eps)
+        left, pace = self.left - (now - self._began), (now - self._asked) / max(steps - self._steps, 1)
+        self._asked, self._steps = now, steps
+        return math.ceil(min(max(left, 0) / max(pace, 1e-9), UNLIMITED))
+
+
+def describe(name: str, steps: float, gap: float, eps: float) -> str:
+    known = [f"{label} {number:.2g}" for label, number in (("gap", gap), ("eps", eps)) if 0 < number < math.inf]
+    return ", ".join([f"{name}: round {steps:.0f}", *known])
+
+
+def allowance(token: Array | None, steps: Any, gap: Any = math.inf, eps: Any = math.inf) -> Array:
+    """In a compiled loop: report its progress, and learn how many more steps the time allows. 0 means stop."""
+    if token is None:
+        return jnp.int32(UNLIMITED)
+    news = jnp.stack([jnp.asarray(number, jnp.float32) for number in (steps, gap, eps)])
+    return jax.pure_callback(_answer, jax.ShapeDtypeStruct((), np.int32), token, news, vmap_method="sequential")
+
+
+def _answer(token: Array, news: Array) -> np.ndarray:
+    watch = _running.get(int(np.asarray(token)))
+    return np.asarray(0 if watch is None else watch._allow(*np.asarray(news).tolist()), np.int32)

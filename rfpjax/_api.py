@@ -30,7 +30,7 @@ from rfpjax.sets import (
     Spectraplex,
 )
 from rfpjax.solution import Solution, Status
-from rfpjax.solver import minimize, solve
+from rfpjax.solver import maximize, minimize, solve
 
 __all__ = [
     "Annealed",
@@ -58,6 +58,7 @@ __all__ = [
     "Spectraplex",
     "Status",
     "fit",
+    "maximize",
     "minimize",
     "popular_matching",
     "popular_roommates",

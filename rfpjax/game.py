@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rfpjax import watching
 from rfpjax.numerics.pytree import Node, PyTree, as_numbers, is_traced, ravel
 from rfpjax.numerics.sparse import Sparse, is_sparse
 from rfpjax.sets import ConvexSet
@@ -82,6 +83,11 @@ class Game(Node):
     @property
     def dtype(self) -> np.dtype:
         return self.payoff.code.dtype
+
+    @property
+    def size(self) -> int:
+        """The numbers in its data and its points, which is about the work of one gradient."""
+        return sum(map(np.size, jax.tree.leaves(self.payoff))) + self.X.layout.size + self.Y.layout.size
 
     def coefficients(self) -> tuple[Array, Array, Array]:
         """(A, b, c) with payoff = xᵀAy + bᵀx + cᵀy + a constant, for a payoff that is affine in x and in y."""
@@ -209,6 +215,11 @@ class Request(NamedTuple):
     def axes(self) -> Request:
         """Which fields have a game axis."""
         return jax.tree.map(lambda leaf: leaf.ndim > 0, self)
+
+    def allows(self, steps: Array, gap: Any = np.inf) -> Array | bool:
+        """Whether there is time for another step. It reports these to the watch."""
+        eps = np.inf if self.eps is None else self.eps
+        return self.watch is None or watching.allowance(self.watch, steps, gap, eps) > 0
 
     def fault(self) -> Array:
         numbers = [number for number in (self.eps, self.temperature) if number is not None]

@@ -43,7 +43,7 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.CONVERGED: "The gap is within eps.",
-    Status.MAX_ITERATIONS: "The rounds ran out before the gap reached eps; this is the best answer found. "
+    Status.MAX_ITERATIONS: "The rounds, or the time, ran out before the gap reached eps; this is the best answer found. "
     "Raise eps, or the method's limit on rounds. If the gap of Annealed stopped falling, give it more chains. If that "
     "of Barrier did, write any kink with `abs` or `maximum`, outside loops.",
     Status.PRECISION_LIMIT: "The dtype cannot resolve eps on this game; this is the best answer found. "
@@ -166,6 +166,14 @@ class Solution:
             f"  gap    {float(self.gap):.2g} ({kind}), eps {float(self.eps):.2g}",
         ]
         return "\n".join(lines + [f"  {label:<6} {_brief(point)}" for label, point in self._strategies().items()])
+
+
+def negated(solution: Solution) -> Solution:
+    """The solution with the opposite sign on its value and bounds. Subtracting from 0 gives no -0."""
+    history = History(solution.history.round, 0 - solution.history.upper, 0 - solution.history.lower)
+    return dataclasses.replace(
+        solution, value=0 - solution.value, lower=0 - solution.upper, upper=0 - solution.lower, history=history
+    )
 
 
 def _describe_batch(batch: Solution) -> str:

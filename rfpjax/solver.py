@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rfpjax.game import Bilinear, Form, Game, Request, bilinear
 from rfpjax.methods import implicit
 from rfpjax.methods.base import Method
+from rfpjax.methods.linear_program import LinearProgram
 from rfpjax.methods.plan import plan
-from rfpjax.numerics.pytree import Layout, is_traced, ravel
+from rfpjax.numerics.pytree import Layout, is_staged, is_traced, ravel
 from rfpjax.numerics.sparse import Sparse
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import Box, ConvexSet
 from rfpjax.sets.domain import prepare
-from rfpjax.solution import Solution
+from rfpjax.solution import Solution, Status, negated
 from rfpjax.tracing import Arguments
+from rfpjax.tracing.program import as_scalar
+from rfpjax.watching import Watch
 
 
 def solve(
@@ -37,6 +39,7 @@ def solve(
     method: Method | None = None,
     temperature: ArrayLike | None = None,
     start: Solution | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find a saddle point of min over x in X, max over y in Y of `payoff(x, y, *args)`.
 
@@ -48,13 +51,13 @@ def solve(
         eps: The duality gap to reach, in the payoff's units. The default is at most 1e-4 of the payoff's range,
             and of its terms at the answer.
         key: A JAX key or an integer seed. The default is a fixed key.
-        method: The default is `Annealed()`, the chains. It is `Barrier()` for a `Bilinear` payoff on polytopes, for
-            an unbounded set, and for a player of more than 30 dimensions if the sets' walls can be read. In that
-            last case, projected steps go first where the sets allow, and they alone take a game that is too large for
-            `Barrier`. It is `DoubleOracle()` on a `Hull`.
+        method: The default is `Annealed()`, the chains, on a small game. A larger or unbounded one gets `FirstOrder()`
+            or `Barrier()`, whichever is likely to be sooner done. The manual's page on methods has the table.
         temperature: Gives the smoothed equilibrium at this temperature, in place of a saddle point within `eps`.
         start: The solution of a similar game, to begin from. It changes the time, and never the guarantee. Projected
             steps use it, and so does `Barrier` on a game that is not bilinear on polytopes.
+        time_limit: Seconds of running, outside `jit`. Compiling does not count. After them the best answer so far is
+            given, as `MAX_ITERATIONS`.
 
     Returns:
         A `Solution`. Check `converged`: a fault that shows only while running becomes its `status`.
@@ -68,16 +71,45 @@ def solve(
     >>> bool(solution.converged), round(float(solution.value), 2)
     (True, -1.0)
     """
-    method, game, request = pose(payoff, X, Y, args, eps, as_one_key(key), method, temperature)
-    if start is not None:
-        request = request._replace(start=_flat_start(game, start))
-    # Under a caller's `jit` even a sum of constants is traced.
-    if not is_traced(game, request, jnp.add(0, 0)) and (watched := method.watch(game, request)) is not None:
-        return _shaped(method, game, watched.solution)
-    solution = run(method.traceable, game, request)
+    key = as_one_key(key)
+    with Watch(time_limit) as watch:
+        if method is None and (solution := _as_one_program(payoff, X, Y, args, eps, key, temperature, watch)):
+            return solution
+        method, game, request = pose(payoff, X, Y, args, eps, key, method, temperature)
+        if start is not None:
+            request = request._replace(start=_flat_start(game, start))
+        solution = answer(method, game, request, watch)
     # The name is part of a solution's pytree structure, which a loop's carry must keep.
-    is_kept = start is not None and start.method in (stage.name for stage in method.stages)
+    is_kept = start is not None and is_traced(solution) and start.method in (stage.name for stage in method.stages)
     return dataclasses.replace(solution, method=start.method) if start and is_kept else solution
+
+
+def answer(method: Method, game: Game, request: Request, watch: Watch) -> Solution:
+    if not is_staged(game, request):
+        return _shaped(method, game, method.outside_jit(game, request, watch).solution)
+    watch.require_unlimited()
+    return run(method.traceable, game, request)
+
+
+def _as_one_program(
+    payoff: Any, X: Any, Y: Any, args: Any, eps: Any, key: Array, temperature: Any, watch: Watch
+) -> Solution | None:
+    """A bilinear game on a large polytope goes to HiGHS before any presolve, which would take far longer."""
+    stated = [region.as_stated() if isinstance(region, ConvexSet) else region for region in (X, Y)]
+    if stated[0] is X and stated[1] is Y:
+        return None
+    game, method = _game(payoff, stated[0], stated[1], args), LinearProgram()
+    request = Request.of(eps, temperature, key, game.dtype)
+    if is_staged(game, request) or method.refusal(game, request):
+        return None
+    is_last = not (X.can_prepare and Y.can_prepare)
+    try:
+        solution = answer(method, game, request, watch)
+    except ValueError:
+        if is_last:
+            raise
+        return None
+    return None if solution.status == Status.PRECISION_LIMIT and not is_last else solution
 
 
 def minimize(
@@ -89,6 +121,7 @@ def minimize(
     key: Array | int | None = None,
     method: Method | None = None,
     start: Solution | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find the least value of a convex function `f(x, *args)` on X. It is `solve` with no adversary, and `y` is None.
 
@@ -97,20 +130,46 @@ def minimize(
     >>> bool(solution.converged), round(float(solution.x[0]), 1)
     (True, 0.7)
     """
+    options: dict[str, Any] = {"args": args, "eps": eps, "key": key, "method": method, "start": start}
+    return _alone(f, 1, X, time_limit=time_limit, **options)
+
+
+def maximize(
+    f: Callable[..., Any],
+    X: ConvexSet,
+    *,
+    args: Any = (),
+    eps: ArrayLike | None = None,
+    key: Array | int | None = None,
+    method: Method | None = None,
+    start: Solution | None = None,
+    time_limit: float | None = None,
+) -> Solution:
+    """`minimize` for a concave function. The point is `x`, and the value and its bounds have f's sign.
+
+    >>> import jax.numpy as jnp, rfpjax as rfp
+    >>> round(float(rfp.maximize(lambda x: 3 - jnp.sum((x - 1) ** 2), rfp.Reals(2)).value), 2)
+    3.0
+    """
+    options: dict[str, Any] = {"args": args, "eps": eps, "key": key, "method": method, "start": start}
+    return negated(_alone(f, -1, X, time_limit=time_limit, **options))
+
+
+def _alone(f: Callable[..., Any], sign: int, X: ConvexSet, **options: Any) -> Solution:
     if not callable(f):
         raise ValueError(f"f must be a function, but it is a {type(f).__name__}.")
-    options: dict[str, Any] = {"args": args, "eps": eps, "key": key, "method": method, "start": start}
-    payoff: Any = _Alone(f)
-    return dataclasses.replace(solve(payoff, X, Box(0, 0), **options), y=None)
+    return dataclasses.replace(solve(_Alone(f, sign), X, Box(0, 0), **options), y=None)
 
 
 class _Alone(NamedTuple):
     """A function of x as a payoff. Two of them for one function are equal, so its trace is reused."""
 
     function: Callable[..., Any]
+    sign: int
 
     def __call__(self, x: Any, y: Any, *args: Any) -> Any:
-        return self.function(x, *args)
+        result = self.function(x, *args)
+        return result if self.sign > 0 else -as_scalar("f", result, y.dtype)
 
 
 def _flat_start(game: Game, start: Solution) -> tuple[Array, Array]:
@@ -136,6 +195,14 @@ def pose(
     temperature: ArrayLike | None,
 ) -> tuple[Method, Game, Request]:
     """Check a call, and turn it into arrays and static code."""
+    game = _game(payoff, X, Y, args)
+    request = Request.of(eps, temperature, key, game.dtype)
+    if method is not None:
+        require_method(method)
+    return plan(game, request, method), game, request
+
+
+def _game(payoff: Callable[..., Any], X: ConvexSet, Y: ConvexSet, args: Any) -> Game:
     form: Form = "function"
     if isinstance(payoff, Bilinear):
         if Arguments(args).others:
@@ -143,11 +210,7 @@ def pose(
         args = payoff.arrays()
         form, payoff = "sparse" if isinstance(payoff.A, Sparse) else "bilinear", bilinear
     program, (X, Y) = prepare(payoff, "payoff", {"X": X, "Y": Y}, args)
-    game = Game(program, X, Y, form)
-    request = Request.of(eps, temperature, key, game.dtype)
-    if method is not None:
-        require_method(method)
-    return plan(game, request, method), game, request
+    return Game(program, X, Y, form)
 
 
 def require_method(method: Any) -> None:

@@ -57,23 +57,30 @@ class Watch:
     def is_over(self) -> bool:
         return self.left <= 0
 
+    def require_unlimited(self) -> None:
+        if self.is_limited:
+            raise ValueError(
+                "time_limit works only outside jit, vmap and grad. Limit the method's steps or rounds instead."
+            )
+
     def show(self, text: str) -> None:
         if self._line is None:
             from tqdm import tqdm
 
-            self._line = tqdm(bar_format="{desc} [{elapsed}]", disable=None, delay=QUIET, mininterval=REDRAW, leave=False)
+            self._line = tqdm(
+                bar_format="{desc} [{elapsed}]", disable=None, delay=QUIET, mininterval=REDRAW, leave=False
+            )
         self._line.set_description_str(text, refresh=False)
         self._line.update(0)
 
-    def timed(self, function: Callable[..., T], *args: Any) -> T:
-        began = time.perf_counter()
-        try:
-            return function(*args)
-        finally:
-            self.left -= time.perf_counter() - began
+    def lap(self, began: float, text: str) -> bool:
+        """For a loop on the host: count the time since `began`, show the text, and say whether to go on."""
+        self.left -= time.perf_counter() - began
+        self.show(text)
+        return not self.is_over
 
     def run(self, name: str, program: Callable[..., T], *args: Any) -> T:
-        """Run a compiled program whose loops call `allowance` with this watch's token."""
+        """Run a program whose loops call `allowance`, or `ask`, with this watch's token."""
         self._name, self._text, self._steps = name, name, 0.0
         self._began = self._asked = time.perf_counter()
         future: Future[T] = Future()
@@ -116,6 +123,11 @@ def allowance(token: Array | None, steps: Any, gap: Any = math.inf, eps: Any = m
     return jax.pure_callback(_answer, jax.ShapeDtypeStruct((), np.int32), token, news, vmap_method="sequential")
 
 
+def ask(token: Any, steps: float, gap: float = math.inf, eps: float = math.inf) -> int:
+    """The same on the host."""
+    watch = _running.get(int(token))
+    return 0 if watch is None else watch._allow(steps, gap, eps)
+
+
 def _answer(token: Array, news: Array) -> np.ndarray:
-    watch = _running.get(int(np.asarray(token)))
-    return np.asarray(0 if watch is None else watch._allow(*np.asarray(news).tolist()), np.int32)
+    return np.asarray(ask(np.asarray(token), *np.asarray(news).tolist()), np.int32)

@@ -33,7 +33,9 @@ class LargeGame(NamedTuple):
 def picture(side: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """A disc, a ramp and some stripes: as they are, and with noise."""
     i, j = np.mgrid[:side, :side] / side
-    clean = 0.2 + 0.5 * ((i - 0.4) ** 2 + (j - 0.5) ** 2 < 0.07) + 0.3 * j * (i > 0.6) + 0.1 * np.sin(20 * i) * (j < 0.3)
+    clean = (
+        0.2 + 0.5 * ((i - 0.4) ** 2 + (j - 0.5) ** 2 < 0.07) + 0.3 * j * (i > 0.6) + 0.1 * np.sin(20 * i) * (j < 0.3)
+    )
     return clean, np.float32(clean + 0.1 * np.random.default_rng(seed).normal(size=clean.shape))
 
 
@@ -103,7 +105,9 @@ def worst_mean(losses: np.ndarray, adversary: str) -> float:
     return np.sort(losses)[-round(CVAR * count) :].mean() if adversary == "cvar" else losses.max()
 
 
-def softmax(adversary: str, points: int, width: int, classes: int = 10, awkward: bool = False, seed: int = 0) -> LargeGame:
+def softmax(
+    adversary: str, points: int, width: int, classes: int = 10, awkward: bool = False, seed: int = 0
+) -> LargeGame:
     """A linear head on embeddings. `awkward` ones are correlated and off centre, and their units differ by 1,000."""
     rng = np.random.default_rng(seed)
     labels, groups = rng.integers(classes, size=points), rng.choice(GROUPS, points, p=[0.6, 0.25, 0.1, 0.05])
@@ -138,4 +142,6 @@ def softmax(adversary: str, points: int, width: int, classes: int = 10, awkward:
 
     limits = {"cvar": CVAR} if adversary == "cvar" else {"chi2": CHI2}
     Y = rfp.Simplex(GROUPS) if adversary == "groups" else rfp.Reweighting(points, **limits)
-    return LargeGame(_softmax, rfp.Reals((width, classes)), Y, jax.tree.map(jnp.asarray, (features, labels, shares)), bracket)
+    return LargeGame(
+        _softmax, rfp.Reals((width, classes)), Y, jax.tree.map(jnp.asarray, (features, labels, shares)), bracket
+    )

@@ -14,6 +14,7 @@ from rfpjax import solver
 from rfpjax.batching.dispatch import Task, spread
 from rfpjax.game import Bilinear, Request
 from rfpjax.methods.base import Method
+from rfpjax.numerics.sparse import is_sparse
 from rfpjax.sampling.noise import as_key
 from rfpjax.sets import ConvexSet
 from rfpjax.solution import Solution
@@ -37,7 +38,7 @@ def solve_batch(
     """`solve` for each game of a batch. Every array in `args` has a leading game axis, and so does every result.
 
     Args:
-        payoff, X, Y, method: As for `solve`, and shared by all games. So is a scalar in `args`.
+        payoff, X, Y, method: As for `solve`, and shared by all games. So is a scalar or a sparse matrix in `args`.
             A `Bilinear` takes no `args`: its own arrays carry the game axis.
         eps, temperature: One number, or one for each game.
         key: One key, which every game then uses, or one for each game.
@@ -49,14 +50,17 @@ def solve_batch(
     """
     if isinstance(payoff, Bilinear):
         arguments = Arguments(payoff.arrays())
-        own = [array.ndim > rank for array, rank in zip(arguments.arrays, (2, 1, 1), strict=True)]
+        ranks = [2] * (len(arguments.arrays) - 2) + [1, 1]
+        own = [array.ndim > rank for array, rank in zip(arguments.arrays, ranks, strict=True)]
     else:
         arguments = Arguments(args)
-        own = [np.ndim(array) > 0 for array in arguments.arrays]
+        # A sparse matrix is shared by all games.
+        leaves = jax.tree.leaves(arguments.unpack(), is_sparse)
+        own = [np.ndim(array) > 0 and not is_sparse(leaf) for leaf in leaves for array in Arguments((leaf,)).arrays]
     count = _count([array.shape for array, mine in zip(arguments.arrays, own, strict=True) if mine])
     first = [_placeholder(array) if mine else array for array, mine in zip(arguments.arrays, own, strict=True)]
     if isinstance(payoff, Bilinear):
-        payoff = payoff.replace(**dict(zip("Abc", first, strict=True)))
+        payoff = payoff.replace(**dict(zip("Abc", arguments.replace(arrays=first).unpack(), strict=True)))
     else:
         args = arguments.replace(arrays=first).unpack()
     method, game, _ = solver.pose(payoff, X, Y, args, None, as_key(None), method, None if temperature is None else 1)

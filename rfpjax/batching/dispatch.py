@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from rfpjax.numerics.compat import enable_x64
-from rfpjax.numerics.pytree import PyTree, is_traced
+from rfpjax.numerics.pytree import PyTree, is_staged
 
 # Numbers in use by the games that run side by side. A CPU wants them in its cache, and an accelerator wants many.
 BLOCK_ON_CPU, BLOCK_ON_ACCELERATOR = 2**18, 2**27
@@ -66,8 +66,7 @@ def spread(
         raise ValueError("devices is empty. Leave it out to use all of them.")
     on_cpu = devices[0].platform == "cpu"
     block = 2 ** max(int(math.log2((BLOCK_ON_CPU if on_cpu else BLOCK_ON_ACCELERATOR) / task.footprint)), 0)
-    # Under a caller's `jit` even a sum of constants is traced, and the whole batch must be one computation.
-    traced = is_traced(inputs, jnp.add(0, 0))
+    traced = is_staged(inputs)  # The whole batch must then be one computation.
     if traced or not on_cpu:
         block = min(operator.index(chunk_size or block), max(math.ceil(count / len(devices)), 1))
     leaves, structure = jax.tree.flatten(inputs)

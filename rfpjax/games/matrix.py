@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import sys
 from collections.abc import Callable
@@ -21,12 +20,14 @@ from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from rfpjax.methods.plan import plan
-from rfpjax.numerics.pytree import Layout, as_numbers, default_dtype, is_traced, working_dtype
+from rfpjax.numerics.pytree import Layout, as_numbers, default_dtype, is_staged, is_traced, working_dtype
+from rfpjax.numerics.sparse import Sparse, is_sparse
 from rfpjax.sampling.noise import as_key, as_one_key
 from rfpjax.sets import Simplex
-from rfpjax.solution import History, Solution
-from rfpjax.tracing import Arguments, capture
+from rfpjax.solution import Solution, negated
+from rfpjax.tracing import Arguments, capture, programs
 from rfpjax.tracing.program import as_scalar
+from rfpjax.watching import Watch
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +78,7 @@ def solve_matrix(
 
     Args:
         A: A matrix or a pandas DataFrame. Leading axes are a batch, which is spread over all devices. It may also be
-            a JAX function of two integers (i, j), whose matrix is never stored.
+            one sparse matrix, or a JAX function of two integers (i, j), whose matrix is never stored.
         eps, key, temperature: As for `solve`. In a batch, each may also have the batch's shape. With `temperature`
             the result is the logit quantal response equilibrium.
         method: The default is `Barrier()`, or `GrigoriadisKhachiyan()` for a function.
@@ -91,13 +92,15 @@ def solve_matrix(
     """
     if callable(A):
         return _solve_function(A, shape, eps, key, method or GrigoriadisKhachiyan(), temperature)
+    if is_sparse(A):
+        costs = -Sparse.of(A, "A")
+        _require_shape(costs, shape)
+        return _solve_costs(costs, eps=eps, key=key, method=method, temperature=temperature)
     labels = None
     if "pandas" in sys.modules and isinstance(A, sys.modules["pandas"].DataFrame):
         labels, A = (tuple(A.index), tuple(A.columns)), _frame_values(A)
     matrix = as_numbers(A, "A")
-    if matrix.ndim < 2 or 0 in matrix.shape[-2:] or shape not in (None, matrix.shape[-2:]):
-        wanted = "a matrix with at least one row and one column" if shape is None else f"of shape {shape}"
-        raise ValueError(f"A must be {wanted}, but its shape is {matrix.shape}.")
+    _require_shape(matrix, shape)
     batch, count = matrix.shape[:-2], math.prod(matrix.shape[:-2])
 
     def flat(value: Any) -> Any:
@@ -111,6 +114,11 @@ def solve_matrix(
     if method.outside_jit_only:
         raise ValueError("A stored matrix needs no best responses. Leave method out, to use rfp.Barrier().")
     game = game.replace(payoff=game.payoff.replace(data=[None, *game.payoff.data[1:]]))
+    if not batch and method.is_slow(game) and not is_staged(matrix, request):
+        with Watch() as watch:
+            return dataclasses.replace(
+                _for_rows(solver.answer(method, _with_rows(game, matrix), request, watch)), labels=labels
+            )
     if not batch:
         return dataclasses.replace(_solve_rows(method, matrix, game, request), labels=labels)
     request = Request.of(flat(eps), flat(temperature), flat(as_key(key)), game.dtype, count)
@@ -122,6 +130,16 @@ def solve_matrix(
     return solutions if len(batch) == 1 else jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solutions)
 
 
+def _require_shape(matrix: Any, shape: Any) -> None:
+    if matrix.ndim < 2 or 0 in matrix.shape[-2:] or shape not in (None, matrix.shape[-2:]):
+        wanted = "a matrix with at least one row and one column" if shape is None else f"of shape {shape}"
+        raise ValueError(f"A must be {wanted}, but its shape is {matrix.shape}.")
+
+
+def _solve_costs(costs: Sparse, **options: Any) -> MatrixSolution:
+    return _for_rows(solver.solve(Bilinear(costs), *map(Simplex, costs.shape), **options))
+
+
 def _frame_values(frame: Any) -> np.ndarray:
     for name, kind in frame.dtypes.items():
         if kind.kind not in "biuf":
@@ -131,22 +149,18 @@ def _frame_values(frame: Any) -> np.ndarray:
     return frame.to_numpy(np.float32 if all(kind == np.float32 for kind in frame.dtypes) else float, na_value=np.nan)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.jit
 def _solve_rows(method: Method, A: Array, game: Game, request: Request) -> MatrixSolution:
+    return _for_rows(solver.run(method, _with_rows(game, A), request))
+
+
+def _with_rows(game: Game, A: Array) -> Game:
     """`game` lacks only its matrix. In it the rows minimise, so they are paid -A."""
-    payoff = game.payoff.replace(data=[-jnp.asarray(A, game.dtype), *game.payoff.data[1:]])
-    return _for_rows(solver.run(method, game.replace(payoff=payoff), request))
+    return game.replace(payoff=game.payoff.replace(data=[-jnp.asarray(A, game.dtype), *game.payoff.data[1:]]))
 
 
 def _for_rows(solution: Solution) -> MatrixSolution:
-    history = History(solution.history.round, 0 - solution.history.upper, 0 - solution.history.lower)
-    turned: dict[str, Any] = {
-        "value": 0 - solution.value,
-        "lower": 0 - solution.upper,
-        "upper": 0 - solution.lower,
-        "history": history,
-    }
-    return MatrixSolution(**vars(solution) | turned)
+    return MatrixSolution(**vars(negated(solution)))
 
 
 def _as_cost(name: str, result: Any, dtype: np.dtype) -> Array:
@@ -169,4 +183,5 @@ def _solve_function(
     game = Game(program, X, Y, "entries")
     request = Request.of(eps, temperature, as_one_key(key), game.dtype)
     method = plan(game, request, method)
-    return _for_rows(solver.run(method, game, request))
+    with Watch() as watch:
+        return _for_rows(solver.answer(method, game, request, watch))

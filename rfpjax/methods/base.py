@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -13,10 +12,14 @@ from jax import Array
 from rfpjax.game import Game, Request
 from rfpjax.numerics import backend
 from rfpjax.solution import Solution, Status
-from rfpjax.tracing import lapack
+from rfpjax.tracing import lapack, programs
+from rfpjax.watching import Watch
 
 # A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
 Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
+
+# With fewer numbers in use than this, a solve ends within seconds, and a report to the host would cost more than a step.
+LEAST_WATCHED = 2**20
 
 
 class Run(NamedTuple):
@@ -30,7 +33,6 @@ class Method:
 
     outside_jit_only: ClassVar[bool] = False
     chaotic: ClassVar[bool] = False  # it draws at random, so a change in rounding can change its path
-    differentiates_strategies: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -61,17 +63,25 @@ class Method:
         with jax.default_matmul_precision("highest"):
             return (backend.one_at_a_time(run) if self.runs_alone(game) else run)(game, request)
 
-    def watch(self, game: Game, request: Request) -> Run | None:
-        """`solve` for a call outside `jit`, if the method has a way that shows progress or compiles less."""
-        return None
+    def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
+        """`solve`, watched if it may take long. A program that reports to the host is never cached on disk."""
+        if not (watch.is_limited or self.is_slow(game)):
+            return _solve(self, game, request)
+        request = request._replace(watch=watch.token)
+        return watch.run(self.name, _solve.compiled(self, game, request), game, request)
 
-    def outside_jit(self, game: Game, request: Request) -> Run:
-        return self.watch(game, request) or _compiled(self, game, request)
+    def is_slow(self, game: Game) -> bool:
+        return self.footprint(game) + game.size >= LEAST_WATCHED
 
     @property
     def traceable(self) -> Method:
         """The method without any stage that is for calls outside `jit` only."""
         return self
+
+    @property
+    def serves_derivatives(self) -> bool:
+        """False for a stage that is only a short cut, and not worth compiling beside its derivative."""
+        return True
 
     @property
     def for_derivatives(self) -> Method:
@@ -91,8 +101,8 @@ class Method:
         raise NotImplementedError
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(method: Method, game: Game, request: Request) -> Run:
+@programs.jit
+def _solve(method: Method, game: Game, request: Request) -> Run:
     return method.solve(game, request)._replace(memory=None)
 
 
@@ -108,4 +118,7 @@ def require_counts(method: Method, *names: str) -> None:
 def unbounded_refusal(game: Game) -> str | None:
     """For a method that needs bounded sets."""
     name = "X" if not game.X.bounded else "Y" if not game.Y.bounded else None
-    return name and f"{name} is unbounded, and only rfp.Barrier() takes such a set. Give it finite bounds, or use that."
+    return (
+        name
+        and f"{name} is unbounded, which only rfp.Barrier() and rfp.FirstOrder() take. Give it finite bounds, or use those."
+    )

@@ -17,6 +17,7 @@ from rfpjax.methods.base import Method, Run, Surrogate
 from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import is_float, select
 from rfpjax.solution import Solution, Status
+from rfpjax.watching import Watch
 
 # No later method can change these.
 SETTLED = (Status.CONVERGED, Status.NON_FINITE, Status.START_OUTSIDE, Status.NOT_CONVEX_CONCAVE, Status.BAD_ARGUMENT)
@@ -47,23 +48,25 @@ class Cascade(Method):
 
     @property
     def for_derivatives(self) -> Method:
-        """Without the stages whose answers have no derivative, since a later one would then have to run anyway."""
-        return self._only(lambda stage: stage.differentiates_strategies)
+        return self._only(lambda stage: stage.serves_derivatives)
 
     def footprint(self, game: Game) -> int:
         """The chains take one game at a time."""
         return max(stage.footprint(game) for stage in self.stages if not stage.chaotic)
 
+    def is_slow(self, game: Game) -> bool:
+        return any(stage.is_slow(game) for stage in self.stages)
+
     def rigid(self, game: Game) -> Any:
         return self.stages[0].rigid(game)
 
-    def watch(self, game: Game, request: Request) -> Run:
+    def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
         best = None
         for stage in self.stages:
             if best is not None and not stage.can_follow(best.status):
                 continue
             try:
-                run = stage.outside_jit(game, request)
+                run = stage.outside_jit(game, request, watch)
             except ValueError:
                 if best is None or not stage.outside_jit_only:
                     raise
@@ -72,7 +75,7 @@ class Cascade(Method):
             if best is None or status in SETTLED or _is_better(run.solution, best):
                 best = dataclasses.replace(run.solution, method=stage.name)
             best = _at_floor(best, status == Status.PRECISION_LIMIT)
-            if status in SETTLED or is_final:
+            if status in SETTLED or is_final or watch.is_over:
                 break
         assert best is not None
         return Run(best)

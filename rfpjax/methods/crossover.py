@@ -18,7 +18,8 @@ from rfpjax.methods import double_oracle
 from rfpjax.methods.base import Run
 from rfpjax.methods.double_oracle import DoubleOracle, Play
 from rfpjax.sets import ConvexSet
-from rfpjax.solution import Solution, Status
+from rfpjax.solution import Status
+from rfpjax.watching import Watch
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,8 +32,8 @@ class Crossover(DoubleOracle):
     def name(self) -> str:
         return "DoubleOracle"
 
-    def watch(self, game: Game, request: Request) -> Run:
-        outcome, sides = self.outcome(game, request)
+    def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
+        outcome, sides = self.outcome(game, request, watch)
         lotteries = outcome.play.x_lottery, outcome.play.y_lottery
         x, y = (_inside(p.region, double_oracle.mean(own)) for p, own in zip(game.players, lotteries, strict=True))
         value = sides[0].slope(x) @ y + sides[0].offset(x)
@@ -43,8 +44,7 @@ class Crossover(DoubleOracle):
         slip = np.finfo(game.dtype).eps * abs(value)
         is_lost = outcome.status == Status.CONVERGED and not play.upper - play.lower <= outcome.eps + slip
         status = Status.PRECISION_LIMIT if is_lost else outcome.status
-        found = vars(double_oracle.solution(outcome._replace(play=play, status=status), request, game.dtype))
-        return Run(Solution(**{field.name: found[field.name] for field in dataclasses.fields(Solution)}))
+        return Run(double_oracle.plain_solution(outcome._replace(play=play, status=status), request, game.dtype))
 
 
 def _inside(region: ConvexSet, point: np.ndarray) -> np.ndarray:

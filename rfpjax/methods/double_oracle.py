@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ from rfpjax.certify.tolerance import Sizes, Tolerance
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Run, require_counts, unbounded_refusal
 from rfpjax.numerics.lp import LinearProgram
-from rfpjax.numerics.pytree import is_traced
+from rfpjax.numerics.pytree import is_staged
 from rfpjax.sets import ConvexSet
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest
+from rfpjax.watching import Watch, describe
 
 Lottery = list[tuple[float, np.ndarray]]
 Vector = Callable[[np.ndarray], np.ndarray]
@@ -107,7 +109,7 @@ class DoubleOracle(Method):
             return "A Hull, and DoubleOracle, need a payoff that is affine in x and in y, such as rfp.Bilinear."
         if request.temperature is not None:
             return "DoubleOracle has no temperature. Describe the sets as a Polytope or an Oracle to use one."
-        if is_traced(game, request, jnp.add(0, 0)):
+        if is_staged(game, request):
             return "DoubleOracle calls best responses on the host, so it cannot run under jit, vmap or grad."
         if _vertex(game.X) is None or _vertex(game.Y) is None:
             return "DoubleOracle needs a Hull, Simplex, Box, Polytope or Product of them on each side."
@@ -116,10 +118,10 @@ class DoubleOracle(Method):
     def footprint(self, game: Game) -> int:
         raise ValueError("DoubleOracle solves one game at a time. Call rfp.solve in a loop.")
 
-    def watch(self, game: Game, request: Request) -> Run:
-        return Run(solution(self.outcome(game, request)[0], request, game.dtype))
+    def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
+        return Run(solution(self.outcome(game, request, watch)[0], request, game.dtype))
 
-    def outcome(self, game: Game, request: Request) -> tuple[Outcome, tuple[Opponent, Opponent]]:
+    def outcome(self, game: Game, request: Request, watch: Watch) -> tuple[Outcome, tuple[Opponent, Opponent]]:
         A, b, c = (
             np.asarray(part, float) for part in (game.payoff.data if game.form == "bilinear" else game.coefficients())
         )
@@ -134,7 +136,7 @@ class DoubleOracle(Method):
             return float(np.abs(x) @ (sizes @ np.abs(y) + np.abs(b)) + np.abs(c) @ np.abs(y))
 
         if fault == RUNNING:
-            outcome = self.play(x, y, None if request.eps is None else float(request.eps), terms)
+            outcome = self.play(x, y, None if request.eps is None else float(request.eps), terms, watch)
         else:
             some = [np.zeros(side.size) for side in (x, y)]
             if fault == Status.NON_FINITE:
@@ -143,7 +145,14 @@ class DoubleOracle(Method):
             outcome = Outcome(void, Status(fault), np.inf, [], 2)
         return outcome, (x, y)
 
-    def play(self, x: Opponent, y: Opponent, eps: float | None, terms: Terms = lambda x, y: np.inf) -> Outcome:
+    def play(
+        self,
+        x: Opponent,
+        y: Opponent,
+        eps: float | None,
+        terms: Terms = lambda x, y: np.inf,
+        watch: Watch | None = None,
+    ) -> Outcome:
         """Without `eps`, the gap to reach is a share of the payoff's `terms` at the answer, or of its range if less."""
         pools = _Pool(x, y, 1), _Pool(y, x, -1)
         for pool in pools:
@@ -153,7 +162,7 @@ class DoubleOracle(Method):
         history: list[tuple[float, float]] = []
         findings, aim = Findings(), np.inf
         for _ in range(self.max_rounds):
-            x_lottery, y_lottery = table.solve(aim)
+            began, (x_lottery, y_lottery) = time.perf_counter(), table.solve(aim)
             best_lower = max(best_lower, (pools[0].respond(mean(y_lottery)), y_lottery), key=lambda pair: pair[0])
             best_upper = min(best_upper, (pools[1].respond(mean(x_lottery)), x_lottery), key=lambda pair: pair[0])
             history.append((best_lower[0], best_upper[0]))
@@ -166,6 +175,8 @@ class DoubleOracle(Method):
                 aim, _, acceptable = map(float, _default(table, size, min(abs(best_lower[0]), abs(best_upper[0]))))
             if gap <= aim / 2 or not grew:
                 findings = Findings(solved=gap <= acceptable, at_floor=True)
+                break
+            if watch and not watch.lap(began, describe(self.name, len(history), gap, aim)):
                 break
         point = mean(best_upper[1])
         value = float(x.slope(point) @ mean(best_lower[1]) + x.offset(point))
@@ -257,6 +268,12 @@ def solution(outcome: Outcome, request: Request, dtype: np.dtype) -> LotterySolu
     numbers = Findings(np.int32(outcome.status)), np.array(outcome.eps, dtype), np.int32(len(outcome.history))
     found = _conclude(request, answer, *numbers, history, outcome.responses)
     return LotterySolution(**vars(found), x_lottery=play.x_lottery, y_lottery=play.y_lottery)
+
+
+def plain_solution(outcome: Outcome, request: Request, dtype: np.dtype) -> Solution:
+    """With no lotteries."""
+    found = vars(solution(outcome, request, dtype))
+    return Solution(**{field.name: found[field.name] for field in dataclasses.fields(Solution)})
 
 
 _conclude = jax.jit(conclude)

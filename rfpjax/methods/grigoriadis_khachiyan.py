@@ -27,6 +27,8 @@ from rfpjax.solution import RUNNING, History, Solution
 # Rounds between readings of the gap. Summing a block on its own also keeps rounding from growing with the rounds.
 BLOCK = 128
 RECORDS_PER_DOUBLING = 4
+# Entries read between two reports to the host.
+REPORT_WORK = 2**18
 
 
 class _Tally(NamedTuple):
@@ -75,6 +77,9 @@ class GrigoriadisKhachiyan(Method):
         rows, columns = game.X.layout.size, game.Y.layout.size
         return 16 * (rows + columns) + (0 if game.form == "entries" else 2 * rows * columns)
 
+    def is_slow(self, game: Game) -> bool:
+        return True
+
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Pair) -> Surrogate:
         if game.form == "entries":
             return lambda *_: (solution.x, solution.y, solution.value)
@@ -121,9 +126,11 @@ class GrigoriadisKhachiyan(Method):
             )
             answer = _answer(state, origin)
             solved = _tolerance(request, state, answer).accepts(answer.gap, False)
-            status = Findings(
-                non_finite=~jnp.isfinite(answer.gap), solved=solved, ended=rounds >= self.max_rounds
-            ).status
+            ended = rounds >= self.max_rounds
+            if request.watch is not None:
+                is_due = rounds % (BLOCK * max(REPORT_WORK // (BLOCK * sum(sizes)), 1)) == 0
+                ended |= lax.cond(is_due, lambda: ~request.allows(rounds, answer.gap), lambda: False)
+            status = Findings(non_finite=~jnp.isfinite(answer.gap), solved=solved, ended=ended).status
             slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(rounds.astype(game.dtype) / BLOCK)).astype(jnp.int32)
             return state._replace(status=status, history=state.history.record(slot, rounds, *answer.bounds))
 

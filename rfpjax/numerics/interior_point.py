@@ -52,10 +52,12 @@ def follow(
     max_steps: int = MAX_STEPS,
     notes: Any = None,
     note: Callable[[Progress[Point]], Any] = lambda progress: None,
+    allows: Callable[[Progress[Point]], Array | bool] = lambda progress: True,
 ) -> Progress[Point]:
     """Step along a path until the least `error` is within `tolerance`, the point is not `alive`, or the steps run out.
 
-    A point is any pytree. After each step, `note(progress)` replaces the `notes`.
+    A point is any pytree. After each step, `note(progress)` replaces the `notes`. The steps also run out when the
+    caller no longer `allows` one.
     """
 
     def unfinished(progress: Progress[Point]) -> Array:
@@ -70,7 +72,9 @@ def follow(
 
     least = error(first)
     start = Progress(first, first, least, jnp.int32(0), jnp.bool_(False), notes)
-    end = lax.while_loop(lambda progress: unfinished(progress) & (progress.steps < max_steps), advance, start)
+    end = lax.while_loop(
+        lambda progress: unfinished(progress) & (progress.steps < max_steps) & allows(progress), advance, start
+    )
     return end._replace(capped=unfinished(end))
 
 

@@ -48,7 +48,9 @@ class Memory(NamedTuple):
 
         def forth(vector: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
             index, share = pair
-            return vector + (share - self.weights[index] * linalg.total(self.changes[index] * vector)) * self.moves[index], None
+            return vector + (share - self.weights[index] * linalg.total(self.changes[index] * vector)) * self.moves[
+                index
+            ], None
 
         order = (self.place + jnp.arange(1, PAIRS, dtype=jnp.int32)) % PAIRS
         vector, shares = lax.scan(back, gradient, order, reverse=True)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
-import scipy.sparse
 
 TOLERANCE = 1e-9
 # HiGHS takes a smaller entry for zero. This is the least that it allows.
@@ -15,6 +14,10 @@ LEAST_ENTRY = 1e-12
 
 class Infeasible(ValueError):
     """No point meets the rows and bounds."""
+
+
+class Stopped(ValueError):
+    """The caller ended the solve."""
 
 
 class Optimum(NamedTuple):
@@ -27,7 +30,7 @@ class LinearProgram:
     """Minimise `cost · x` for `lower ≤ x ≤ upper`, under the rows that are added."""
 
     def __init__(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf) -> None:
-        self._highs: Any = highspy.Highs()
+        self._highs: Any = _highspy().Highs()
         self._set(output_flag=False, small_matrix_value=LEAST_ENTRY)
         self._set(primal_feasibility_tolerance=TOLERANCE, dual_feasibility_tolerance=TOLERANCE)
         self.add_columns(np.zeros((len(cost), 0)), cost, lower, upper)
@@ -48,9 +51,17 @@ class LinearProgram:
         indices = np.arange(len(cost), dtype=np.int32)
         _accepted(self._highs.changeColsCost(len(cost), indices, np.asarray(cost, float)), "costs")
 
-    def solve(self, solver: str = "simplex") -> Optimum:
-        """An optimum. Raises `Infeasible` if HiGHS proves that there is no point, and ValueError if it fails."""
-        statuses = []
+    def solve(self, solver: str = "simplex", goes_on: Callable[[int], bool] | None = None) -> Optimum:
+        """An optimum. Raises `Infeasible` if HiGHS proves that there is no point, and ValueError if it fails.
+
+        Now and then it asks whether the caller `goes_on`, after so many steps, and raises `Stopped` if not.
+        """
+        highspy, statuses = _highspy(), []
+        if goes_on is not None:
+            self._highs.cbSimplexInterrupt.subscribe(
+                lambda e: e.interrupt(not goes_on(e.data_out.simplex_iteration_count))
+            )
+            self._highs.cbIpmInterrupt.subscribe(lambda e: e.interrupt(not goes_on(e.data_out.ipm_iteration_count)))
         for attempt, presolve in ((solver, "choose"), ("ipm", "choose"), ("simplex", "off")):
             self._set(solver=attempt, presolve=presolve)
             ran = self._highs.run() != highspy.HighsStatus.kError
@@ -58,20 +69,35 @@ class LinearProgram:
             if ran and statuses[-1] == highspy.HighsModelStatus.kOptimal:
                 found = self._highs.getSolution()
                 return Optimum(np.array(found.col_value), np.array(found.row_dual), self._highs.getObjectiveValue())
+            if statuses[-1] == highspy.HighsModelStatus.kInterrupt:
+                raise Stopped("The linear program was stopped.")
             self._highs.clearSolver()  # A stale basis is the usual cause.
         names = ", ".join(dict.fromkeys(map(self._highs.modelStatusToString, statuses)))
         kind = Infeasible if highspy.HighsModelStatus.kInfeasible in statuses else ValueError
         raise kind(f"HiGHS could not solve a linear program ({names}). Check the scale of the input.")
 
 
+def _highspy() -> Any:
+    """Loaded on first use, as most solves need no linear program."""
+    import highspy
+
+    return highspy
+
+
+def as_rows(block: Any) -> Any:
+    import scipy.sparse
+
+    return scipy.sparse.csr_array(block, dtype=float)
+
+
 def _accepted(status: Any, what: str) -> None:
     """HiGHS leaves out what it refuses, and would go on to solve another program."""
-    if status == highspy.HighsStatus.kError:
+    if status == _highspy().HighsStatus.kError:
         raise ValueError(f"HiGHS refused a linear program's {what}. Check the input for NaN and for huge numbers.")
 
 
 def _arguments(block: Any, *vectors: Any) -> tuple[Any, ...]:
-    sparse = scipy.sparse.csr_array(block, dtype=float)
+    sparse = as_rows(block)
     count, sizes = sparse.shape[0], abs(sparse.data)
     if sizes.size and not sizes.max() < np.inf:
         raise ValueError("A linear program's entries must be finite. Check the scale of the input.")

@@ -54,6 +54,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staged(*trees: PyTree) -> bool:
+    """Whether a call with these is under a transformation. Under a caller's `jit` even a sum of constants is traced."""
+    return is_traced(trees, jnp.add(0, 0))
+
+
 def is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 

@@ -74,6 +74,8 @@ def tally(mask: Array) -> Array:
 
 def largest(values: Array) -> Array:
     """The maximum of floats along the last axis."""
+    if values.shape[-1] <= SLICED and not backend.on_accelerator():
+        return functools.reduce(jnp.maximum, jnp.unstack(values, axis=-1))
     return _nested(jnp.max, values, -jnp.inf)
 
 

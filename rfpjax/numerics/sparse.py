@@ -15,7 +15,9 @@ from rfpjax.numerics.pytree import Node, as_numbers, is_traced
 def is_sparse(value: Any) -> bool:
     """Whether it is one of SciPy's sparse matrices or JAX's. A module that is not loaded has made none."""
     scipy, jax = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
-    return isinstance(value, Sparse) or bool((scipy and scipy.issparse(value)) or (jax and isinstance(value, jax.JAXSparse)))
+    return isinstance(value, Sparse) or bool(
+        (scipy and scipy.issparse(value)) or (jax and isinstance(value, jax.JAXSparse))
+    )
 
 
 class Sparse(Node):
@@ -32,7 +34,9 @@ class Sparse(Node):
         if isinstance(matrix, Sparse):
             return matrix
         if len(matrix.shape) != 2:
-            raise ValueError(f"{name} must be one sparse matrix, but its shape is {matrix.shape}. For a batch, use jax.vmap.")
+            raise ValueError(
+                f"{name} must be one sparse matrix, but its shape is {matrix.shape}. For a batch, use jax.vmap."
+            )
         if hasattr(matrix, "tocsr"):
             matrix = matrix.tocsr().tocoo()
             rows, columns, entries = matrix.row, matrix.col, matrix.data
@@ -50,7 +54,9 @@ class Sparse(Node):
             is_real = (places < sizes).all(0)
             (rows, columns), entries = places * is_real, jnp.where(is_real, matrix.data, 0)
         indices = (jnp.asarray(index, jnp.int32) for index in (columns, rows))
-        return Sparse(next(indices), jnp.asarray(as_numbers(entries, name)), next(indices), tuple(map(int, matrix.shape)))  # type: ignore[arg-type]
+        return Sparse(
+            next(indices), jnp.asarray(as_numbers(entries, name)), next(indices), tuple(map(int, matrix.shape))
+        )  # type: ignore[arg-type]
 
     def __matmul__(self, vector: Array) -> Array:
         options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -154,21 +154,37 @@ class Sampler(NamedTuple):
         return chains._replace(points=points, energies=density.energies(points), tests=tests), strays
 
     def mix(
-        self, density: Density, frame: Frame, chains: Chains, memory: Array | float, active: Array, reach: Array
+        self,
+        density: Density,
+        frame: Frame,
+        chains: Chains,
+        memory: Array | float,
+        active: Array,
+        reach: Array,
+        allows: Callable[[Array], Array | bool] = lambda sweeps: True,
     ) -> tuple[Chains, Frame, Mixing]:
         """Move the chains until their correlation with where they began is under `memory`, and the cloud is at rest.
 
-        Where `active` is false nothing is swept, so a finished game does not hold up a batch.
+        Where `active` is false nothing is swept, so a finished game does not hold up a batch. It ends early
+        once the caller no longer `allows` a sweep.
         """
 
         def unfinished(progress: _Progress) -> Array:
-            return ~progress.mixed & (progress.sweeps < self.max_sweeps) & (progress.blur <= MAX_BLUR) & active
+            return (
+                ~progress.mixed
+                & (progress.sweeps < self.max_sweeps)
+                & (progress.blur <= MAX_BLUR)
+                & active
+                & allows(progress.sweeps)
+            )
 
         def whole_leg(progress: _Progress) -> _Progress:
             wanted, leg = unfinished(progress), self._open(density, progress)
-            return lax.while_loop(lambda leg: leg.open & wanted, lambda leg: self._advance(density, memory, leg), leg)[
-                0
-            ]
+            return lax.while_loop(
+                lambda leg: leg.open & wanted & allows(leg.progress.sweeps),
+                lambda leg: self._advance(density, memory, leg),
+                leg,
+            )[0]
 
         zero = jnp.zeros_like(chains.tests)
         end = lax.while_loop(

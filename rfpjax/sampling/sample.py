@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.pytree import PyTree, is_traced, select
+from rfpjax.numerics.pytree import PyTree, is_staged, is_traced, select
 from rfpjax.sampling.chains import Chains, Sampler, resample
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise, as_one_key
@@ -23,13 +23,16 @@ from rfpjax.sampling.walks import Walk, as_walk
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import calls_lapack, prepare
 from rfpjax.solution import RUNNING, Status, earliest, first_status
-from rfpjax.tracing import Program, lapack
+from rfpjax.tracing import Program, lapack, programs
+from rfpjax.watching import Watch, allowance
 
 # More chains than this only repeat the cost of reaching the density.
 MOST_CHAINS = 1024
 # Each stage tilts the log-weights by this standard deviation, which keeps about half of the chains.
 COOLING = 0.8
 MAX_STAGES = 2000
+# With less work than this in a sweep, sampling ends within seconds, and does not report to the host.
+LEAST_WATCHED = 2**21
 # The correlation that the chains may keep between stages, and between one draw and the next from the same chain.
 STAGE_MEMORY, DRAW_MEMORY = 0.5, 0.1
 FAULTS = {
@@ -47,6 +50,7 @@ def sample(
     key: Array | int | None = None,
     walk: Walk | str | None = None,
     args: Any = (),
+    time_limit: float | None = None,
 ) -> PyTree:
     """`n` nearly independent draws from the density ∝ exp(log_density(x, *args)) on X.
 
@@ -57,9 +61,11 @@ def sample(
         key: A JAX key or an integer seed. The default is a fixed key.
         walk: `Metropolis()`, the default, or `HitAndRun()`.
         args: Further arguments of `log_density`.
+        time_limit: Seconds of running, outside `jit`. Compiling does not count.
 
     Raises:
         ValueError: With the cause, if no valid draws can be given. Under `jit` or `vmap` they are all NaN instead.
+        TimeoutError: If the time runs out. It is a ValueError too.
 
     >>> import rfpjax as rfp
     >>> rfp.sample(lambda x: -3 * x[0], rfp.Simplex(4), 500).shape
@@ -72,11 +78,28 @@ def sample(
         raise ValueError("X is unbounded, and sample needs a bounded set. Give it finite bounds.")
     sampler = Sampler.choose([region], as_walk(walk))
     sampler = sampler._replace(chains=max(sampler.chains, min(32 * math.ceil(n / 32), MOST_CHAINS)))
-    points, status = _sample(sampler, operator.index(n), program, region, as_one_key(key))
+    plan, inputs = (sampler, operator.index(n)), (program, region, as_one_key(key))
+    with Watch(time_limit) as watch:
+        if is_staged(inputs):
+            watch.require_unlimited()
+        if is_staged(inputs) or not (
+            watch.is_limited or max(n, sampler.chains) * region.layout.size**2 >= LEAST_WATCHED
+        ):
+            points, status = _sample(plan, *inputs, None)
+        else:
+            points, status = watch.run("sample", _sample.compiled(plan, *inputs, watch.token), *inputs, watch.token)
+    if watch.is_over and status != RUNNING:
+        raise _OutOfTime(
+            f"Sampling did not end within its time_limit of {time_limit} s. Raise it, or use fewer dimensions."
+        )
     if not is_traced(status) and status != RUNNING:
         fault = Status(int(status))
         raise ValueError(f"Sampling failed with {fault.name}. {FAULTS.get(fault, fault.advice)}")
     return points
+
+
+class _OutOfTime(TimeoutError, ValueError):
+    pass
 
 
 def _level(point: PyTree) -> float:
@@ -92,20 +115,27 @@ class _Stage(NamedTuple):
     sweeps: Array  # that the last mixing took
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _sample(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array) -> tuple[PyTree, Array]:
-    points, status = _draw(sampler, n, program, region, key)
+@programs.jit
+def _sample(
+    plan: tuple[Sampler, int], program: Program, region: ConvexSet, key: Array, watch: Any
+) -> tuple[PyTree, Array]:
+    points, status = _draw(*plan, program, region, key, watch)
     return region.layout.unravel(jnp.where(status == RUNNING, points, jnp.nan)), status
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array) -> tuple[Array, Array]:
-    return lapack.in_order(_temper, calls_lapack((program, (region,))))(sampler, n, program, region, key)
+def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array, watch: Any) -> tuple[Array, Array]:
+    return lapack.in_order(_temper, calls_lapack((program, (region,))))(sampler, n, program, region, key, watch)
 
 
-def _temper(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array) -> tuple[Array, Array]:
+def _temper(
+    sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array, watch: Any
+) -> tuple[Array, Array]:
     """Temper from the uniform density to the target, then draw with the frame and the steps held fixed."""
     slope = -program.gradient(0, region.start) if program.code.affine[0] else None
+
+    def allows(sweeps: Array) -> Array | bool:
+        return watch is None or allowance(watch, sweeps) > 0
 
     def target(beta: Array) -> Target:
         return Target(region, lambda point: -program.unshifted(point), beta, slope)
@@ -115,7 +145,7 @@ def _temper(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: 
     def stage(state: _Stage) -> _Stage:
         memory = jnp.where(state.beta >= 1, DRAW_MEMORY, STAGE_MEMORY).astype(state.beta.dtype)
         chains, frame, mixing = sampler.mix(
-            target(state.beta), state.frame, state.chains, memory, unfinished(state), seed.reach
+            target(state.beta), state.frame, state.chains, memory, unfinished(state), seed.reach, allows
         )
         finite = jnp.isfinite(chains.energies)
         excess = jnp.where(finite, chains.energies - jnp.min(chains.energies, where=finite, initial=jnp.inf), 0)
@@ -137,13 +167,17 @@ def _temper(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: 
     end = lax.while_loop(unfinished, stage, _Stage(chains, frame, jnp.zeros_like(seed.reach), zero, seed.status, zero))
     density, sweeps = target(jnp.ones_like(end.beta)), jnp.where(end.status == RUNNING, end.sweeps, 0)
 
-    def snapshot(chains: Chains, _: None) -> tuple[Chains, Array]:
-        chains = lax.fori_loop(0, sweeps, lambda _, c: sampler.sweep(density, end.frame, c, tune=False)[0], chains)
-        chains, _strays = sampler.restore(density, end.frame, chains)
-        return chains, chains.points.T
+    def sweep(state: tuple[Chains, Array]) -> tuple[Chains, Array]:
+        return sampler.sweep(density, end.frame, state[0], tune=False)[0], state[1] + 1
 
-    _, clouds = lax.scan(snapshot, end.chains, length=math.ceil(n / sampler.chains))
-    return clouds.reshape(-1, region.layout.size)[:n], end.status
+    def snapshot(chains: Chains, _: None) -> tuple[Chains, tuple[Array, Array]]:
+        chains, done = lax.while_loop(lambda state: (state[1] < sweeps) & allows(state[1]), sweep, (chains, zero))
+        chains, _strays = sampler.restore(density, end.frame, chains)
+        return chains, (chains.points.T, done)
+
+    _, (clouds, done) = lax.scan(snapshot, end.chains, length=math.ceil(n / sampler.chains))
+    status = earliest(end.status, first_status((done[-1] < sweeps, Status.MAX_ITERATIONS)))
+    return clouds.reshape(-1, region.layout.size)[:n], status
 
 
 @_draw.defjvp

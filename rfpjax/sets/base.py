@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, lp
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import (
     Layout,
@@ -25,7 +25,7 @@ from rfpjax.numerics.pytree import (
     working_dtype,
 )
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership
 from rfpjax.sets.projections.base import Projection
 from rfpjax.solution import RUNNING, Status, earliest, first_status
 from rfpjax.tracing.static import by_shape
@@ -44,6 +44,8 @@ class ConvexSet(Node):
 
     def contains(self, point: PyTree) -> Array:
         """Whether `point` is in the set. Equalities are met up to rounding."""
+        if (stated := self.as_stated()) is not self:
+            return stated.contains(point)
         require_membership(self, "contains")
         dtype = working_dtype(self, point) or default_dtype()
         region = self.prepare(dtype)
@@ -58,6 +60,15 @@ class ConvexSet(Node):
     def prepare(self, dtype: np.dtype) -> ConvexSet:
         """The set with all its arrays in `dtype`, and any Python function traced."""
         return cast(self, dtype)
+
+    def as_stated(self) -> ConvexSet:
+        """The set, with any large polytope in it as it was stated, so that preparing it takes no presolve."""
+        return self
+
+    @property
+    def can_prepare(self) -> bool:
+        """False if it is too large for anything but `as_stated`."""
+        return True
 
     @property
     def layout(self) -> Layout:
@@ -134,6 +145,15 @@ class ConvexSet(Node):
     def facets(self) -> Facets | None:
         """The set as a polytope."""
         return None
+
+    def linear_rows(self) -> LinearRows | None:
+        """The same, on the host."""
+        if not is_polytope(self):
+            return None
+        facets = Facets(*(np.asarray(part, float) for part in facets_of(self)))  # type: ignore[arg-type]
+        used = np.asarray(facets.used > 0)
+        least = np.where(facets.equal > 0, facets.targets, -np.inf)
+        return LinearRows(lp.as_rows(facets.rows[used]), least[used], facets.targets[used], facets.lower, facets.upper)  # type: ignore[arg-type]
 
     @property
     def is_simplex(self) -> bool:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -245,5 +245,3 @@ class Simplex(ConvexSet):
 def simplex_gap(gradient: Array, point: Array) -> Array:
     least = gradient.min()
     return linalg.dot(gradient - least, point) + least * (long_total(point) - 1)
-
-

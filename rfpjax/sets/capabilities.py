@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,23 @@ class LinearMinimiser(NamedTuple):
     gap: LinearGap
     # On the host: one of finitely many points, which maximises `weights · v` over the set.
     vertex: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+class LinearRows(NamedTuple):
+    """On the host: `least ≤ rows @ x ≤ most`, with one of SciPy's sparse matrices, and `lower ≤ x ≤ upper`."""
+
+    rows: Any
+    least: np.ndarray
+    most: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @staticmethod
+    def product(parts: Sequence[LinearRows]) -> LinearRows:
+        import scipy.sparse
+
+        rows, *vectors = zip(*parts, strict=True)
+        return LinearRows(scipy.sparse.block_diag(rows, "csr"), *map(np.concatenate, vectors))
 
 
 class Directions(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -16,9 +17,17 @@ from jax.scipy.linalg import block_diag
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted, ravel
 from rfpjax.sets.base import ConvexSet, as_point, require_membership, require_point, require_set
-from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearGap, LinearMinimiser, Membership
-from rfpjax.sets.oracle import require_start
+from rfpjax.sets.capabilities import (
+    Directions,
+    Equalities,
+    Inequalities,
+    LinearGap,
+    LinearMinimiser,
+    LinearRows,
+    Membership,
+)
 from rfpjax.sets.each import Each
+from rfpjax.sets.oracle import require_start
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.products import Stack
 from rfpjax.sets.projections.reading import read_projection
@@ -120,6 +129,19 @@ class Product(_Compound):
         runs = [list(run) for _, run in itertools.groupby((part.prepare(dtype) for part in self.sets), _kind)]
         sets = tuple(part for run in runs for part in (run if len(run) < LEAST_RUN else [Each.of(run)]))
         return self.replace(sets=sets, grouped=self.layout if len(sets) < len(self.sets) else self.grouped)
+
+    def as_stated(self) -> Product:
+        sets = tuple(part.as_stated() for part in self.sets)
+        return self if all(map(operator.is_, sets, self.sets)) else self.replace(sets=sets)
+
+    @property
+    def can_prepare(self) -> bool:
+        return all(part.can_prepare for part in self.sets)
+
+    def linear_rows(self) -> LinearRows | None:
+        return (
+            None if (parts := _all([part.linear_rows() for part in self.sets])) is None else LinearRows.product(parts)
+        )
 
     @property
     def interior(self) -> PyTree:

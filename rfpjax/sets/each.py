@@ -14,7 +14,7 @@ from jax import Array
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, Rows, is_traced, joined, parted
 from rfpjax.sets.base import ConvexSet, as_shape, require_set
-from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, Membership
+from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.products import Batch
 from rfpjax.solution import RUNNING
@@ -203,7 +203,19 @@ class Each(ConvexSet):
         slack = jnp.broadcast_to(parts.implied_slack.reshape(self.rows.count, -1), parts.targets.shape)
         by_row = {name: getattr(parts, name).ravel() for name in ("targets", "equal", "used")}
         by_coordinate = {name: self.rows.join(getattr(parts, name)) for name in ("lower", "upper", "floor", "ceiling")}
-        return Facets(self._blocks(parts.rows), **by_row, **by_coordinate, start=self.start, implied_slack=slack.ravel())
+        return Facets(
+            self._blocks(parts.rows), **by_row, **by_coordinate, start=self.start, implied_slack=slack.ravel()
+        )
+
+    def linear_rows(self) -> LinearRows | None:
+        if (first := self._one(0).linear_rows()) is None:
+            return None
+        parts = [first if self.shared else self._one(index).linear_rows() for index in range(self.rows.count)]
+        whole, order = (
+            LinearRows.product(parts),
+            self.rows.join(np.arange(self.layout.size).reshape(self.rows.count, -1)),
+        )
+        return whole._replace(rows=whole.rows[:, order], lower=whole.lower[order], upper=whole.upper[order])
 
     def carry(self, moved: Each, point: Array) -> Array:
         axis = None if self.shared else 0

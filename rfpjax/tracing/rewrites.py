@@ -91,12 +91,17 @@ def absolute(linear: Callable[..., T]) -> Callable[..., T]:
 
     def step(equation: Any, operands: list[Any]) -> list[Any]:
         operation = equation.primitive.name
-        sizes = [jnp.abs(each) if is_float(atom.aval) else each for each, atom in zip(operands, equation.invars, strict=True)]
+        sizes = [
+            jnp.abs(each) if is_float(atom.aval) else each for each, atom in zip(operands, equation.invars, strict=True)
+        ]
         if operation in ("neg", "sub"):
             return [functools.reduce(jnp.add, sizes)]
         results = apply(equation, sizes)
         if operation in jaxprs.LINEAR | jaxprs.PRODUCTS | {"div", "convert_element_type", "scan", "cond"}:
             return results
-        return [jnp.full_like(each, jnp.abs(each).mean()) if jnp.issubdtype(each.dtype, jnp.inexact) else each for each in results]
+        return [
+            jnp.full_like(each, jnp.abs(each).mean()) if jnp.issubdtype(each.dtype, jnp.inexact) else each
+            for each in results
+        ]
 
     return jaxprs.reinterpreted(linear, functools.partial(_run, Interpreter(step, enters=body)))

@@ -64,7 +64,9 @@ def _terms(graph: Graph) -> list[Any]:
         seen.add(atom)
         varying = [operand for operand in equation.invars if graph.seats(operand)]
         degrees = [jaxprs.AFFINE if graph.seats(operand) else jaxprs.CONSTANT for operand in equation.invars]
-        is_linear = len(varying) == 1 if graph.operation(atom) in jaxprs.PRODUCTS else jaxprs.is_linear(equation, degrees)
+        is_linear = (
+            len(varying) == 1 if graph.operation(atom) in jaxprs.PRODUCTS else jaxprs.is_linear(equation, degrees)
+        )
         if is_linear and all(operand.aval.dtype.kind == "f" for operand in varying):
             pending += varying
         else:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from tqdm import tqdm
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Run
@@ -20,14 +19,13 @@ from rfpjax.methods.chains.ensemble import Match
 from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.numerics import backend
 from rfpjax.solution import RUNNING, Solution
-from rfpjax.tracing import lapack
+from rfpjax.tracing import lapack, programs
+from rfpjax.watching import Watch, describe
 
 # Seconds in a stint, after which the host shows progress and can be interrupted.
 STINT = 0.5
 # Cold rounds can be slower than warm ones, so a stint is at most this many times the checks that set the pace.
 FORESIGHT = 4
-# Seconds before the progress line appears, so that a short solve shows none, and between two drawings of it.
-QUIET, REDRAW = 1.0, 0.1
 REMEMBERED_PROGRAMS = 64
 
 
@@ -51,37 +49,39 @@ class RoundMethod(ChainMethod):
         end = self.play(match, request, self.begin(match, request), None)
         return Run(self.finish(game, request, end), end.ensemble)
 
-    def watch(self, game: Game, request: Request) -> Run | None:
+    def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
         """`run` in stints. Where they fall changes nothing in the answer, as one program plays them all."""
         leaves, structure = jax.tree.flatten((game, request))
         places = {leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)}
         if len(places) > 1 or any(len(place.device_set) > 1 for place in places):
-            return None  # Processes that each followed their own clock would fall out of step.
+            # Processes that each followed their own clock would fall out of step.
+            if watch.is_limited:
+                raise ValueError(
+                    f"{self.name} takes no time_limit for a game that is on several devices. Use max_rounds."
+                )
+            return super().outside_jit(game, request, watch)
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         program = _program((self, structure, types, *places, backend.on_accelerator(), jnp.result_type(float)))
         if program.blank is None:
             shapes = _begin.eval_shape(self, game, request)
             program.blank = jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes), *places)
-        state, checks, line = program.blank, 0, None
-        try:
-            while True:
-                started, span = time.perf_counter(), np.array([checks, checks + program.checks], np.int32)
-                state, solution, news = _stint(self, game, request, state, span)
-                # Waiting, unlike reading, hears Ctrl-C.
-                status, now = np.asarray(news.block_until_ready()).tolist()
-                program.pace(now - checks, now, time.perf_counter() - started)
-                if status != RUNNING:
-                    return Run(solution)
-                if line is None:
-                    line = tqdm(
-                        bar_format="{desc} [{elapsed}]", disable=None, delay=QUIET, mininterval=REDRAW, leave=False
-                    )
-                line.set_description_str(_progress(self, solution), refresh=False)
-                line.update(0)
-                checks = now
-        finally:
-            if line is not None:
-                line.close()
+        state, checks = program.blank, 0
+        if watch.is_limited:
+            _stint.compiled(self, game, request, state, np.zeros(2, np.int32))
+        while True:
+            count = max(int(program.checks * min(watch.left / STINT, 1)), 1)
+            started, span = time.perf_counter(), np.array([checks, checks + count], np.int32)
+            state, solution, news = _stint(self, game, request, state, span)
+            # Waiting, unlike reading, hears Ctrl-C.
+            status, now = np.asarray(news.block_until_ready()).tolist()
+            program.pace(now - checks, now, time.perf_counter() - started)
+            if status != RUNNING or not watch.lap(started, _progress(self, solution)):
+                return Run(solution)
+            checks = now
+
+    def is_slow(self, game: Game) -> bool:
+        """The stints are their report."""
+        return False
 
 
 @dataclasses.dataclass
@@ -106,7 +106,7 @@ def _begin(method: RoundMethod, game: Game, request: Request) -> Any:
     return method.begin(method.match(game), request)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.jit
 def _stint(method: RoundMethod, game: Game, request: Request, state: Any, span: Array) -> tuple[Any, Solution, Array]:
     """Play from check `span[0]` to check `span[1]`. A program of its own to begin with would cost a dispatch."""
 
@@ -120,4 +120,4 @@ def _stint(method: RoundMethod, game: Game, request: Request, state: Any, span: 
 
 def _progress(method: RoundMethod, solution: Solution) -> str:
     gap = float(solution.upper) - float(solution.lower)
-    return f"{type(method).__name__}: round {int(solution.iterations)}, gap {gap:.2g}, eps {float(solution.eps):.2g}"
+    return describe(method.name, int(solution.iterations), gap, float(solution.eps))

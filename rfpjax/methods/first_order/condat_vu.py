@@ -56,7 +56,9 @@ def _step(scaled: ScaledGame, areas: Array, old: State) -> State:
     inverse_steps = old.constants[0] / areas + old.constants[1:]
     new_x, multiplier_x = X.project(x, old.gradients[0], 1 / (inverse_steps[0] * x_metric), multipliers[0])
     between = scaled.gradient(1, (new_x, y))
-    new_y, multiplier_y = Y.project(y, 2 * between - old.gradients[1], 1 / (inverse_steps[1] * y_metric), multipliers[1])
+    new_y, multiplier_y = Y.project(
+        y, 2 * between - old.gradients[1], 1 / (inverse_steps[1] * y_metric), multipliers[1]
+    )
     gradients, dx, dy = scaled.gradients((new_x, new_y)), new_x - x, new_y - y
 
     length_x, turn_x = linalg.total(dx * jnp.stack([x_metric * dx, gradients[0] - old.gradients[0]]))

@@ -29,9 +29,8 @@ LEAST_NORM = 1e-3
 # Restart when the gap has fallen to the first share, or to the second and then risen, or when the present run is the
 # third share of all steps. These are PDLP's.
 SUFFICIENT, NECESSARY, LONG_RUN = 0.2, 0.8, 0.36
-# A restart moves the primal weight this share of the way, in logarithms, and by at most this factor.
-SMOOTHING, MOST_CHANGE = 0.7, 16.0
-DAMP = 1.0
+# A restart sets the primal weight to the ratio of the players' moves, but changes it by at most this factor.
+MOST_CHANGE = 16.0
 
 
 class _Norm(NamedTuple):
@@ -81,7 +80,8 @@ def advance(scaled: ScaledGame, state: State, count: Array) -> tuple[State, Iter
         1 / own.metric(norm * factor * metric + ridge)
         for own, factor, metric, ridge in zip((X, Y), (weight, 1 / weight), scaled.metrics, scaled.ridges, strict=True)
     ]
-    damping = DAMP * jnp.maximum(*(jnp.min(rate * ridge) for rate, ridge in zip(rates, scaled.ridges, strict=True)))
+    # It also makes 2T - I contract by about 1 + 2τμ, and φ then grows as the square of that (Park and Ryu).
+    damping = 4 * jnp.maximum(*(jnp.min(rate * ridge) for rate, ridge in zip(rates, scaled.ridges, strict=True)))
 
     def step(index: Array, carry: tuple[Pair, Iterate]) -> tuple[Pair, Iterate]:
         old, (image, multipliers) = carry
@@ -101,7 +101,7 @@ def review(scaled: ScaledGame, state: State, regrets: Array, steps: Array) -> St
     is_due = (gap <= SUFFICIENT * anchor_gap) | ((gap <= NECESSARY * anchor_gap) & (gap > last_gap))
     is_due |= state.run >= LONG_RUN * steps
     x, y = (scaled.length(seat, units[seat] - state.anchor[seat]) for seat in (0, 1))
-    change = jnp.clip((y / x / state.primal_weight) ** SMOOTHING, 1 / MOST_CHANGE, MOST_CHANGE)
+    change = jnp.clip(y / x / state.primal_weight, 1 / MOST_CHANGE, MOST_CHANGE)
     weight = state.primal_weight * jnp.where((x > 0) & (y > 0), change, 1)
     anchor, run, weight, anchor_gap = select(
         is_due, (units, 0 * state.run, weight, gap), (state.anchor, state.run, state.primal_weight, anchor_gap)

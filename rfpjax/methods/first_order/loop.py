@@ -119,7 +119,9 @@ class Loop(NamedTuple):
             return new, jnp.where(is_due | new.ended, 0, length), reached
 
         length = jnp.minimum(self.limits.max_steps - outer.search.steps, FIRST_BLOCK)
-        return lax.while_loop(lambda carry: carry[1] > 0, block, (outer.search, length, jnp.full_like(target, jnp.inf)))[0]
+        return lax.while_loop(
+            lambda carry: carry[1] > 0, block, (outer.search, length, jnp.full_like(target, jnp.inf))
+        )[0]
 
     def block(self, scaled: ScaledGame, outer: _Outer, old: _Search, length: Array) -> _Search:
         state, iterate = self.steps.advance(scaled, old.state, length.astype(jnp.int32))
@@ -128,14 +130,17 @@ class Loop(NamedTuple):
         found = regrets.measure(scaled, iterate, sizes)
         state, rough = self.steps.review(scaled, state, found.least(trust), steps), found.gap(trust)
         found = found._replace(
-            by_ridge=jnp.where(is_settled, found.by_ridge, jnp.inf), by_reach=jnp.where(is_settled, found.by_reach, jnp.inf)
+            by_ridge=jnp.where(is_settled, found.by_ridge, jnp.inf),
+            by_reach=jnp.where(is_settled, found.by_reach, jnp.inf),
         )
         is_best = (found.gap(trust) <= old.regrets.gap(trust)) & ((rough < jnp.inf) | (old.steps == 0))
         best, kept = select(is_best, (iterate, found), (old.best, old.regrets))
         progress = jnp.where(rough < PROGRESS * old.progress[0], jnp.stack([rough, steps]), old.progress)
 
-        moved, size = (jnp.stack([scaled.length(seat, pair[seat]) for seat in (0, 1)]) for pair in (
-            jax.tree.map(jnp.subtract, units, old.best.units), units))
+        moved, size = (
+            jnp.stack([scaled.length(seat, pair[seat]) for seat in (0, 1)])
+            for pair in (jax.tree.map(jnp.subtract, units, old.best.units), units)
+        )
         is_still = jnp.all(moved <= STILL_ULPS * linalg.ulp(size) * size)
         at_floor = is_still | (kept.gap(trust) <= tolerance.LEAST_ACCEPTABLE * outer.rounding)
         factor, more = select(at_floor, jnp.array(AT_FLOOR, steps.dtype), jnp.array(STALLED, steps.dtype))
@@ -146,7 +151,9 @@ class Loop(NamedTuple):
         if self.limits.is_trial:
             due = first * (outer.target / first) ** (steps / self.limits.max_steps - GRACE)
             ended |= (outer.certificates > 0) & (PROGRESS * progress[0] > jnp.maximum(due, outer.target))
-        return _Search(state, best, kept, steps, jnp.stack([first, rough]), progress, travels, at_floor & stalled, escaped, ended)
+        return _Search(
+            state, best, kept, steps, jnp.stack([first, rough]), progress, travels, at_floor & stalled, escaped, ended
+        )
 
     def travel(self, units: Pair, travels: Array, steps: Array) -> tuple[Array, Array, Array]:
         """(2,) The size of each point where its set has no end, the new `travels`, and whether each has settled."""
@@ -173,13 +180,19 @@ class Loop(NamedTuple):
         extremes = old.extremes
         if self.request.eps is None and not (game.X.bounded and game.Y.bounded):
             extremes = first_extremes(game, self.probes(search.best.units))
-        certificate, extremes = certify(game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True)
+        certificate, extremes = certify(
+            game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True
+        )
         history = old.history.record(old.certificates, search.steps.astype(jnp.int32), *certificate.answer.bounds)
         # The point was outside, so its regrets mean nothing. With a wider margin, one more block gives one inside.
         search = search._replace(regrets=select(inside, found, _unknown(found.slip)))
         margin = jnp.where(inside, old.margin, 2 * old.margin)
         new = _Outer(search, certificate, extremes, margin, trusts, history, old.certificates + 1, old.going)
-        is_open = (search.regrets.gap(trusts) > new.target) & (~search.ended | ~inside) & jnp.isfinite(certificate.answer.value)
+        is_open = (
+            (search.regrets.gap(trusts) > new.target)
+            & (~search.ended | ~inside)
+            & jnp.isfinite(certificate.answer.value)
+        )
         # A gap that passed a rough tolerance by chance has not been polished, and its ridge has not been tested.
         is_open |= ~is_last & ~(search.regrets.gap(trusts) > new.target)
         return new._replace(going=is_open & (new.certificates < MOST_CERTIFICATES))
@@ -197,7 +210,9 @@ class Loop(NamedTuple):
             linear = jax.linearize(lambda point: player.gradient(point, points[1 - seat]), points[seat])[1]
 
             def product(vector: Array) -> Array:
-                return widths * (own.covector(linear(own.covector(widths * vector))) - scaled.ridges[seat] * widths * vector)
+                return widths * (
+                    own.covector(linear(own.covector(widths * vector))) - scaled.ridges[seat] * widths * vector
+                )
 
             floor = linalg.ulp(widths) ** 0.5 * linalg.largest(scaled.ridges[seat] * widths**2)
             return curvature.lanczos(jax.vmap(product), widths, curvature.LANCZOS_STEPS // 2).curvature - floor
@@ -235,7 +250,9 @@ def run(game: Game, request: Request, steps: Steps, limits: Limits, only_couplin
     scaled, first, state = begin(game, request.start, steps, only_coupling)
     loop, fault = Loop(scaled, steps, limits, request, first.units), earliest(start_fault(game.X), start_fault(game.Y))
     zero, no, far = jnp.zeros((), game.dtype), jnp.bool_(False), jnp.full(2, jnp.inf, game.dtype)
-    search = _Search(state, first, _unknown(zero), zero, far, far.at[1].set(0), jnp.zeros((3, 2), game.dtype), no, no, no)
+    search = _Search(
+        state, first, _unknown(zero), zero, far, far.at[1].set(0), jnp.zeros((3, 2), game.dtype), no, no, no
+    )
     points = scaled.points(first.units)
     blank, history = Certificate.blank(points, zero), History.empty(RECORDS, game.dtype)
     extremes = first_extremes(game, loop.probes(first.units)) if request.eps is None else far

@@ -75,6 +75,12 @@ class FirstOrder(Method):
 class Trial(FirstOrder):
     """`FirstOrder` ahead of Newton's method. It gives up once the gap falls too slowly for `max_steps`."""
 
+    saves_much: bool = False  # Newton's steps would take seconds
+
+    @property
+    def serves_derivatives(self) -> bool:
+        return self.saves_much
+
     @property
     def limits(self) -> loop.Limits:
         return super().limits._replace(is_trial=True)

@@ -66,7 +66,10 @@ class Multipliers(NamedTuple):
         return (other, own) if self.seat else (own, other)
 
     def first(self, scaled: ScaledGame, iterate: Iterate, gradients: Pair) -> State:
-        (own, other), (multiplier, response_multiplier) = self._seated(*iterate.units), self._seated(*iterate.multipliers)
+        (own, other), (multiplier, response_multiplier) = (
+            self._seated(*iterate.units),
+            self._seated(*iterate.multipliers),
+        )
         one = jnp.ones((), own.dtype)
         base = _Sample(own, 0 * one, gradients[self.seat], other, response_multiplier, 0 * one)
         return State(base, multiplier, other, Memory.empty(own), one, one, 0 * one, -one, 0 * one, one)
@@ -74,7 +77,9 @@ class Multipliers(NamedTuple):
     def advance(self, scaled: ScaledGame, state: State, count: Array) -> tuple[State, Iterate]:
         state = lax.fori_loop(0, count, lambda _, old: self._step(scaled, old), state)
         base = state.base
-        return state, Iterate(self._seated(base.unit, base.response), self._seated(state.multiplier, base.response_multiplier))
+        return state, Iterate(
+            self._seated(base.unit, base.response), self._seated(state.multiplier, base.response_multiplier)
+        )
 
     def review(self, scaled: ScaledGame, state: State, regrets: Array, steps: Array) -> State:
         own, other = self._seated(*regrets)

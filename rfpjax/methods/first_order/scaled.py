@@ -37,7 +37,9 @@ class ScaledGame(NamedTuple):
         middles, ridges, starts = [], [], (game.X.start, game.Y.start)
         for player, own in zip(game.players, (X, Y), strict=True):
             # Where there may be a switch, points keep their margin towards a generic point and not the middle.
-            middles.append(own.scatter(jnp.asarray(irregular(own.axes.shape, game.dtype) / 2)) if player.jitter else own.middle)
+            middles.append(
+                own.scatter(jnp.asarray(irregular(own.axes.shape, game.dtype) / 2)) if player.jitter else own.middle
+            )
             ridge = player.ridge.diagonal(game.payoff.data, starts) * (-1 if player.seat else 1)
             ridges.append(own.covector(own.covector(jnp.maximum(ridge, 0))))
         return ScaledGame(game, (X, Y), middles, jnp.asarray(MARGIN_ULPS * linalg.ulp(X.middle), game.dtype), ridges)

@@ -72,7 +72,9 @@ def surrogate(game: Game, solution: Solution, memory: tuple[Any, Pair]) -> Surro
         triples = zip(held, still.projections, jnp.split(moves / roots, [len(x)]), strict=True)
         new_x, new_y = (point + own.covector(move) for point, own, move in triples)
         # The value's derivative is that of the Lagrangian at the answer as it is, so that it needs no solve.
-        costs = [own.lagrangian(*rest) for own, *rest in zip(moved.projections, slopes, units, multipliers, strict=True)]
+        costs = [
+            own.lagrangian(*rest) for own, *rest in zip(moved.projections, slopes, units, multipliers, strict=True)
+        ]
         return new_x, new_y, game.payoff(*held) + change(costs[0] - costs[1])
 
     return function

@@ -36,7 +36,7 @@ WARM_START_STEPS = 40
 Memory = tuple[State, tuple[ConeVector, ...]]
 
 
-def run(game: Game, request: Request) -> Run:
+def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
     setup = initial.set_up(game, request, routes.large_seat(game))
     cold = _first(game, request, setup, setup.middle)
     # A start that was moved off 0 says nothing of the answer's size.
@@ -58,7 +58,8 @@ def run(game: Game, request: Request) -> Run:
         functools.partial(termination.error, request),
         1,
         lambda state: (state.status == RUNNING) & (state.idle < PATIENCE + state.checking),
-        max_steps=MAX_STEPS,
+        max_steps=max_steps or MAX_STEPS,
+        allows=lambda at: request.allows(at.point.steps, at.best.certificate.answer.gap),
         notes=History.empty(RECORDS, game.dtype),
         note=lambda at: at.notes.record(at.point.steps - 1, at.point.steps, *at.best.certificate.answer.bounds),
     )

@@ -63,7 +63,7 @@ def _default(problem: Problem, request: Request, now: Assessment, payoff_range: 
     return levels, (meets(levels.acceptable), meets(finer))
 
 
-def run(game: Game, request: Request) -> Run:
+def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
     problem = Problem.of(game)
     path, size, constant = problem.path, problem.size, game.constant()
     fault, ulp = earliest(game.X.fault(), game.Y.fault()), linalg.ulp(size)
@@ -114,7 +114,15 @@ def run(game: Game, request: Request) -> Run:
 
     first, history = path.first(jnp.maximum(least_mu, 0.1)), History.empty(RECORDS, size.dtype)
     end = follow(
-        _Stop(first, problem.assess(first)), step, error, -jnp.inf, alive, max_steps=MAX_STEPS, notes=history, note=note
+        _Stop(first, problem.assess(first)),
+        step,
+        error,
+        -jnp.inf,
+        alive,
+        max_steps=max_steps or MAX_STEPS,
+        notes=history,
+        note=note,
+        allows=lambda at: request.allows(at.steps, size * at.best.assessment.gap),
     )
 
     best = end.best.assessment

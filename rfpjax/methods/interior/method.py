@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from rfpjax.game import Game, Request
-from rfpjax.methods.base import Method, Run, Surrogate
+from rfpjax.methods.base import Method, Run, Surrogate, require_counts
 from rfpjax.methods.interior import curved, flat, routes, sensitivity
 from rfpjax.methods.interior.matrix import game as matrices
 from rfpjax.methods.interior.smoothing import SmoothedPayoff
@@ -27,7 +27,15 @@ class Barrier(Method):
     It is the default for a `Bilinear` payoff on polytopes, for an unbounded set, and for a player with more than 30
     dimensions. With `temperature` τ it gives the logit equilibrium of a bilinear game on two simplices, and otherwise
     the equilibrium under τ times the logarithmic barrier.
+
+    Args:
+        max_steps: The most Newton steps before the status is `MAX_ITERATIONS`.
     """
+
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        require_counts(self, "max_steps")
 
     def refusal(self, game: Game, request: Request) -> str | None:
         if game.form == "entries":
@@ -51,7 +59,7 @@ class Barrier(Method):
 
     def run(self, game: Game, request: Request) -> Run:
         route: Any = matrices if routes.is_matrix_game(game) else flat if routes.is_flat(game) else curved
-        return route.run(game, request)
+        return route.run(game, request, self.max_steps)
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         route: Any = matrices if routes.is_matrix_game(game) else flat if routes.is_flat(game) else sensitivity

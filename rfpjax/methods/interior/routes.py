@@ -11,6 +11,7 @@ from rfpjax.methods.interior.kkt import heavy_rows
 from rfpjax.methods.interior.smoothing import SmoothedPayoff
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.base import inequality_shapes, is_polytope
+from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.static import by_shape
 
 # A separable player is eliminated if it has this many coordinates, and this many times its rival's.
@@ -94,6 +95,14 @@ def extent(game: Game) -> tuple[int, int]:
         longest = max(longest, size if seat == large else rows)
     order = core + kept + (0 if large is None else core)
     return order, max(order**2, core * longest)
+
+
+@by_shape
+def hessian_entries(game: Game) -> int:
+    """The numbers that forming the Hessian takes at once: the payoff's longest array, for each of its columns."""
+    graph, large = graph_of(game.payoff.code), large_seat(game)
+    longest = max((atom.aval.size for each in graph.equations for atom in each.outvars if graph.seats(atom)), default=1)
+    return longest * sum(player.region.layout.size for player in game.players if player.seat != large)
 
 
 @by_shape

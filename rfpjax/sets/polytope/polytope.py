@@ -2,31 +2,45 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rfpjax.numerics import flat_path, linalg
+from rfpjax.numerics import flat_path, linalg, lp
 from rfpjax.numerics.facets import Facets
-from rfpjax.numerics.pytree import as_float, cast, default_dtype, is_traced, parted, working_dtype
+from rfpjax.numerics.pytree import Layout, Node, as_float, cast, default_dtype, is_traced, parted, working_dtype
 from rfpjax.numerics.reductions import long_total
+from rfpjax.numerics.sparse import Sparse, is_sparse
 from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, box_gap, linear_chord, require
 from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.polytope import presolve_host, presolve_traced, programs
 from rfpjax.sets.polytope.presolve import Constraints
+from rfpjax.sets.polytope.stated import StatedPolytope
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.reading import read_projection
 from rfpjax.solution import Status
 from rfpjax.tracing.inequalities import Inequality
+
+# From this many variables the presolve takes seconds, so it waits until it is needed.
+LEAST_DEFERRED = 300
+# It works on dense matrices. A sparse polytope is presolved only if those have no more entries than this.
+MOST_PRESOLVED = 20_000_000
+TOO_LARGE = (
+    "A sparse Polytope of {:,} rows and {:,} variables takes only a bilinear payoff, outside jit, with the default "
+    "method. Otherwise move its rows into the payoff, with multipliers in Box(zeros(m), inf) or Reals(m)."
+)
 
 
 class Polytope(ConvexSet):
     """The vectors with `A x ≤ b`, `A_eq x = b_eq` and `lower ≤ x ≤ upper`. No sign bound is implied.
 
     It finds its own interior point, and the inequalities that can only hold as equalities. Rows may be redundant
-    and of any scale, and a limit may be loose or infinite.
+    and of any scale, and a limit may be loose or infinite. `A` and `A_eq` may be sparse.
 
     >>> import rfpjax as rfp
     >>> edge = rfp.Polytope([[-1, -1, 0]], [-20], lower=0, upper=10)
@@ -38,19 +52,55 @@ class Polytope(ConvexSet):
 
     def __init__(
         self,
-        A: ArrayLike | None = None,
+        A: Any = None,
         b: ArrayLike | None = None,
         *,
-        A_eq: ArrayLike | None = None,
+        A_eq: Any = None,
         b_eq: ArrayLike | None = None,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
         named = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-        given = {name: as_float(value, f"Polytope's {name}") for name, value in named.items() if value is not None}
+        given = {name: _read(value, f"Polytope's {name}") for name, value in named.items() if value is not None}
         with jax.ensure_compile_time_eval():
-            self.constraints = _assemble(given, working_dtype(given))
+            _require_numbers(given)
+            if _size(given) < LEAST_DEFERRED or is_traced(given):
+                self._presolve(given)
+            else:
+                self._deferred = given, _as_stated(given)
+
+    def __getattr__(self, name: str) -> Any:
+        """A large polytope is presolved when a method first needs that."""
+        if name not in ("constraints", "presolve", "rank", "planes") or "_deferred" not in vars(self):
+            raise AttributeError(name)
+        if not self.can_prepare:
+            raise ValueError(TOO_LARGE.format(*self._deferred[1].rows.shape))
+        self._presolve(self._deferred[0])
+        return vars(self)[name]
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fields = {name: getattr(self, name) for name in ("constraints", "presolve", "rank", "planes")}
+        return Node._flatten(object.__new__(type(self)).replace(**fields))
+
+    def as_stated(self) -> ConvexSet:
+        return self._deferred[1] if "_deferred" in vars(self) else self
+
+    @property
+    def can_prepare(self) -> bool:
+        if "_deferred" not in vars(self) or not any(map(is_sparse, self._deferred[0].values())):
+            return True
+        rows, size = self._deferred[1].rows.shape
+        return (rows + size) * size <= MOST_PRESOLVED
+
+    @property
+    def layout(self) -> Layout:
+        return self._deferred[1].layout if "_deferred" in vars(self) else super().layout
+
+    def _presolve(self, given: dict[str, Any]) -> None:
         dtype = working_dtype(given) or default_dtype()
+        with jax.ensure_compile_time_eval():
+            dense = {name: value.dense() if is_sparse(value) else value for name, value in given.items()}
+            self.constraints = _assemble(dense, working_dtype(given))
         if is_traced(given):
             self.presolve = presolve_traced.presolve(lax.stop_gradient(cast(self.constraints, dtype)))
             self.rank, self.planes = 0, min(self.constraints.rows.shape)
@@ -160,11 +210,50 @@ def _like(leaf: np.ndarray, model: Array) -> Array:
     return jnp.zeros_like(model, shape=leaf.shape).at[:].set(leaf.astype(model.dtype))
 
 
-def _assemble(given: dict[str, Array], dtype: np.dtype | None) -> Constraints:
+def _read(value: Any, name: str) -> Any:
+    if not is_sparse(value):
+        return as_float(value, name)
+    with jax.ensure_compile_time_eval():
+        matrix = Sparse.of(value, name)
+    return matrix.replace(entries=as_float(matrix.entries, name))
+
+
+def _require_numbers(given: dict[str, Any]) -> None:
     for name, value in given.items():
-        require(lambda v: ~np.isnan(v), f"Polytope's {name} holds a NaN.", value)
+        if is_sparse(value) and name not in ("A", "A_eq"):
+            raise ValueError(f"Polytope's {name} must be a dense vector. Only A and A_eq may be sparse.")
+        entries = value.entries if is_sparse(value) else value
+        require(lambda v: ~np.isnan(v), f"Polytope's {name} holds a NaN.", entries)
         if name in ("A", "A_eq", "b_eq"):
-            require(np.isfinite, f"Polytope's {name} must be finite.", value)
+            require(np.isfinite, f"Polytope's {name} must be finite.", entries)
+
+
+def _as_stated(given: dict[str, Any]) -> StatedPolytope:
+    """Raises ValueError if it is empty."""
+    import scipy.sparse
+
+    size, dtype = _size(given), working_dtype(given) or default_dtype()
+    (A, b), (A_eq, b_eq) = (_block(given, *names, size) for names in (("A", "b"), ("A_eq", "b_eq")))
+    rows = scipy.sparse.vstack([m.on_host() if is_sparse(m) else lp.as_rows(np.asarray(m)) for m in (A, A_eq)])
+    least, most = np.r_[np.full(len(b), -np.inf), b_eq], np.r_[b, b_eq]
+    lower, upper = (
+        np.full(size, given.get(name, none), float) for name, none in (("lower", -np.inf), ("upper", np.inf))
+    )
+    if np.any(most == -np.inf) or np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(presolve_host.EMPTY)
+    # HiGHS's tolerances are absolute, so each row is given a largest entry of 1.
+    lengths = abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else least
+    shares = 1 / np.where(lengths > 0, lengths, 1)
+    try:
+        program = lp.LinearProgram(np.zeros(size), lower, upper)
+        point = program.add_rows(rows * shares[:, None], least * shares, most * shares).solve().point
+    except lp.Infeasible:
+        raise ValueError(presolve_host.EMPTY) from None
+    vectors = (jnp.asarray(vector, dtype) for vector in (least, most, lower, upper, np.clip(point, lower, upper)))
+    return StatedPolytope(cast(Sparse.of(rows, "Polytope's rows"), dtype), *vectors)
+
+
+def _assemble(given: dict[str, Array], dtype: np.dtype | None) -> Constraints:
     size = _size(given)
     blocks = [_block(given, matrix, targets, size) for matrix, targets in (("A", "b"), ("A_eq", "b_eq"))]
     rows, targets = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
@@ -190,12 +279,13 @@ def _size(given: dict[str, Array]) -> int:
     return next(iter(sizes.values()))
 
 
-def _block(given: dict[str, Array], matrix_name: str, targets_name: str, size: int) -> tuple[Array, Array]:
+def _block(given: dict[str, Any], matrix_name: str, targets_name: str, size: int) -> tuple[Any, Array]:
     if (matrix_name in given) != (targets_name in given):
         raise ValueError(f"Polytope needs {matrix_name} and {targets_name} together.")
-    if matrix_name not in given or given[matrix_name].size + given[targets_name].size == 0:
+    if matrix_name not in given or math.prod(given[matrix_name].shape) + given[targets_name].size == 0:
         return jnp.full((0, size), 0.0), jnp.full(0, 0.0)
-    matrix, targets = jnp.atleast_2d(given[matrix_name]), given[targets_name]
+    matrix, targets = given[matrix_name], given[targets_name]
+    matrix = matrix if is_sparse(matrix) else jnp.atleast_2d(matrix)
     if matrix.shape[1:] != (size,) or targets.shape not in ((), matrix.shape[:1]):
         raise ValueError(
             f"Polytope's {matrix_name} has shape {matrix.shape} and {targets_name} has shape {targets.shape}. "

@@ -82,7 +82,10 @@ class Budget(Projection):
     def project(self, unit: Array, gradient: Array, rates: Array, multiplier: Array) -> tuple[Array, Array]:
         """The old multiplier is taken off the gradient first, so that a long step does not round away the point."""
         rate = linalg.largest(lax.stop_gradient(rates))
-        least, vector = None if self.exactly else -rate * multiplier, unit - rates * (gradient + multiplier * self.costs)
+        least, vector = (
+            None if self.exactly else -rate * multiplier,
+            unit - rates * (gradient + multiplier * self.costs),
+        )
         unit, rise = project_knapsack(vector, self.costs, least, self.costs * (rates / rate))
         return unit, jnp.maximum(multiplier + rise / rate, -jnp.inf if self.exactly else 0)
 

@@ -25,7 +25,9 @@ class _Product(Projection):
         raise NotImplementedError
 
     def _summed(self, function: Callable[..., Any], *vectors: Array, multiplier: Any = None) -> Array:
-        return linalg.total(jnp.asarray(self._each(function, *vectors, multiplier=multiplier)))
+        """As a product. On a CPU, XLA would fuse the parts' own short sums into a plain one, and run it slowly."""
+        each = jnp.asarray(self._each(function, *vectors, multiplier=multiplier))
+        return linalg.dot(each, jnp.ones_like(each))
 
     def _describe(self) -> None:
         self.origin, self.axes = self._joined(lambda part: part.origin), self._joined(lambda part: part.axes)

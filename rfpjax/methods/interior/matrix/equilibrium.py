@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.certify.tolerance import Sizes, Tolerance
-from rfpjax.methods.interior.matrix import first_order, twins
-from rfpjax.methods.interior.matrix.algebra import games_last, newton_system, times, times_left, total
+from rfpjax.methods.first_order.head_start import head_start
+from rfpjax.methods.interior.matrix import twins
+from rfpjax.methods.interior.matrix.algebra import newton_system, times, times_left, total
 from rfpjax.numerics import linalg
 from rfpjax.numerics.flat_path import SPENT, STEP_SHARE
 from rfpjax.numerics.interior_point import MAX_STEPS
@@ -36,6 +37,16 @@ REPLY_ULPS = 8
 GUESS_SHARE = 0.8
 # Steps that ran out are to blame if the gap was still this many times its rounding.
 UNHINDERED = 100
+# From this side, projected steps go first. They solve a well-conditioned game before Newton's method could.
+LEAST_SIDE = 160
+
+
+class Budget(NamedTuple):
+    max_steps: int | None
+    has_time: Callable[[Array, Array], Array | bool]  # of the steps and the gap
+
+    def is_spent(self, steps: Array, gap: Array, usual: int) -> Array:
+        return ~((steps < (self.max_steps or usual)) & self.has_time(steps, gap))
 
 
 class Play(NamedTuple):
@@ -171,13 +182,11 @@ class _State(NamedTuple):
         return select(clean.good | (~spare.good & (clean.play.gap <= spare.play.gap)), clean, spare)
 
 
-@games_last
-def solve(A: Array, tolerance: Array) -> Outcome:
-    return _solve(A, lambda play: tolerance, tolerance, jnp.minimum(linalg.ulp(A) ** 1.75, SPENT * tolerance))
+def solve(budget: Budget, A: Array, tolerance: Array) -> Outcome:
+    return _solve(budget, A, lambda play: tolerance, tolerance, jnp.minimum(linalg.ulp(A) ** 1.75, SPENT * tolerance))
 
 
-@games_last
-def solve_by_default(A: Array, center: Array) -> Outcome:
+def solve_by_default(budget: Budget, A: Array, center: Array) -> Outcome:
     """To the default share of the terms of `A + center` at the answer, or of A's range, which is 1, if that is less."""
 
     def levels(x: Array, y: Array, replies: Array | int) -> Tolerance:
@@ -191,11 +200,11 @@ def solve_by_default(A: Array, center: Array) -> Outcome:
         return levels(play.x, play.y, row + column)
 
     uniform = levels(jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1], 0)
-    end = _solve(A, lambda play: at(play).desired, GUESS_SHARE * uniform.eps, linalg.ulp(A) ** 4)
+    end = _solve(budget, A, lambda play: at(play).desired, GUESS_SHARE * uniform.eps, linalg.ulp(A) ** 4)
     return end._replace(finished=end.finished | at(end.play).accepts(end.play.gap, True))
 
 
-def _solve(A: Array, target: Callable[[Play], Array], guess: Array, spent: Array | float) -> Outcome:
+def _solve(budget: Budget, A: Array, target: Callable[[Play], Array], guess: Array, spent: Array | float) -> Outcome:
     """`guess` is a gap that is likely to meet the `target`. The path ends when its own gap is under `spent`."""
     flat = jnp.full((), SUPPORT_ULPS * linalg.ulp(A), A.dtype)
     x, y = jnp.ones_like(A[:, 0]) / A.shape[0], jnp.ones_like(A[0]) / A.shape[1]
@@ -208,8 +217,8 @@ def _solve(A: Array, target: Callable[[Play], Array], guess: Array, spent: Array
         return select(linalg.stored(active & ((new.gap < old.play.gap) | (candidate.good & ~old.good))), candidate, old)
 
     known = _Candidate(pure := _pure(A, flat), target(pure))
-    if min(A.shape[:2]) >= first_order.LEAST_SIDE:
-        x, y = first_order.solve(A, guess, ~known.good)
+    if min(A.shape[:2]) >= LEAST_SIDE:
+        x, y = head_start(A, guess, lambda steps, gap: ~known.good & budget.has_time(steps, gap))
         known = better(bounded(A, x, y, 0 * x + flat, 0 * y + flat), known, ~known.good)
 
     def advance(state: _State) -> _State:
@@ -221,7 +230,7 @@ def _solve(A: Array, target: Callable[[Play], Array], guess: Array, spent: Array
         spare = better(raw, state.spare, active)
         products = total(new.x * new.s) + total(new.y * new.t)
         going = active & (products > spent) & ~clean.good & ~(spare.play.gap <= spare.target / 100)
-        capped = going & (state.slot + 1 >= MAX_STEPS)
+        capped = going & budget.is_spent(state.slot + 1, spare.play.gap, MAX_STEPS)
         # The leash keeps the products at a share of a gap that rounding has stalled, so they tell a stall from a cap.
         hopeful = (
             capped & (products > 2 * LEASH * raw.gap) & (raw.gap > UNHINDERED * linalg.ulp(A) * jnp.abs(raw.upper))

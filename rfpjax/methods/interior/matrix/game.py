@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +15,8 @@ from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.base import Run, Surrogate
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.interior.matrix import equilibrium, logit
-from rfpjax.methods.interior.matrix.equilibrium import RECORDS, Play
+from rfpjax.methods.interior.matrix.algebra import games_last
+from rfpjax.methods.interior.matrix.equilibrium import RECORDS, Budget, Play
 from rfpjax.numerics import linalg, lu
 from rfpjax.solution import History, Solution
 
@@ -28,7 +30,7 @@ def matrix_of(game: Game) -> Array:
     return A + b[:, None] + (c + game.constant())
 
 
-def run(game: Game, request: Request) -> Run:
+def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
     """Its memory is the curvature at x and at y in units of the payoff."""
     matrix = matrix_of(game)
     worst_rows, worst_columns = matrix.max(1), matrix.min(0)
@@ -42,14 +44,18 @@ def run(game: Game, request: Request) -> Run:
     # The smaller side gives the order of the factorisation.
     turned = len(unit) > unit.shape[1]
     posed = -unit.T if turned else unit
+    # A batch's games would each have their own gap, and only a single game is watched.
+    budget = Budget(max_steps, lambda steps, gap: request.watch is None or request.allows(steps, 2 * scale * gap))
     if request.temperature is not None:
-        outcome = logit.solve(posed, request.temperature / 2 / scale)
+        outcome = games_last(partial(logit.solve, budget))(posed, request.temperature / 2 / scale)
     elif request.eps is None:
-        outcome = equilibrium.solve_by_default(posed, jnp.where(finite, center / 2 / scale, 0))
+        outcome = games_last(partial(equilibrium.solve_by_default, budget))(
+            posed, jnp.where(finite, center / 2 / scale, 0)
+        )
     else:
         size = jnp.maximum(jnp.abs(worst_rows.min()), jnp.abs(worst_columns.max()))
         size = jnp.where(request.eps > 16 * linalg.ulp(size) * size, size, 0)
-        outcome = equilibrium.solve(
+        outcome = games_last(partial(equilibrium.solve, budget))(
             posed, jnp.where(finite, Tolerance.stated(request.eps, size).desired / 2 / scale, 1)
         )
     play, lowers, uppers = outcome.play, outcome.lowers, outcome.uppers

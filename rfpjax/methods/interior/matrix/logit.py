@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.methods.interior.matrix.algebra import games_last, newton_system, times, times_left, total
-from rfpjax.methods.interior.matrix.equilibrium import Outcome, Play, bounded, first_outcome, record
+from rfpjax.methods.interior.matrix.algebra import newton_system, times, times_left, total
+from rfpjax.methods.interior.matrix.equilibrium import Budget, Outcome, Play, bounded, first_outcome, record
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import select
 
@@ -35,8 +35,7 @@ def _play(A: Array, log_x: Array, log_y: Array, heat: Array) -> Play:
     return bounded(A, x, y, heat / jnp.maximum(x, linalg.tiny(A)), heat / jnp.maximum(y, linalg.tiny(A)))
 
 
-@games_last
-def solve(A: Array, temperature: Array) -> Outcome:
+def solve(budget: Budget, A: Array, temperature: Array) -> Outcome:
     """x ∝ exp(-A y / temperature) and y ∝ exp(Aᵀx / temperature), for entries within [-1, 1]."""
 
     def advance(state: _State) -> _State:
@@ -65,11 +64,12 @@ def solve(A: Array, temperature: Array) -> Outcome:
         outcome = state.outcome._replace(play=select(sound, play, state.outcome.play))
         outcome = record(outcome._replace(finished=outcome.finished | (settled & sound)), state.slot, play, sound)
         heat = jnp.where((size < NEAR) & (length == 1), jnp.maximum(heat / 2, temperature), heat)
-        return _State(log_x, log_y, heat, outcome, sound & ~settled & (state.slot < MAX_STEPS), state.slot + 1)
+        # A path that was still cooling when its usual steps ran out has not met the dtype's limit.
+        going, is_spent = sound & ~settled, budget.is_spent(state.slot + 1, play.gap, MAX_STEPS)
+        capped = outcome.capped | (going & is_spent & ((heat > temperature) | (state.slot + 1 < MAX_STEPS)))
+        return _State(log_x, log_y, heat, outcome._replace(capped=capped), going & ~is_spent, state.slot + 1)
 
     log_x, log_y = (jax.nn.log_softmax(jnp.zeros_like(side), 0) for side in (A[:, 0], A[0]))
     heat = jnp.maximum(temperature, 0.5)
     start = _State(log_x, log_y, heat, first_outcome(_play(A, log_x, log_y, heat)), temperature > 0, jnp.int32(0))
-    end = lax.while_loop(lambda state: state.active.any(), advance, start)
-    # A path that was still cooling when its steps ran out has not met the dtype's limit.
-    return end.outcome._replace(capped=(end.outcome.steps > MAX_STEPS) & (end.heat > temperature))
+    return lax.while_loop(lambda state: state.active.any(), advance, start).outcome

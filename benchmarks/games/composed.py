@@ -125,7 +125,9 @@ def draw(names: tuple[str, str], size: int, seed: int) -> LargeGame:
     entries, scale = np.float32(entries), np.float32(10 ** rng.uniform(-4, 4))
     regions, sides = [], []
     for (_, region), weight in zip(kinds, weights, strict=True):
-        found, axes = _set(region, np.float32(10 ** (rng.uniform(-2, 2) + rng.choice([0, 2]) * rng.uniform(-1, 1, size))))
+        found, axes = _set(
+            region, np.float32(10 ** (rng.uniform(-2, 2) + rng.choice([0, 2]) * rng.uniform(-1, 1, size)))
+        )
         spectrum = 10 ** -rng.uniform(0, rng.choice([1, 2, 4, 6]), size)
         # A Hadamard matrix is orthogonal in float32 too, if its order is a square.
         turn = np.kron(np.eye(2), scipy.linalg.hadamard(BLOCK // 2) / 4)[rng.permutation(BLOCK)]
@@ -138,7 +140,9 @@ def draw(names: tuple[str, str], size: int, seed: int) -> LargeGame:
         first, second = (Side(*(part.astype(float) for part in side[:4]), side.order) for side in sides)
         u, v = x.ravel() / first.axes, y.ravel() / second.axes
         lower = first.least(*kinds[0], u, A @ v) - second.loss(kinds[1][0], v, np)
-        return float(scale) * lower, float(scale) * (first.loss(kinds[0][0], u, np) - second.least(*kinds[1], v, -A.T @ u))
+        return float(scale) * lower, float(scale) * (
+            first.loss(kinds[0][0], u, np) - second.least(*kinds[1], v, -A.T @ u)
+        )
 
     A = BCOO((entries, np.int32(np.c_[rows, columns])), shape=(size, size))
     return LargeGame(_Payoff((kinds[0][0], kinds[1][0])), *regions, (A, *sides, scale), bracket)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.numerics.pytree import Node, as_numbers, is_traced
+from rfpjax.numerics.pytree import Node, as_numbers
 
 
 def is_sparse(value: Any) -> bool:
@@ -37,31 +37,39 @@ class Sparse(Node):
             raise ValueError(
                 f"{name} must be one sparse matrix, but its shape is {matrix.shape}. For a batch, use jax.vmap."
             )
+        shape = int(matrix.shape[0]), int(matrix.shape[1])
         if hasattr(matrix, "tocsr"):
             matrix = matrix.tocsr().tocoo()
-            rows, columns, entries = matrix.row, matrix.col, matrix.data
-        else:
-            from jax.experimental import sparse
+            columns, rows = (jnp.asarray(index, jnp.int32) for index in (matrix.col, matrix.row))
+            return Sparse(columns, jnp.asarray(as_numbers(matrix.data, name)), rows, shape)
+        from jax.experimental import sparse
 
-            matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
-            if not isinstance(matrix, sparse.BCOO):
-                raise ValueError(f"{name} must be a BCOO, a BCSR or a SciPy matrix, not a {type(matrix).__name__}.")
-            matrix = matrix.update_layout(n_batch=0, n_dense=0) if matrix.n_sparse < 2 else matrix
-            # Indices may be negative, and those past the end are padding.
-            sizes = np.array(matrix.shape, np.int32)[:, None]
-            places = (matrix.indices if is_traced(matrix.indices) else np.asarray(matrix.indices)).T.astype(np.int32)
-            places += sizes * (places < 0)
-            is_real = (places < sizes).all(0)
-            (rows, columns), entries = places * is_real, jnp.where(is_real, matrix.data, 0)
-        indices = (jnp.asarray(index, jnp.int32) for index in (columns, rows))
-        return Sparse(
-            next(indices), jnp.asarray(as_numbers(entries, name)), next(indices), tuple(map(int, matrix.shape))
-        )  # type: ignore[arg-type]
+        matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+        if not isinstance(matrix, sparse.BCOO):
+            raise ValueError(f"{name} must be a BCOO, a BCSR or a SciPy matrix, not a {type(matrix).__name__}.")
+        matrix = matrix.update_layout(n_batch=0, n_dense=0) if matrix.n_sparse < 2 else matrix
+        return Sparse.padded(as_numbers(matrix.data, name), *jnp.unstack(jnp.asarray(matrix.indices), axis=1), shape)
 
-    def __matmul__(self, vector: Array) -> Array:
+    @staticmethod
+    def padded(entries: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+        """As JAX stores them: an index may count from the end, and one past the end marks padding."""
+        rows, columns = (
+            jnp.where(index < 0, index.astype(jnp.int32) + size, index.astype(jnp.int32))
+            for index, size in zip((rows, columns), shape, strict=True)
+        )
+        is_real = (rows < shape[0]) & (columns < shape[1])
+        return Sparse(*(jnp.where(is_real, part, 0) for part in (columns, entries, rows)), shape)  # type: ignore[call-arg, arg-type]
+
+    @property
+    def T(self) -> Sparse:
+        return Sparse(self.rows, self.entries, self.columns, (self.shape[1], self.shape[0]))
+
+    def __matmul__(self, array: Array) -> Array:
+        """Along the array's first axis."""
         options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        terms = self.entries * vector.at[self.columns].get(**options)
-        return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **options)
+        entries = self.entries.reshape(-1, *[1] * (array.ndim - 1))
+        terms = entries * array.at[self.columns].get(**options)
+        return jnp.zeros((self.shape[0], *array.shape[1:]), terms.dtype).at[self.rows].add(terms, **options)
 
     def __neg__(self) -> Sparse:
         return self.replace(entries=-1.0 * self.entries)

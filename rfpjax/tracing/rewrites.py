@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.numerics.pytree import is_float
+from rfpjax.numerics.sparse import Sparse
 from rfpjax.tracing import jaxprs
 from rfpjax.tracing.interpreter import Interpreter, apply, body, jitted
 
@@ -18,7 +19,6 @@ T = TypeVar("T")
 # With these, JAX's derivative is whatever the author said that it is.
 REVERSE_RULES = {"custom_vjp_call"}
 RULES = {"stop_gradient", "custom_jvp_call", *REVERSE_RULES}
-SPARSE = ("bcoo_", "bcsr_")
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -61,26 +61,41 @@ def is_low_precision(equation: Any) -> bool:
 
 
 def plainly(closed: Any) -> Any:
-    """With each product at full precision, and each sparse operation as the gathers and sums that make it up.
+    """With each product at full precision, and each by a sparse matrix as a gather and a sum.
 
     The allowance for rounding is the dtype's, so no product may ask for less. One under a custom rule still can.
     """
 
-    def is_sparse(equation: Any) -> bool:
-        return equation.primitive.name.startswith(SPARSE)
-
     def step(equation: Any, operands: list[Any]) -> list[Any]:
-        if is_sparse(equation):
-            parts = jax.make_jaxpr(functools.partial(equation.primitive.impl, **equation.params))(*operands)
-            return _run(interpreter, parts, operands)
+        if _is_sparse_product(equation):
+            return [_sparse_product(equation, *operands)]
         if is_low_precision(equation):
             equation = equation.replace(params=equation.params | {"precision": HIGHEST})
         return apply(equation, operands)
 
     interpreter = Interpreter(step, enters=lambda e: None if e.primitive.name in RULES else body(e))
-    if not any(is_low_precision(each) or is_sparse(each) for each in jaxprs.every_equation(closed.jaxpr)):
+    if not any(is_low_precision(each) or _is_sparse_product(each) for each in jaxprs.every_equation(closed.jaxpr)):
         return closed
     return jaxprs.retraced(closed, functools.partial(_run, interpreter))
+
+
+def _is_sparse_product(equation: Any) -> bool:
+    if equation.primitive.name not in ("bcoo_dot_general", "bcsr_dot_general"):
+        return False
+    (summed, _), (shared, _) = equation.params["dimension_numbers"]
+    is_matrix = equation.invars[0].aval.ndim == 1 and len(equation.params["lhs_spinfo"].shape) == 2
+    return is_matrix and len(summed) == 1 and not shared
+
+
+def _sparse_product(equation: Any, entries: Array, indices: Array, *rest: Array) -> Array:
+    *starts, array = map(jnp.asarray, rest)
+    if starts:
+        rows, columns = jnp.cumsum(jnp.zeros(len(indices), jnp.int32).at[starts[0]].add(1)) - 1, indices
+    else:
+        rows, columns = jnp.unstack(jnp.asarray(indices), axis=1)
+    matrix = Sparse.padded(entries, rows, columns, equation.params["lhs_spinfo"].shape)
+    (own,), (other,) = equation.params["dimension_numbers"][0]
+    return ((matrix if own else matrix.T) @ jnp.moveaxis(array, other, 0)).astype(equation.outvars[0].aval.dtype)
 
 
 def absolute(linear: Callable[..., T]) -> Callable[..., T]:

@@ -10,9 +10,9 @@ from benchmarks.games import named as named_games
 from benchmarks.games.shaped import ShapedGame
 from rfpjax import Status
 from rfpjax.methods.cascade import Cascade
-from rfpjax.methods.first_order.method import FirstOrder
+from rfpjax.methods.first_order.method import Trial
 
-SIZE, STEPS = 32, FirstOrder(128)
+SIZE, STEPS = 32, Trial(128)
 BALL = rfp.Oracle(lambda p: p @ p <= 1, np.zeros(SIZE))
 
 

@@ -83,7 +83,7 @@ def test_an_answer_outlives_a_fallback_that_fails(monkeypatch):
         raise ValueError("HiGHS found no best response.")
 
     calls = []
-    monkeypatch.setattr(Crossover, "watch", fail)
+    monkeypatch.setattr(Crossover, "outside_jit", fail)
     band = rfp.Polytope([[1, -1, 0], [-1, 1, 0], [0, 1, -1], [0, -1, 1], [1, 1, 1], [-1, -1, -1]], [1, 1, 1, 1, 3e3, 0])
     solution = rfp.solve(rfp.Bilinear([[1, 0, -1]]), rfp.Simplex(1), band)
     assert calls and solution.status == rfp.Status.PRECISION_LIMIT and solution.lower <= 2 <= solution.upper

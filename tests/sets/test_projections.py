@@ -16,10 +16,10 @@ FLOAT = np.dtype("float32")
 def best_point(region, slope):
     """Steps along a fixed slope end at its best point, with the price that proves it."""
     shape = projection_of(region)
-    pull = slope * shape.axes
+    pull, lengths = slope * shape.axes, jnp.where(shape.lengths > 0, shape.lengths, 1)
 
     def step(_, state):
-        return shape.project(state[0], -pull, 3 / jnp.abs(pull).max(), state[1])
+        return shape.project(state[0], -pull, 3 * lengths**2 / jnp.abs(pull * lengths).max(), state[1])
 
     unit, price = jax.lax.fori_loop(0, 400, step, (shape.middle, shape.first_multiplier()))
     points = shape.origin + shape.axes * jnp.stack([unit, unit + 1e-3 * (shape.middle - unit)])
@@ -94,3 +94,46 @@ def test_a_set_that_only_resembles_a_shape_is_not_taken_for_one(name):
         region = rfp.Oracle(NEAR_DENSITIES[name][0], np.eye(2) / 2, equalities=NEAR_DENSITIES[name][1:])
     shape = jax.jit(projection_of)(region.prepare(FLOAT))
     assert shape is None or not shape.sound
+
+
+def nearest(region, vector, weights):
+    """The point, and its derivative along a fixed move, in a metric that the projection takes."""
+    shape = region.projection()
+    weights = shape.metric(weights)
+
+    def project(vector):
+        multiplier = shape.first_multiplier()
+        for _ in range(1 if shape.is_round is False else 4):  # A p-norm's multiplier settles over a few calls.
+            unit, multiplier = shape.project(vector, 0 * vector, 1 / weights, jax.lax.stop_gradient(multiplier))
+        return unit, multiplier
+
+    unit, change, multiplier = jax.jvp(project, (vector,), (jnp.cos(jnp.arange(len(vector))),), has_aux=True)
+    return unit, change, shape.point(unit), shape.linear_gap(weights * (unit - vector), unit, multiplier), weights
+
+
+@pytest.mark.parametrize(
+    "region",
+    [
+        rfp.Reweighting(9, chi2=0.5),
+        rfp.Reweighting(np.arange(9) / 36, kl=0.2),
+        rfp.Reweighting(9, kl=0.2, chi2=0.36, cvar=0.5),
+        rfp.Ellipsoid(np.ones(9), np.diag(np.arange(1.0, 10))),
+        rfp.Spectraplex(3),
+        rfp.Oracle(lambda p: norm(p, 3) <= 1, np.zeros(9)),
+    ],
+    ids=["chi2", "kl", "all three", "diagonal", "densities", "3-norm"],
+)
+def test_a_projection_is_nearest_and_has_the_derivative_of_finite_differences(region, x64):
+    prepared, project = region.prepare(np.dtype(float)), jax.jit(nearest)
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        vector, weights = 1 + rng.normal(size=9) * 3.0 ** (seed - 2), 10 ** rng.uniform(-1, 1, 9)
+        unit, change, point, gap, weights = project(prepared, vector, weights)
+        ahead, behind = (project(prepared, vector + h * np.cos(np.arange(9)), weights)[0] for h in (1e-5, -1e-5))
+        inner = point + 1e-6 * (prepared.start - point)
+        assert prepared.inside(inner) and prepared.meets_equalities(inner) and abs(gap) < 1e-6
+        np.testing.assert_allclose(change, (ahead - behind) / 2e-5, atol=2e-3)
+        # The set's own linear minimiser knows nothing of the projection.
+        if prepared.linear_minimiser is not None:
+            axes = prepared.projection().axes
+            assert prepared.linear_minimiser.gap(jnp.where(axes > 0, weights * (unit - vector) / axes, 0), point) < 1e-3

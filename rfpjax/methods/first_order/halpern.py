@@ -31,6 +31,8 @@ LEAST_NORM = 1e-3
 SUFFICIENT, NECESSARY, LONG_RUN = 0.2, 0.8, 0.36
 # A restart sets the primal weight to the ratio of the players' moves, but changes it by at most this factor.
 MOST_CHANGE = 16.0
+# It never shortens the steps of a player whose regret is this many times the other's.
+LAGGING = 100.0
 
 
 class _Norm(NamedTuple):
@@ -102,7 +104,9 @@ def review(scaled: ScaledGame, state: State, regrets: Array, steps: Array) -> St
     is_due |= state.run >= LONG_RUN * steps
     x, y = (scaled.length(seat, units[seat] - state.anchor[seat]) for seat in (0, 1))
     change = jnp.clip(y / x / state.primal_weight, 1 / MOST_CHANGE, MOST_CHANGE)
-    weight = state.primal_weight * jnp.where((x > 0) & (y > 0), change, 1)
+    # Shorter steps make a shorter move, which would ask for shorter steps still.
+    is_lagging = jnp.where(change > 1, regrets[0] > LAGGING * regrets[1], regrets[1] > LAGGING * regrets[0])
+    weight = state.primal_weight * jnp.where((x > 0) & (y > 0) & ~is_lagging, change, 1)
     anchor, run, weight, anchor_gap = select(
         is_due, (units, 0 * state.run, weight, gap), (state.anchor, state.run, state.primal_weight, anchor_gap)
     )

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax import watching
-from rfpjax.certify import checks, curvature, tolerance
+from rfpjax.certify import checks, tolerance
 from rfpjax.certify.certificate import Certificate, certify, first_extremes
 from rfpjax.certify.checks import Evidence
-from rfpjax.certify.lines import PROBE_SHARE, PROBES, only_if
+from rfpjax.certify.lines import PROBE_SHARE, PROBES
 from rfpjax.certify.status import Findings, conclude
-from rfpjax.game import Game, Pair, Request, is_twice_differentiable
+from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.base import Run
-from rfpjax.methods.first_order import equilibration, regrets
+from rfpjax.methods.first_order import endless, equilibration, regrets
+from rfpjax.methods.first_order.endless import Travel
 from rfpjax.methods.first_order.regrets import Regrets
 from rfpjax.methods.first_order.scaled import Iterate, ScaledGame, Steps
 from rfpjax.numerics import linalg
@@ -48,8 +49,6 @@ FINAL_SHARE = 0.95
 # On a curved boundary a point is only as near to the answer as the root of the gap. So the default eps is undercut to
 # the first share, if that takes under the second multiple of the steps, and under one more block.
 POLISHED, POLISHING = 0.01, 1.5
-# A point with no bounds is near the answer only if doubling the steps took it under this many times as far.
-SETTLED = 1.25
 
 
 class Limits(NamedTuple):
@@ -64,8 +63,9 @@ class _Search(NamedTuple):
     steps: Array
     gaps: Array  # (2,) after the first block and the last, whether or not the points had settled
     progress: Array  # (2,) the gap and the steps at the last progress
-    travels: Array  # (3, 2) the steps at the last doubling, and how far each point had come then and at the one before
-    at_floor: Array
+    travel: Travel
+    stalled: Array
+    at_floor: Array  # rounding is why
     escaped: Array
     ended: Array
 
@@ -126,7 +126,8 @@ class Loop(NamedTuple):
     def block(self, scaled: ScaledGame, outer: _Outer, old: _Search, length: Array) -> _Search:
         state, iterate = self.steps.advance(scaled, old.state, length.astype(jnp.int32))
         steps, units, trust = old.steps + length, iterate.units, outer.trusts_ridge
-        sizes, travels, is_settled = self.travel(units, old.travels, steps)
+        travel = old.travel.to(scaled, units, self.origin, steps)
+        sizes, is_settled = travel.sizes, travel.is_settled
         found = regrets.measure(scaled, iterate, sizes)
         state, rough = self.steps.review(scaled, state, found.least(trust), steps), found.gap(trust)
         found = found._replace(
@@ -135,7 +136,9 @@ class Loop(NamedTuple):
         )
         is_best = (found.gap(trust) <= old.regrets.gap(trust)) & ((rough < jnp.inf) | (old.steps == 0))
         best, kept = select(is_best, (iterate, found), (old.best, old.regrets))
-        progress = jnp.where(rough < PROGRESS * old.progress[0], jnp.stack([rough, steps]), old.progress)
+        # An estimate grows with its point, so a point that is still on its way makes progress too.
+        is_progress = (rough < PROGRESS * old.progress[0]) | (~is_settled.all() & (rough < jnp.inf))
+        progress = jnp.where(is_progress, jnp.stack([rough, steps]), old.progress)
 
         moved, size = (
             jnp.stack([scaled.length(seat, pair[seat]) for seat in (0, 1)])
@@ -152,34 +155,40 @@ class Loop(NamedTuple):
             due = first * (outer.target / first) ** (steps / self.limits.max_steps - GRACE)
             ended |= (outer.certificates > 0) & (PROGRESS * progress[0] > jnp.maximum(due, outer.target))
         return _Search(
-            state, best, kept, steps, jnp.stack([first, rough]), progress, travels, at_floor & stalled, escaped, ended
+            state,
+            best,
+            kept,
+            steps,
+            jnp.stack([first, rough]),
+            progress,
+            travel,
+            stalled,
+            at_floor & stalled,
+            escaped,
+            ended,
         )
-
-    def travel(self, units: Pair, travels: Array, steps: Array) -> tuple[Array, Array, Array]:
-        """(2,) The size of each point where its set has no end, the new `travels`, and whether each has settled."""
-        sizes, distances = jnp.zeros((2, 2), steps.dtype)
-        for seat, player in enumerate(self.scaled.game.players):
-            if not player.region.bounded:
-                is_endless = jnp.isinf(self.scaled.projections[seat].lengths)
-                size, distance = (
-                    self.scaled.length(seat, jnp.where(is_endless, move, 0))
-                    for move in (units[seat], units[seat] - self.origin[seat])
-                )
-                sizes, distances = sizes.at[seat].set(jnp.maximum(size, distance)), distances.at[seat].set(distance)
-        doubled = jnp.stack([jnp.full(2, steps), distances, travels[1]])
-        travels = jnp.where(steps >= 2 * travels[0], doubled, travels)
-        return sizes, travels, (distances <= SETTLED * travels[2]) & (travels[2] < jnp.inf) & (steps > FIRST_BLOCK)
 
     def certified(self, old: _Outer) -> _Outer:
         game, search = self.scaled.game, self.search(old)
         points, found = self.scaled._replace(margin=old.margin).points(search.best.units), search.regrets
         inside = game.X.inside(points[0]) & game.Y.inside(points[1])
         is_last = (found.gap(old.trusts_ridge) <= old.target) | search.ended
-        trusts = old.trusts_ridge & jnp.stack([self.is_ridge_sound(seat, points, found, is_last) for seat in (0, 1)])
+        units, has_settled = search.best.units, search.travel.is_settled
+        trusts = jnp.stack([endless.trusts_ridge(self.scaled, seat, units, found, is_last) for seat in (0, 1)])
+        trusts &= old.trusts_ridge
+        # After a stall, a free player's estimate is worth as many steps again as it took to get here.
+        is_stalled = search.stalled & has_settled & (found.least(trusts) > old.target / 2)
+        limits = jnp.where(is_stalled, jnp.minimum(search.progress[1], self.limits.max_steps - search.steps), 0)
+        limits = jnp.minimum(limits, watching.allowance(self.request.watch, search.steps).astype(limits.dtype))
+        finer = [
+            endless.decrement(self.scaled, seat, units, search.travel.sizes[seat], limits[seat]) for seat in (0, 1)
+        ]
+        found = found._replace(by_reach=jnp.minimum(found.by_reach, jnp.stack(finer)))
         proofs, estimates = jnp.where(inside, jnp.stack([found.proofs, found.estimates(trusts)]), jnp.inf)
         extremes = old.extremes
         if self.request.eps is None and not (game.X.bounded and game.Y.bounded):
-            extremes = first_extremes(game, self.probes(search.best.units))
+            seen = first_extremes(game, self.probes(units))
+            extremes = jnp.stack([jnp.fmin(extremes[0], seen[0]), jnp.fmax(extremes[1], seen[1])])
         certificate, extremes = certify(
             game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True
         )
@@ -196,28 +205,6 @@ class Loop(NamedTuple):
         # A gap that passed a rough tolerance by chance has not been polished, and its ridge has not been tested.
         is_open |= ~is_last & ~(search.regrets.gap(trusts) > new.target)
         return new._replace(going=is_open & (new.certificates < MOST_CERTIFICATES))
-
-    def is_ridge_sound(self, seat: int, points: Pair, found: Regrets, is_last: Array) -> Array:
-        """Whether the loss is still convex without its ridge. That of a graph's Laplacian, or a variance, is not."""
-        scaled, player = self.scaled, self.scaled.game.players[seat]
-        if player.region.bounded or player.ridge.is_whole or not player.ridge.squares:
-            return jnp.bool_(True)
-        if not is_twice_differentiable(scaled.game):
-            return jnp.bool_(False)
-        own, widths = scaled.projections[seat], lax.rsqrt(scaled.metrics[seat])
-
-        def concavity() -> Array:
-            linear = jax.linearize(lambda point: player.gradient(point, points[1 - seat]), points[seat])[1]
-
-            def product(vector: Array) -> Array:
-                return widths * (
-                    own.covector(linear(own.covector(widths * vector))) - scaled.ridges[seat] * widths * vector
-                )
-
-            floor = linalg.ulp(widths) ** 0.5 * linalg.largest(scaled.ridges[seat] * widths**2)
-            return curvature.lanczos(jax.vmap(product), widths, curvature.LANCZOS_STEPS // 2).curvature - floor
-
-        return ~(only_if(is_last & (found.by_ridge[seat] < found.by_reach[seat]), concavity, found.slip) > 0)
 
     def probes(self, units: Pair) -> Pair:
         """(P, n) Points across each set. Where it has no end, they are about as far out as the answer."""
@@ -250,9 +237,7 @@ def run(game: Game, request: Request, steps: Steps, limits: Limits, only_couplin
     scaled, first, state = begin(game, request.start, steps, only_coupling)
     loop, fault = Loop(scaled, steps, limits, request, first.units), earliest(start_fault(game.X), start_fault(game.Y))
     zero, no, far = jnp.zeros((), game.dtype), jnp.bool_(False), jnp.full(2, jnp.inf, game.dtype)
-    search = _Search(
-        state, first, _unknown(zero), zero, far, far.at[1].set(0), jnp.zeros((3, 2), game.dtype), no, no, no
-    )
+    search = _Search(state, first, _unknown(zero), zero, far, far.at[1].set(0), Travel.none(game.dtype), no, no, no, no)
     points = scaled.points(first.units)
     blank, history = Certificate.blank(points, zero), History.empty(RECORDS, game.dtype)
     extremes = first_extremes(game, loop.probes(first.units)) if request.eps is None else far

@@ -25,6 +25,8 @@ from rfpjax.numerics.pytree import select
 ARMIJO, NOISE_ULPS = 1e-4, 16
 # A step that fails is cut to this share. After so many failures the memory is dropped, for a projected gradient step.
 BACKTRACK, MOST_FAILURES = 0.3, 3
+# A failed step that met this many times the curvature that it allowed for, as on an exponential, is not remembered.
+OVERSHOOT = 100.0
 # The centre moves once L-BFGS expects to gain under this share of the rival's move (Rockafellar's relative test).
 INEXACTNESS = 0.3
 # σ doubles if that took no more than this many steps, unless it gives this share of φ's curvature.
@@ -130,9 +132,12 @@ class Multipliers(NamedTuple):
         failures = jnp.where(is_taken, 0, old.failures + 1)
 
         is_pair = ~moves_centre & is_finite & (bend > linalg.ulp(bend) * jnp.abs(slope)) & (turn > 0)
-        memory = old.memory.after(move, change, jnp.where(is_pair, 1 / bend, 0)).unless(failures >= MOST_FAILURES)
-        rate = jnp.where(is_pair, bend / turn, old.rate * jnp.where(slope < 0, 1 / BACKTRACK, 1))
-        rate = jnp.where((failures >= MOST_FAILURES) | ~is_finite, jnp.fmin(rate, BACKTRACK * old.rate), rate)
+        is_pair &= is_taken | (bend < -OVERSHOOT * slope)
+        is_lost, is_idle = failures >= MOST_FAILURES, ~moves_centre & (slope == 0)
+        memory = old.memory.after(move, change, jnp.where(is_pair, 1 / bend, 0)).unless(is_lost | is_idle)
+        # A step that met no curvature, or that rounding took away, was too short.
+        rate = jnp.where(is_pair, bend / turn, jnp.where(is_taken & ~moves_centre, old.rate / BACKTRACK, old.rate))
+        rate = jnp.minimum(rate, jnp.where(is_lost, BACKTRACK * old.rate, linalg.ulp(rate) ** -2))
         penalty = linalg.total(weights * (new.response - base.response) ** 2)
         penalty_share = jnp.where(is_pair, (old.penalty_share + jnp.minimum(penalty / bend, 1)) / 2, old.penalty_share)
         base, multiplier = select(is_taken, (new, new_multiplier), (base, multiplier))

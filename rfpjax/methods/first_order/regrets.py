@@ -19,6 +19,8 @@ from rfpjax.numerics import linalg
 
 # Where a set has no end, an estimate counts what a player could gain within this many times the size of its point.
 REACH = 4.0
+# A curved player's reach is at least this many gradient steps, so that one who has not left the origin cannot pass.
+LEAST_STEPS = 1e4
 # A ridge's smallest weights are raised to this share of its largest, for the projection that finds h.
 LEAST_RIDGE = 1e-6
 
@@ -67,7 +69,9 @@ def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multipl
 
     def within_reach(rest: Array) -> Array:
         steepness = scaled.steepness(seat, rest)
-        return jnp.where(steepness == 0, 0, steepness * reach)
+        return jnp.where(
+            steepness == 0, 0, steepness * jnp.maximum(reach, 0 if player.ridge.is_whole else LEAST_STEPS * steepness)
+        )
 
     if player.region.bounded:
         proof, by_ridge, by_reach = own.linear_gap(gradient, unit, multiplier), unknown, unknown

@@ -18,6 +18,8 @@ from rfpjax.sets.projections.budgets import NEAR_ENOUGH
 DEPTH = 40.0
 # Newton's steps for a ratio's logarithm. They begin within log(DEPTH) of it.
 RATIO_STEPS = 8
+# Under this share of its limit, a divergence says only that its multiplier is far too large.
+FAR_INSIDE = 1e-4
 
 
 def divergence(name: str, ratios: Array) -> Array:
@@ -156,7 +158,13 @@ def _settle(evaluate: Callable[[Array], _Dual], guess: Array, limits: Array, uni
         # The reciprocal of a divergence's root is nearly linear in its multiplier.
         step = 2 * (excess + limit) * excess / (limit + jnp.sqrt(limit * (excess + limit))) if index else excess
         is_near = jnp.abs(excess) <= NEAR_ENOUGH * linalg.ulp(own) ** 0.5 * limit
-        return roots.Trial(excess, step / slope, is_near, dual.multipliers)
+        # Far inside the limit, the excess no longer shows the divergence.
+        step = (
+            jnp.where(excess < (FAR_INSIDE - 1) * limit, (FAR_INSIDE**0.5 - 1) * own, step / slope)
+            if index
+            else step / slope
+        )
+        return roots.Trial(excess, step, is_near, dual.multipliers)
 
     own, found = roots.newton(attempt, guess[index], 0 if index else -jnp.inf, unit, guess)
     return found if index else found.at[0].set(own)

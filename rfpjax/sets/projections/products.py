@@ -78,6 +78,10 @@ class Stack(_Product):
         self.parts = tuple(parts)
         self._describe()
 
+    @property
+    def is_free(self) -> bool:
+        return all(part.is_free for part in self.parts)
+
     def _each(self, function: Callable[..., Any], *vectors: Array, multiplier: Any = None) -> list[Any]:
         columns = [parted(vector, [len(part.axes) for part in self.parts]) for vector in vectors]
         columns += [] if multiplier is None else [multiplier]
@@ -99,6 +103,10 @@ class Batch(_Product):
     def __init__(self, part: Projection, rows: Rows, shared: bool) -> None:
         self.part, self.rows, self.shared = part, rows, shared
         self._describe()
+
+    @property
+    def is_free(self) -> bool:
+        return self.part.is_free
 
     def _each(self, function: Callable[..., Any], *vectors: Array, multiplier: Any = None) -> Any:
         columns = [*map(self.rows.split, vectors), *([] if multiplier is None else [multiplier])]

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
+from rfpjax import watching
 from rfpjax.methods.chains import rounds
 from rfpjax.numerics import backend
+from rfpjax.tracing import programs as kept
 
 A = np.random.default_rng(0).uniform(-1, 1, (3, 3)).astype(np.float32)
 METHODS = {"Annealed": (rfp.Annealed(), 1e-4), "FictitiousPlay": (rfp.FictitiousPlay(draws=32), 0.05)}
@@ -26,6 +28,10 @@ def solve(name="Annealed", eps=None):
     )
 
 
+def stints():
+    return sum(program._cache_size() for key, program in kept._kept.items() if key[0] is rounds._stint)
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True
@@ -34,18 +40,18 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def short_stints(monkeypatch):
     monkeypatch.setattr(rounds, "STINT", 0)
-    monkeypatch.setattr(rounds, "QUIET", 0)
-    monkeypatch.setattr(rounds, "REDRAW", 0)
+    monkeypatch.setattr(watching, "QUIET", 0)
+    monkeypatch.setattr(watching, "REDRAW", 0)
     rounds._program.cache_clear()
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_stints_change_nothing_and_compile_nothing(name, request):
     solve(name)
-    whole, programs = solve(name), rounds._stint._cache_size()
+    whole, programs = solve(name), stints()
     request.getfixturevalue("short_stints")
     jax.tree.map(np.testing.assert_array_equal, solve(name), whole)
-    assert rounds._stint._cache_size() == programs
+    assert stints() == programs
     assert whole.converged and (whole.x @ A).max() - (A @ whole.y).min() <= whole.eps
 
 
@@ -83,6 +89,6 @@ def test_a_finished_game_is_left_alone_while_its_batch_plays_on(accelerator):
 
 
 def test_arrays_that_are_pinned_to_a_device_compile_once_too(short_stints):
-    pinned, programs = jax.device_put(A, jax.devices()[0]), rounds._stint._cache_size()
+    pinned, programs = jax.device_put(A, jax.devices()[0]), stints()
     solution = rfp.solve(payoff, rfp.Simplex(3), rfp.Simplex(3), args=(pinned,), eps=1e-4, method=rfp.Annealed())
-    assert solution.converged and rounds._stint._cache_size() <= programs + 1
+    assert solution.converged and stints() <= programs + 1

@@ -1,0 +1,91 @@
+"""Progress, time limits and Ctrl-C. A limit of a nanosecond ends a solve at its first report, whatever the machine."""
+
+import _thread
+import io
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rfpjax as rfp
+from rfpjax import Status, watching
+from rfpjax.tracing import programs
+
+A = np.float32(np.random.default_rng(0).uniform(-1, 1, (5, 5)))
+SIMPLEX, BALL, BRIEF = rfp.Simplex(5), rfp.Ball(np.zeros(5), 1), {"eps": 1e-5, "time_limit": 1e-9}
+
+
+@pytest.mark.parametrize(
+    ("method", "Y"),
+    [
+        (rfp.FirstOrder(), SIMPLEX),
+        (rfp.Barrier(), SIMPLEX),
+        (rfp.Barrier(), rfp.Box(np.zeros(5), 1)),
+        (rfp.Barrier(), BALL),
+        (rfp.Annealed(), SIMPLEX),
+        (rfp.GrigoriadisKhachiyan(), SIMPLEX),
+        (rfp.DoubleOracle(), SIMPLEX),
+    ],
+    ids=lambda part: type(part).__name__,
+)
+def test_every_method_ends_at_its_time_limit_with_true_bounds(method, Y):
+    solution = rfp.solve(rfp.Bilinear(A), SIMPLEX, Y, method=method, **BRIEF)
+    gains = np.asarray(solution.x) @ A
+    most = {SIMPLEX: gains.max(), BALL: np.linalg.norm(gains)}.get(Y, np.maximum(gains, 0).sum())
+    assert solution.status == Status.MAX_ITERATIONS and SIMPLEX.contains(solution.x) and Y.contains(solution.y)
+    assert solution.lower <= (A @ solution.y).min() + 1e-6 and most - 1e-6 <= solution.upper
+
+
+def test_a_limit_that_is_not_reached_leaves_compiling_out_and_shows_progress(monkeypatch):
+    terminal = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})()
+    monkeypatch.setattr("sys.stderr", terminal)
+    monkeypatch.setattr(watching, "QUIET", 0)
+    monkeypatch.setattr(watching, "REDRAW", 0)
+    assert rfp.solve(rfp.Bilinear(A), SIMPLEX, SIMPLEX, method=rfp.FirstOrder(), eps=1e-5, time_limit=200).converged
+    assert "FirstOrder: round " in terminal.getvalue()
+
+
+def test_ctrl_c_is_heard_and_ends_the_loop(monkeypatch):
+    answers, ask, heard = [], watching.ask, threading.Event()
+
+    def interrupted(*args):
+        if not answers:
+            _thread.interrupt_main()
+            heard.wait(60)
+        answers.append(ask(*args))
+        return answers[-1]
+
+    monkeypatch.setattr(watching, "ask", interrupted)
+    before = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        rfp.solve(rfp.Bilinear(A), SIMPLEX, SIMPLEX, method=rfp.FirstOrder(), eps=1e-5, time_limit=200)
+    heard.set()
+    for thread in set(threading.enumerate()) - before:
+        if not thread.daemon:
+            thread.join()
+    assert set(answers) == {0}
+
+
+def test_sample_raises_when_its_time_is_up():
+    with pytest.raises(TimeoutError, match="time_limit"):
+        rfp.sample(None, SIMPLEX, 10, time_limit=1e-9)
+    assert rfp.sample(None, SIMPLEX, 1000 // 100, time_limit=200).sum() == pytest.approx(10)
+
+
+def test_a_bad_limit_names_its_cause():
+    for limit in (0, -1, np.nan, "1 s"):
+        with pytest.raises(ValueError, match="positive number of seconds"):
+            rfp.maximize(jnp.sum, BALL, time_limit=limit)
+    with pytest.raises(ValueError, match="only outside jit"):
+        jax.jit(lambda: rfp.minimize(jnp.sum, BALL, time_limit=1))()
+
+
+def test_compiled_programs_are_let_go(monkeypatch):
+    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    monkeypatch.setattr(programs, "MOST", programs.FEWEST)
+    scaled, client = programs.jit(lambda factor, v: factor * v.sum()), jax.devices()[0].client
+    before = len(client.live_executables())
+    assert [scaled(2, np.ones(size)) for size in range(1, 30)] == list(range(2, 60, 2))
+    assert len(client.live_executables()) <= before + programs.FEWEST

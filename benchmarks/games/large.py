@@ -102,7 +102,8 @@ def worst_mean(losses: np.ndarray, adversary: str) -> float:
 
         ends = losses.min() - 10 * np.ptp(losses) - 1, losses.max()
         return scipy.optimize.minimize_scalar(dual, bounds=ends, options={"xatol": 1e-10}).fun
-    return np.sort(losses)[-round(CVAR * count) :].mean() if adversary == "cvar" else losses.max()
+    shares = np.diff(np.minimum(np.arange(count + 1) / (CVAR * count), 1))
+    return np.sort(losses)[::-1] @ shares if adversary == "cvar" else losses.max()
 
 
 def softmax(

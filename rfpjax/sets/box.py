@@ -94,9 +94,10 @@ class Box(ConvexSet):
         return [Inequality(slacks.ravel(), "bounds", True)]
 
     def fault(self) -> Array:
+        lower, upper = self._ends()
         return first_status(
-            (~jnp.all(self.lower <= self.upper), Status.START_OUTSIDE),
-            (~jnp.all(jnp.isfinite(self.upper - self.lower)), Status.UNBOUNDED),
+            (~jnp.all(lower <= upper), Status.START_OUTSIDE),
+            (~jnp.all(jnp.isfinite(upper - lower)), Status.UNBOUNDED),
         )
 
     def _chord(self, point: Array, direction: Array) -> tuple[Array, Array]:

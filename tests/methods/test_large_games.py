@@ -30,7 +30,7 @@ def test_denoising_is_proven_on_a_free_image_and_its_weight_can_be_learned():
         return jnp.sum((game.solve(args=(game.args[0], weight), eps=2e-4).x - large.picture(72)[0]) ** 2)
 
     both = jax.jit(jax.value_and_grad(error))
-    assert both(0.05)[1] == pytest.approx((both(0.051)[0] - both(0.049)[0]) / 0.002, rel=0.02)
+    np.testing.assert_allclose(both(0.05)[1], (both(0.051)[0] - both(0.049)[0]) / 0.002, rtol=0.02)
 
 
 def test_a_wide_head_on_many_points_is_left_to_projected_steps_alone():

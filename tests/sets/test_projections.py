@@ -19,7 +19,7 @@ def best_point(region, slope):
     pull, lengths = slope * shape.axes, jnp.where(shape.lengths > 0, shape.lengths, 1)
 
     def step(_, state):
-        return shape.project(state[0], -pull, 3 * lengths**2 / jnp.abs(pull * lengths).max(), state[1])
+        return shape.project(state[0], -pull, 3 * lengths**2 / jnp.abs(pull * shape.lengths).max(), state[1])
 
     unit, price = jax.lax.fori_loop(0, 400, step, (shape.middle, shape.first_multiplier()))
     points = shape.origin + shape.axes * jnp.stack([unit, unit + 1e-3 * (shape.middle - unit)])

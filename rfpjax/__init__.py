@@ -15,7 +15,9 @@ else:
             return _importlib.import_module(f"rfpjax.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("rfpjax._api")
-            globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)
+            globals().update(__all__=api.__all__)
+            if name in api.__all__:
+                globals()[name] = getattr(api, name)
         if name not in globals():
             raise AttributeError(f"module 'rfpjax' has no attribute {name!r}")
         return globals()[name]

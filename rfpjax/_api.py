@@ -1,11 +1,12 @@
 """Everything that `import rfpjax` offers."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from rfpjax.batching.batch import solve_batch
 from rfpjax.fitting import fit
 from rfpjax.game import Bilinear
-from rfpjax.games.cover.api import submodular_cover
 from rfpjax.games.matrix import solve_matrix
-from rfpjax.games.popular.api import popular_matching, popular_roommates
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.chains.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.methods.double_oracle import DoubleOracle
@@ -31,6 +32,20 @@ from rfpjax.sets import (
 )
 from rfpjax.solution import Solution, Status
 from rfpjax.solver import maximize, minimize, solve
+
+# These need SciPy's optimisers and rustworkx, which take as long to import as JAX does.
+_ON_FIRST_USE = {"submodular_cover": "cover", "popular_matching": "popular", "popular_roommates": "popular"}
+
+if TYPE_CHECKING:
+    from rfpjax.games.cover.api import submodular_cover
+    from rfpjax.games.popular.api import popular_matching, popular_roommates
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"rfpjax.games.{_ON_FIRST_USE[name]}.api"), name)
+
 
 __all__ = [
     "Annealed",

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax.methods.base import Method
+from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import Layout, PyTree, is_float, is_traced, ravel
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
-from rfpjax.sets.base import require_set
-from rfpjax.sets.oracle import as_point
+from rfpjax.sets.base import as_point, require_set
 from rfpjax.solution import Solution, Status
 from rfpjax.solver import solve
 from rfpjax.tracing import Arguments
+
+if TYPE_CHECKING:
+    import optax
 
 # Adam's first step size when no optimiser is given. It decays to zero, which averages out the solver's noise.
 DEFAULT_RATE = 0.1
@@ -38,6 +40,7 @@ def squared_error(solution: Solution, x: PyTree, y: PyTree) -> Array:
     return jnp.stack([jnp.sum((ravel(found) - ravel(seen)) ** 2) for found, seen in pairs]).sum()
 
 
+@backend.lenient
 def fit(
     payoff: Callable[..., Any],
     X: ConvexSet,
@@ -74,6 +77,8 @@ def fit(
     Raises:
         ValueError: If the shapes disagree, or if no game can be solved at some step.
     """
+    import optax
+
     if not isinstance(steps, int) or steps < 1:
         raise ValueError(f"steps must be a positive integer, not {steps!r}.")
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), as_point(params, "params"))

@@ -43,7 +43,7 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.CONVERGED: "The gap is within eps.",
-    Status.MAX_ITERATIONS: "The rounds, or the time, ran out before the gap reached eps; this is the best answer found. "
+    Status.MAX_ITERATIONS: "The rounds or the time ran out before the gap reached eps; this is the best answer found. "
     "Raise eps, or the method's limit on rounds. If the gap of Annealed stopped falling, give it more chains. If that "
     "of Barrier did, write any kink with `abs` or `maximum`, outside loops.",
     Status.PRECISION_LIMIT: "The dtype cannot resolve eps on this game; this is the best answer found. "
@@ -101,6 +101,10 @@ class History(NamedTuple):
     def empty(records: int, dtype: Any) -> History:
         infinite = jnp.full(records, jnp.inf, dtype)
         return History(jnp.zeros(records, jnp.int32), -infinite, infinite)
+
+    def resampled(self, records: int) -> History:
+        slots = np.linspace(0, len(self.round) - 1, records).astype(np.int32)
+        return self if records == len(self.round) else History(*(column[slots] for column in self))
 
     def record(self, slot: Array, round: Array, lower: Array, upper: Array) -> History:
         """Write one entry into `slot` and every later one."""

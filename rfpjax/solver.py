@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
-import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -17,6 +14,7 @@ from rfpjax.methods import implicit
 from rfpjax.methods.base import Method
 from rfpjax.methods.linear_program import LinearProgram
 from rfpjax.methods.plan import plan
+from rfpjax.numerics import backend, meshes
 from rfpjax.numerics.pytree import Layout, is_staged, is_traced, ravel
 from rfpjax.numerics.sparse import Sparse
 from rfpjax.sampling.noise import as_one_key
@@ -28,6 +26,7 @@ from rfpjax.tracing.program import as_scalar
 from rfpjax.watching import Watch
 
 
+@backend.lenient
 def solve(
     payoff: Callable[..., Any],
     X: ConvexSet,
@@ -80,15 +79,17 @@ def solve(
             request = request._replace(start=_flat_start(game, start))
         solution = answer(method, game, request, watch)
     # The name is part of a solution's pytree structure, which a loop's carry must keep.
-    is_kept = start is not None and is_traced(solution) and start.method in (stage.name for stage in method.stages)
+    is_kept = start is not None and is_traced(solution)
     return dataclasses.replace(solution, method=start.method) if start and is_kept else solution
 
 
 def answer(method: Method, game: Game, request: Request, watch: Watch) -> Solution:
-    if not is_staged(game, request):
-        return _shaped(method, game, method.outside_jit(game, request, watch).solution)
-    watch.require_unlimited()
-    return run(method.traceable, game, request)
+    with backend.accelerator_settings(backend.on_accelerator(game)):
+        if is_staged(game, request):
+            watch.require_unlimited()
+            return run(method.traceable, game, request)
+        solution = meshes.locally(lambda *posed: method.outside_jit(*posed, watch).solution, game, request)
+        return _shaped(method, game, solution)
 
 
 def _as_one_program(
@@ -199,7 +200,7 @@ def pose(
     request = Request.of(eps, temperature, key, game.dtype)
     if method is not None:
         require_method(method)
-    return plan(game, request, method), game, request
+    return plan(game, request, method, wants_chains=not isinstance(payoff, _Alone)), game, request
 
 
 def _game(payoff: Callable[..., Any], X: ConvexSet, Y: ConvexSet, args: Any) -> Game:
@@ -218,13 +219,16 @@ def require_method(method: Any) -> None:
         raise ValueError(f"method must be an instance such as rfp.Annealed(), with the parentheses, not {method!r}.")
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def run(method: Method, game: Game, request: Request) -> Solution:
-    return _shaped(method, game, implicit.run(method, game, request))
+    """Under a transformation."""
+
+    def solve(game: Game, request: Request) -> Solution:
+        solution, used = implicit.run(method, game, request)
+        return _shaped(used, game, solution)
+
+    return meshes.locally(solve, game, request)
 
 
 def _shaped(method: Method, game: Game, solution: Solution) -> Solution:
-    chex.assert_shape(solution.x, (game.X.layout.size,))
-    chex.assert_shape(solution.y, (game.Y.layout.size,))
     x, y = game.X.layout.unravel(solution.x), game.Y.layout.unravel(solution.y)
     return dataclasses.replace(solution, x=x, y=y, method=solution.method or method.name)

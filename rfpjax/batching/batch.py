@@ -14,6 +14,7 @@ from rfpjax import solver
 from rfpjax.batching.dispatch import Task, spread
 from rfpjax.game import Bilinear, Request
 from rfpjax.methods.base import Method
+from rfpjax.numerics import backend
 from rfpjax.numerics.sparse import is_sparse
 from rfpjax.sampling.noise import as_key
 from rfpjax.sets import ConvexSet
@@ -21,6 +22,7 @@ from rfpjax.solution import Solution
 from rfpjax.tracing import Arguments
 
 
+@backend.lenient
 def solve_batch(
     payoff: Callable[..., Any],
     X: ConvexSet,
@@ -44,8 +46,8 @@ def solve_batch(
         key: One key, which every game then uses, or one for each game.
         chunk_size: The most games that a device takes at a time. The default follows the game's size and the back
             end. A CPU rounds it up to a block of a few megabytes, which makes its answers the same to the last bit.
-        devices: The default is all of them. Under `jax.distributed`, each process passes the whole batch and gets
-            the whole result.
+        devices: The default is where the data is, if it is committed or there is a mesh or a default device, and
+            otherwise all of them. Under `jax.distributed`, each process passes the whole batch and gets the whole result.
         progress: Whether to show a progress bar. The default is to show one on a terminal.
     """
     if isinstance(payoff, Bilinear):

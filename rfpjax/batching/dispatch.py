@@ -9,18 +9,19 @@ import operator
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
+from rfpjax.numerics import backend, meshes
 from rfpjax.numerics.compat import enable_x64
 from rfpjax.numerics.pytree import PyTree, is_staged
+from rfpjax.tracing import programs
 
 # Numbers in use by the games that run side by side. A CPU wants them in its cache, and an accelerator wants many.
 BLOCK_ON_CPU, BLOCK_ON_ACCELERATOR = 2**18, 2**27
@@ -61,22 +62,39 @@ def spread(
     """Run a task on `count` games. `axes` mirrors `inputs`, and is true where a leaf has the game axis."""
     if chunk_size is not None and (not hasattr(chunk_size, "__index__") or chunk_size < 1):
         raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
-    devices = list(jax.devices() if devices is None else devices)
+    traced = is_staged(inputs)  # The whole batch must then be one computation.
+    if (
+        traced
+        and devices is None
+        and count
+        and (own := meshes.mesh_of(inputs))
+        and len(own.manual_axes) < len(own.shape)
+    ):
+        return _on_own_mesh(task, inputs, axes)
+    # Under `jit` the data's place is not known, and a mesh could only contradict it.
+    homes = [] if devices is not None else _homes(inputs)
+    is_left = traced and devices is None
+    devices = list((homes or jax.devices())[: 1 if is_left else None] if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty. Leave it out to use all of them.")
     on_cpu = devices[0].platform == "cpu"
     block = 2 ** max(int(math.log2((BLOCK_ON_CPU if on_cpu else BLOCK_ON_ACCELERATOR) / task.footprint)), 0)
-    traced = is_staged(inputs)  # The whole batch must then be one computation.
     if traced or not on_cpu:
         block = min(operator.index(chunk_size or block), max(math.ceil(count / len(devices)), 1))
     leaves, structure = jax.tree.flatten(inputs)
-    mesh = None if devices == jax.devices()[:1] else Mesh(np.array(devices), ("games",))
+    mesh = (
+        None
+        if is_left or (devices == jax.devices()[:1] and meshes.mesh_of(inputs) is None)
+        else Mesh(np.array(devices), ("games",))
+    )
     plan = _Plan(task, structure, tuple(jax.tree.leaves(axes)), block, mesh)
     if count == 0:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_run_all, plan), leaves))
     width = block * len(devices)
     if traced:
-        results = _run(plan, _chunk(plan, leaves, 0, width * math.ceil(count / width)))
+        results = meshes.locally(
+            functools.partial(_run, plan), _chunk(plan, leaves, 0, width * math.ceil(count / width))
+        )
         return jax.tree.map(lambda result: result[:count], results)
     if on_cpu:  # On a CPU a NumPy view costs nothing, and is much quicker to slice.
         leaves = [_on_host(leaf) if batched else leaf for leaf, batched in zip(leaves, plan.batched, strict=True)]
@@ -86,7 +104,25 @@ def spread(
     if on_cpu and task.chaotic:  # Another shape compiles to other rounding, so a CPU keeps to one.
         size = width
     workers = CALLS_PER_CORE * (os.cpu_count() or 1) if on_cpu and mesh is None and task.concurrent else 1
-    return _gather(_stream(plan, leaves, count, size, workers), count, progress)
+    results = _gather(_stream(plan, leaves, count, size, workers), count, progress)
+    return jax.device_put(results, homes[0]) if len(homes) == 1 and meshes.mesh_of() is None else results
+
+
+def _homes(inputs: Any) -> list[Any]:
+    """The devices that the caller has chosen: by committing the data, by a mesh, or as the default."""
+    if found := backend.committed_devices(inputs):
+        return found
+    if not is_staged(inputs) and meshes.mesh_of():
+        return list(jax.sharding.get_mesh().devices.flat)
+    device = jax.config.jax_default_device
+    return jax.devices(device) if isinstance(device, str) else [device] if device else []
+
+
+def _on_own_mesh(task: Task, inputs: tuple[Any, ...], axes: tuple[Any, ...]) -> PyTree:
+    """One `vmap`, which keeps each game where its data is."""
+    leaves, structure = jax.tree.flatten(inputs)
+    plan = _Plan(task, structure, tuple(jax.tree.leaves(axes)), 0, None)
+    return _run_all(plan, leaves)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -111,16 +147,33 @@ def _rows(array: Any, start: int, size: int) -> Any:
 def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int) -> Iterator[PyTree]:
     """The results of calls of one shape, in order, on the host."""
     mesh, x64 = plan.mesh, jnp.result_type(float) == np.float64
-    by_shard = mesh is not None and plan.task.chaotic and mesh.devices.flat[0].platform == "cpu"
+    by_shard = (
+        mesh is not None and plan.task.chaotic and meshes.mesh_of() is None and mesh.devices.flat[0].platform == "cpu"
+    )
+
+    accelerator = backend.on_accelerator() if mesh is None else mesh.devices.flat[0].platform != "cpu"
+    is_meshed = mesh is not None and meshes.mesh_of() is not None
+
+    @contextmanager
+    def settings() -> Iterator[None]:
+        """The caller's do not reach another thread, and its mesh is not the batch's."""
+        with (
+            enable_x64(x64),
+            backend.accelerator_settings(accelerator),
+            jax.set_mesh(mesh) if is_meshed else nullcontext(),
+        ):
+            yield
 
     def inputs(start: int) -> list[Any]:
         chunk = _chunk(plan, leaves, start, size)
         return chunk if mesh is None else [_place(*pair, mesh) for pair in zip(chunk, plan.batched, strict=True)]
 
     def call(start: int) -> PyTree:
-        with enable_x64(x64):  # The caller's setting does not reach another thread.
+        with settings():
             part = (_run_by_shard if by_shard else _run)(plan, inputs(start))
             if mesh is not None and len(mesh.local_devices) < mesh.size:
+                from jax.experimental import multihost_utils
+
                 return multihost_utils.process_allgather(part, tiled=True)
             return jax.device_get(part)
 
@@ -129,8 +182,8 @@ def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int)
         yield from map(call, starts)
         return
     # Compile once, here, and not in every thread.
-    with enable_x64(x64):
-        _run.lower(plan, inputs(0)).compile()
+    with settings():
+        _run.compiled(plan, inputs(0))
     with ThreadPoolExecutor(workers) as pool:
         pending: collections.deque[Future[PyTree]] = collections.deque()
         for start in starts:
@@ -141,6 +194,8 @@ def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int)
 
 
 def _gather(parts: Iterator[PyTree], count: int, progress: bool | None) -> PyTree:
+    from tqdm import tqdm
+
     fields: list[np.ndarray] = []
     hidden = (None if progress is None else not progress) if jax.process_index() == 0 else True
     with tqdm(total=count, unit="game", disable=hidden, delay=0 if progress else 1, leave=bool(progress)) as bar:
@@ -199,7 +254,7 @@ def _run_block(plan: _Plan, leaves: list[Any]) -> PyTree:
     return _run_all(plan, leaves)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.jit
 def _run(plan: _Plan, leaves: list[Any]) -> PyTree:
     """Solve a whole number of blocks on each device."""
 

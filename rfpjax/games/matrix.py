@@ -20,6 +20,7 @@ from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from rfpjax.methods.plan import plan
+from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import Layout, as_numbers, default_dtype, is_staged, is_traced, working_dtype
 from rfpjax.numerics.sparse import Sparse, is_sparse
 from rfpjax.sampling.noise import as_key, as_one_key
@@ -64,6 +65,7 @@ class MatrixSolution(Solution):
         return {"row": row, "column": column}
 
 
+@backend.lenient
 def solve_matrix(
     A: ArrayLike | Callable[[Array, Array], Any],
     *,

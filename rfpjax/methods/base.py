@@ -18,7 +18,7 @@ from rfpjax.watching import Watch
 # A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
 Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
 
-# With fewer numbers in use than this, a solve ends within seconds, and a report to the host would cost more than a step.
+# With fewer numbers in use than this, a solve ends within seconds, and a report to the host costs more than a step.
 LEAST_WATCHED = 2**20
 
 
@@ -83,10 +83,13 @@ class Method:
         """False for a stage that is only a short cut, and not worth compiling beside its derivative."""
         return True
 
-    @property
-    def for_derivatives(self) -> Method:
+    def for_derivatives(self, game: Game, request: Request) -> Method:
         """The method to run when the solve is differentiated."""
         return self
+
+    def records(self, game: Game, request: Request) -> int | None:
+        """The length of its history, if that of `for_derivatives` may be another."""
+        return None
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         """A loop-free function to differentiate in place of the run."""
@@ -118,7 +121,4 @@ def require_counts(method: Method, *names: str) -> None:
 def unbounded_refusal(game: Game) -> str | None:
     """For a method that needs bounded sets."""
     name = "X" if not game.X.bounded else "Y" if not game.Y.bounded else None
-    return (
-        name
-        and f"{name} is unbounded, which only rfp.Barrier() and rfp.FirstOrder() take. Give it finite bounds, or use those."
-    )
+    return name and f"{name} is unbounded, so give it finite bounds, or use rfp.Barrier() or rfp.FirstOrder()."

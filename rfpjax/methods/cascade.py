@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -46,8 +47,7 @@ class Cascade(Method):
         stages = tuple(filter(keeps, self.stages))
         return stages[0] if len(stages) == 1 else Cascade(stages)
 
-    @property
-    def for_derivatives(self) -> Method:
+    def for_derivatives(self, game: Game, request: Request) -> Method:
         return self._only(lambda stage: stage.serves_derivatives)
 
     def footprint(self, game: Game) -> int:
@@ -86,8 +86,7 @@ class Cascade(Method):
         for index, stage in enumerate(self.stages[1:], 1):
             is_due = is_open & stage.can_follow(best.status)
             run = _only_if(is_due, stage, game, request)
-            slots = np.linspace(0, len(run.solution.history.round) - 1, len(best.history.round)).astype(np.int32)
-            history = jax.tree.map(lambda column, slots=slots: column[slots], run.solution.history)
+            history = run.solution.history.resampled(len(best.history.round))
             is_taken = is_due & (_is_settled(run.solution) | _is_better(run.solution, best))
             best = select(is_taken, dataclasses.replace(run.solution, history=history), best)
             best = _at_floor(best, is_due & (run.solution.status == Status.PRECISION_LIMIT.value))
@@ -139,14 +138,14 @@ def _at_floor(best: Solution, is_found: Array | bool) -> Solution:
 
 def _only_if(needed: Array, stage: Method, game: Game, request: Request) -> Run:
     """The stage's run, or zeros. In a batch, only the games that need the chains pay for them."""
-    solve = jax.jit(stage.solve)
+    solve = jax.jit(functools.partial(stage.solve))
     shapes = jax.eval_shape(solve, game, request)
 
     def branch(needed: Array, game: Game, request: Request) -> Run:
         return lax.cond(needed, solve, lambda *_: jax.tree.map(jnp.zeros_like, shapes), game, request)
 
     if stage.chaotic:
-        return sequential_vmap(branch)(needed, game, request)
+        return sequential_vmap(backend.keeping_settings(branch))(needed, game, request)
     return branch(backend.anywhere(needed), game, request)
 
 

@@ -1,4 +1,7 @@
-"""Attaches implicit derivatives to a solve, outside every loop."""
+"""Attaches implicit derivatives to a solve, outside every loop.
+
+The rule is outside `jit` too. A solve that is differentiated may go to another method, and only that one is traced.
+"""
 
 from __future__ import annotations
 
@@ -8,42 +11,70 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from rfpjax.game import Game, Request
+from rfpjax.methods.base import Method
 from rfpjax.methods.interior import routes, sensitivity
-from rfpjax.numerics.pytree import is_float
+from rfpjax.numerics import backend
+from rfpjax.numerics.pytree import zero_like
 from rfpjax.solution import Solution, Status
-from rfpjax.tracing import lapack
+from rfpjax.tracing import lapack, programs
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def run(method: Any, game: Any, request: Request) -> Solution:
-    """The solution of `method.run`, with the derivative of `method.surrogate`."""
+def run(method: Method, game: Game, request: Request) -> tuple[Solution, Method]:
+    """The solution of `method.run`, with the derivative of a `surrogate`, and the method that is known to have run."""
+    used = [method]
+    solve = jax.custom_jvp(functools.partial(_solve, method))
+
+    @backend.keeping_settings
+    def rule(primals: tuple[Game, Request], tangents: tuple[Game, Request]) -> tuple[Solution, Solution]:
+        used.append(method.for_derivatives(*primals))
+        results, changes = _with_memory_jvp((used[-1], method.records(*primals)), primals, tangents)
+        return results[0], changes[0]
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve(game, request), used[-1]
+
+
+@programs.jit
+def _solve(method: Method, game: Game, request: Request) -> Solution:
     return method.solve(game, request).solution
 
 
-@functools.partial(run.defjvp, symbolic_zeros=True)
-def _run_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Request]) -> tuple[Solution, Solution]:
-    results, changes = _with_memory_jvp(method.for_derivatives, primals, tangents)
-    return results[0], changes[0]
+@programs.jit
+def _remembering(plan: tuple[Method, int | None], game: Game, request: Request) -> tuple[Solution, Any]:
+    """The history has as many records as it would have had with no derivative."""
+    method, records = plan
+    solution, memory, _ = method.solve(game, request)
+    history = solution.history if records is None else solution.history.resampled(records)
+    return dataclasses.replace(solution, history=history), memory
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_memory(method: Any, game: Any, request: Request) -> tuple[Solution, Any]:
-    return method.solve(game, request)[:2]
+_with_memory = jax.custom_jvp(lambda plan, game, request: _remembering(plan, game, request), nondiff_argnums=(0,))
 
 
 @functools.partial(_with_memory.defjvp, symbolic_zeros=True)
-def _with_memory_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[Any, Request]) -> tuple[Any, Any]:
+def _with_memory_jvp(plan: Any, primals: tuple[Any, Request], tangents: tuple[Any, Request]) -> tuple[Any, Any]:
+    method = plan[0]
     by_walls = any(map(_moves, jax.tree.leaves(method.rigid(tangents[0]))))
     if by_walls:
         _require_walls(method, *primals)
-    solution, memory = _with_memory(method, *primals)
-    leaves, structure = jax.tree.flatten(primals)
+    solution, memory = _with_memory(plan, *primals)
     moving = {i: tangent for i, tangent in enumerate(jax.tree.leaves(tangents)) if _moves(tangent)}
+    x, y, value = _changes((method, by_walls), primals, solution, memory, moving)
+    still, still_memory = jax.tree.map(zero_like, (solution, memory))
+    still = dataclasses.replace(still, x=x, y=y, value=value, lower=value, upper=value)
+    return (solution, memory), (still, still_memory)
+
+
+@programs.jit
+def _changes(
+    plan: tuple[Method, bool], primals: tuple[Game, Request], solution: Solution, memory: Any, moving: dict[int, Array]
+) -> tuple[Array, Array, Array]:
+    """Of x, y and the value, for the tangents of some of the problem's leaves."""
+    (method, by_walls), (leaves, structure) = plan, jax.tree.flatten(primals)
     # A failed game passes nothing on in either direction, not even a NaN to a parameter that its batch shares.
     sound = solution.status <= Status.PRECISION_LIMIT.value
 
@@ -61,11 +92,8 @@ def _with_memory_jvp(method: Any, primals: tuple[Any, Request], tangents: tuple[
         return lapack.in_order(surrogate, primals[0].calls_lapack)(*moved)
 
     with jax.default_matmul_precision("highest"):
-        _, changes = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (jax.tree.map(gate, moving),))
-    x, y, value = map(gate, changes)
-    still, still_memory = jax.tree.map(_zero, (solution, memory))
-    still = dataclasses.replace(still, x=x, y=y, value=value, lower=value, upper=value)
-    return (solution, memory), (still, still_memory)
+        changes = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (jax.tree.map(gate, moving),))[1]
+    return jax.tree.map(gate, changes)
 
 
 def _require_walls(method: Any, game: Game, request: Request) -> None:
@@ -88,7 +116,3 @@ def _require_walls(method: Any, game: Game, request: Request) -> None:
 
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def _zero(leaf: Array) -> Any:
-    return jnp.zeros_like(leaf) if is_float(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)

@@ -2,59 +2,100 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.crossover import Crossover
 from rfpjax.methods.double_oracle import DoubleOracle
-from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, may_have_kinks
+from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, has_projection
 from rfpjax.methods.interior import routes
 from rfpjax.methods.interior.method import Barrier, SmoothBarrier
+from rfpjax.numerics.pytree import is_staged
 from rfpjax.sets.base import is_polytope
+from rfpjax.tracing import doubts
 
 # Past the first number of dimensions a player, the chains take seconds where Newton's method takes milliseconds.
 # Past the second they take hours, so they are no fallback.
 SMALL, MOST_SAMPLED = 30, 256
-# From a matrix of this order, Newton's method takes seconds.
-DEAR = 1000
-# Projected steps cost about half of Newton's solve if they are this many, and one more for every two rows of its matrix,
+# From a matrix of the first order, Newton's method takes tens of milliseconds, and from the second, seconds.
+SLOW, DEAR = 256, 1000
+# Projected steps cost about half of Newton's solve if they are this many, one more for every two rows of its matrix,
 # and as many as its factorisations are worth. A step's work counts as at least the second number, for its launches.
 BUDGET, LEAST_WORK = 96, 100_000
 
 
-def candidates(game: Game, request: Request) -> list[Method]:
+def candidates(game: Game, request: Request, wants_chains: bool) -> list[Method]:
     """The methods to try, in order. Any of them may refuse the game."""
     X, Y = game.X, game.Y
     span, is_bounded = max(X.span, Y.span), X.bounded and Y.bounded
     if X.membership is None or Y.membership is None:
         return [DoubleOracle()]
     is_linear = game.form in ("bilinear", "sparse") and is_polytope(X) and is_polytope(Y)
-    if is_bounded and not is_linear and (span <= SMALL or request.temperature is not None or routes.unreadable(game)):
-        return [Annealed()]
+    if is_bounded and not is_linear:
+        if span <= SMALL and wants_chains and request.temperature is None:
+            return [_Chains()]
+        if request.temperature is not None or routes.unreadable(game):
+            return [Annealed()]
     if routes.too_large(game):
-        return [FirstOrder(), Barrier()]
+        return [FirstOrder(), Barrier(), *([Annealed()] if span <= SMALL and is_bounded else [])]
     if game.form == "bilinear" and routes.is_matrix_game(game):
         return [Barrier()]
-    is_huge = routes.hessian_entries(game) > routes.MOST_ENTRIES and not may_have_kinks(game)
-    if is_huge and FirstOrder().refusal(game, request) is None:
+    is_huge = routes.hessian_entries(game) > routes.MOST_ENTRIES
+    if (is_huge or (is_staged(game, request) and _is_a_layer(game))) and _suits_steps(game, request):
         return [FirstOrder()]
     if is_linear:
-        return [*_trial(game), Barrier(), *([] if routes.is_matrix_game(game) else [Crossover()])]
-    return [*_trial(game), Barrier(), SmoothBarrier(), *([Annealed()] if is_bounded and span <= MOST_SAMPLED else [])]
+        return [*_trial(game, request), Barrier(), *([] if routes.is_matrix_game(game) else [Crossover()])]
+    needs_chains = is_bounded and span <= MOST_SAMPLED and (not is_staged(game, request) or _may_mislead(game))
+    return [*_trial(game, request), Barrier(), SmoothBarrier(), *([Annealed()] if needs_chains else [])]
 
 
-def _trial(game: Game) -> list[Method]:
-    """Projected steps, unless Newton's are cheap."""
+def _suits_steps(game: Game, request: Request) -> bool:
+    return Trial().refusal(game, request) is None and not doubts.hides_derivatives(game.payoff.code)
+
+
+def _is_a_layer(game: Game) -> bool:
+    """Whether projected steps need no fallback. They compile in half the time of Newton's, and their derivative is
+    exact. L-BFGS copes with one ill-conditioned player, if it is small, and a linear one is no trouble at any size."""
+    curved = [player for player in game.players if not player.ridge.is_whole]
+    is_coupled = all(player.region.span and player.region.layout.size > 1 for player in game.players)
+    is_bounded = game.X.bounded and game.Y.bounded
+    is_small = max(game.X.span, game.Y.span) <= SMALL
+    return is_bounded and len(curved) <= 1 and (is_small or not (curved or is_coupled)) and not routes.is_flat(game)
+
+
+def _may_mislead(game: Game) -> bool:
+    """Whether the code shows a reason for which Newton's method might fail where the chains would not."""
+    is_plain = all(region.inequalities.concave or has_projection(region) for region in (game.X, game.Y))
+    return not is_plain or doubts.hides_derivatives(game.payoff.code) or doubts.has_switches(game.payoff.code)
+
+
+def _trial(game: Game, request: Request) -> list[Method]:
+    """Projected steps, unless Newton's are cheap. Under `jit` they must also be worth compiling."""
     order = routes.extent(game)[0]
     is_dense = game.X.bounded and game.Y.bounded and not routes.is_flat(game) and routes.large_seat(game) is None
     steps = BUDGET + order // 2 + order**3 // (8 * (game.size + LEAST_WORK))
-    return [Trial(min(steps, MAX_STEPS), order >= DEAR)] if is_dense or order >= DEAR else []
+    is_worthwhile = order >= DEAR or (is_dense and (order >= SLOW or not is_staged(game, request)))
+    return [Trial(min(steps, MAX_STEPS), order >= DEAR)] if is_worthwhile else []
 
 
-def plan(game: Game, request: Request, method: Method | None) -> Method:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Chains(Annealed):
+    """The chains as the default. They make way when the solve is differentiated."""
+
+    @property
+    def name(self) -> str:
+        return "Annealed"
+
+    def for_derivatives(self, game: Game, request: Request) -> Method:
+        return plan(game, request, None, wants_chains=False).traceable.for_derivatives(game, request)
+
+
+def plan(game: Game, request: Request, method: Method | None, wants_chains: bool = True) -> Method:
     """The method that was asked for, or the default. Raises ValueError, with each reason, if none takes the game."""
-    tried = candidates(game, request) if method is None else method.stages
+    tried = candidates(game, request, wants_chains) if method is None else method.stages
     reasons = {each: each.refusal(game, request) for each in tried}
     stages = tuple(each for each, reason in reasons.items() if reason is None)
     if not stages:

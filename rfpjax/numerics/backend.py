@@ -7,26 +7,65 @@ can deadlock jaxlib 0.10, so on a CPU the accelerator's settings are for small p
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-# JAX keys its caches by this, so code that was traced in one shape is never reused for the other.
-_chosen = jax.make_user_context(None)
+P = ParamSpec("P")
+T = TypeVar("T")
+# JAX does not key its caches by this, so `tracing.programs` does.
+_chosen: ContextVar[bool | None] = ContextVar("on_accelerator", default=None)
 
 
-def on_accelerator() -> bool:
-    """Whether the accelerator's settings are on. Read it while tracing."""
-    return jax.default_backend() != "cpu" if _chosen.value is None else _chosen.value
+def on_accelerator(*arrays: Any) -> bool:
+    """Whether the accelerator's settings are on. They follow the device that holds the arrays, or the default one."""
+    if (chosen := _chosen.get()) is not None:
+        return chosen
+    device = next(iter(committed_devices(arrays)), None) or jax.config.jax_default_device
+    return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
 
-def accelerator_settings(on: bool = True) -> AbstractContextManager[None]:
+def committed_devices(*trees: Any) -> list[Any]:
+    """Those of the first array that is known to be tied to some."""
+    known = (
+        leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
+    )
+    tied = next((leaf for leaf in known if leaf.committed), None)
+    return [] if tied is None else sorted(tied.devices(), key=lambda device: device.id)
+
+
+@contextmanager
+def accelerator_settings(on: bool = True) -> Iterator[None]:
     """A context that turns the accelerator's settings on or off for this thread, whatever the device."""
-    return _chosen(bool(on))
+    token = _chosen.set(bool(on))
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def lenient(function: Callable[P, T]) -> Callable[P, T]:
+    """The function, under JAX's usual promotion of ranks and dtypes, whatever the caller's flags."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **options: P.kwargs) -> T:
+        if jax.config.jax_numpy_rank_promotion == "allow" and jax.config.jax_numpy_dtype_promotion == "standard":
+            return function(*args, **options)
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return wrapped
+
+
+def keeping_settings(rule: Callable[..., T]) -> Callable[..., T]:
+    """For a rule that JAX may trace after the call has returned."""
+    return accelerator_settings(on_accelerator())(lenient(rule))
 
 
 def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,6 +78,7 @@ def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Calla
     function = custom_vmap(alone)
 
     @function.def_vmap
+    @keeping_settings
     def rule(_: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
         results = jax.vmap(batched, [0 if axis else None for axis in mapped])(*arrays)
         return results, jax.tree.map(lambda _: True, results)
@@ -48,7 +88,7 @@ def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Calla
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """On a CPU, `vmap` runs the function in a loop. It must take its arrays as arguments, and has no derivative."""
-    return function if on_accelerator() else sequential_vmap(function)
+    return function if on_accelerator() else sequential_vmap(keeping_settings(function))
 
 
 @custom_vmap

@@ -7,6 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
+from jax import lax
+from jax.extend.core import Jaxpr
+
 
 def _find(name: str, *modules: str) -> Any:
     """The attribute, from the first module that has it."""
@@ -19,3 +22,20 @@ enable_x64: Callable[..., AbstractContextManager[Any]] = _find("enable_x64", "ja
 jaxprs_in_params: Callable[[Mapping[str, Any]], Iterator[Any]] = _find(
     "jaxprs_in_params", "jax.extend.core", "jax.core"
 )
+
+
+def open_jaxpr(code: Any) -> Any:
+    """The code without its constants' values. From JAX 0.12 the two are one class."""
+    return code if isinstance(code, Jaxpr) else code.jaxpr
+
+
+def varying_axes(aval: Any) -> frozenset[str]:
+    """Inside `shard_map`, the axes of the mesh over which a value differs."""
+    kind = getattr(aval, "manual_axis_type", None)
+    return getattr(aval, "vma", frozenset()) if kind is None else kind.varying
+
+
+def vary(array: Any, axes: tuple[str, ...]) -> Any:
+    if not axes:
+        return array
+    return lax.pcast(array, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(array, axes)  # type: ignore[attr-defined]

@@ -26,6 +26,8 @@ MOST_GAIN = 5.0
 NEAR_PATH = 2.0
 # With no more inequalities than this, one is seldom in another's way, and correctors are not worth compiling.
 FEW_WALLS = 8
+# In a derivative, an inequality gives way, or resists, by this share of what it would if its state were in doubt.
+SETTLED = 1e-4
 
 Point = TypeVar("Point")
 Move = TypeVar("Move")
@@ -91,6 +93,13 @@ class Shares(NamedTuple):
     def growth(self, length: Array) -> Array:
         """The factor by which a step of this length changes each product."""
         return (1 + length * self.slacks) * (1 + length * self.multipliers)
+
+    def settling(self) -> Shares:
+        """From a step towards products of 0: factors that shrink whichever of each pair falls faster, and so belongs
+        at 0 (Tapia's indicator). The other's share says how far from that the pair still is."""
+        is_active = self.slacks < self.multipliers
+        factor = jnp.minimum(SETTLED / jnp.clip(jnp.abs(jnp.maximum(self.slacks, self.multipliers)), SETTLED, 1), 1)
+        return Shares(jnp.where(is_active, factor, 1), jnp.where(is_active, 1, factor))
 
     def max_step(self, share: float = 1.0) -> Array:
         """The longest step, up to 1, that goes this share of the way to the first slack or multiplier that would

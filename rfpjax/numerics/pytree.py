@@ -63,6 +63,11 @@ def is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
+def zero_like(leaf: Any) -> Any:
+    """A tangent, or a cotangent, of 0."""
+    return jnp.zeros(leaf.shape, leaf.dtype) if is_float(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
 def as_numbers(value: Any, name: str) -> Any:
     """`value` as a real array, left where it is: a large NumPy array is not copied to the device."""
     try:

@@ -50,4 +50,4 @@ def moving_as(value: Array, model: Array) -> Array:
     return value
 
 
-moving_as.defjvps(None, lambda change, *_: change)
+moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))

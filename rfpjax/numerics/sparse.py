@@ -11,6 +11,9 @@ from jax import Array
 
 from rfpjax.numerics.pytree import Node, as_numbers
 
+# Entries are listed row by row in strips of this many columns, so that a product finds its vector in the cache.
+STRIP = 2**16
+
 
 def is_sparse(value: Any) -> bool:
     """Whether it is one of SciPy's sparse matrices or JAX's. A module that is not loaded has made none."""
@@ -40,8 +43,9 @@ class Sparse(Node):
         shape = int(matrix.shape[0]), int(matrix.shape[1])
         if hasattr(matrix, "tocsr"):
             matrix = matrix.tocsr().tocoo()
-            columns, rows = (jnp.asarray(index, jnp.int32) for index in (matrix.col, matrix.row))
-            return Sparse(columns, jnp.asarray(as_numbers(matrix.data, name)), rows, shape)
+            order = np.argsort(matrix.col // STRIP, kind="stable")
+            columns, rows = (jnp.asarray(index[order], jnp.int32) for index in (matrix.col, matrix.row))
+            return Sparse(columns, jnp.asarray(as_numbers(matrix.data[order], name)), rows, shape)
         from jax.experimental import sparse
 
         matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix

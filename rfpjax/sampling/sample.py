@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import PyTree, is_staged, is_traced, select
 from rfpjax.sampling.chains import Chains, Sampler, resample
 from rfpjax.sampling.frame import Frame
@@ -42,6 +42,7 @@ FAULTS = {
 }
 
 
+@backend.lenient
 def sample(
     log_density: Callable[..., Any] | None,
     X: ConvexSet,

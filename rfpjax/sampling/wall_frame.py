@@ -40,7 +40,7 @@ def count_walls(region: ConvexSet) -> int:
         return 0
     (count,) = closed.out_avals[0].shape
     # A `custom_vjp` has none in forward mode, but JAX would say so only when it compiles.
-    return 0 if count < 2 or jaxprs.uses(closed.jaxpr, {"custom_lin"}) else count
+    return 0 if count < 2 or jaxprs.uses(closed, {"custom_lin"}) else count
 
 
 class WhitenedWalls(NamedTuple):

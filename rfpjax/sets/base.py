@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rfpjax.numerics import linalg, lp
+from rfpjax.numerics import backend, linalg, lp
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import (
     Layout,
@@ -42,6 +42,12 @@ class ConvexSet(Node):
 
     interior: PyTree  # a point inside, which gives the shape of every point
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__init__" in vars(cls):
+            cls.__init__ = backend.lenient(cls.__init__)  # type: ignore[method-assign]
+
+    @backend.lenient
     def contains(self, point: PyTree) -> Array:
         """Whether `point` is in the set. Equalities are met up to rounding."""
         if (stated := self.as_stated()) is not self:

@@ -41,7 +41,7 @@ class Split(NamedTuple):
 def split(function: Callable[[Array], Array], example: Array) -> Split:
     """Carries nothing where that would not pay. All that does not depend on the point is worked out here, once."""
     closed = jax.make_jaxpr(function)(example)
-    if closed.effects or not jaxprs.uses(closed.jaxpr, PRODUCTS):
+    if closed.effects or not jaxprs.uses(closed, PRODUCTS):
         return Split.whole(function)
     graph = Graph(jaxprs.hoist(closed), 1)
     jaxpr, result, (*data, point) = graph.jaxpr, graph.result, graph.jaxpr.invars

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from rfpjax.numerics.compat import open_jaxpr
 from rfpjax.tracing.interpreter import CALLS, Interpreter, apply, body, variables
 
 # These give every entry of their operand again, in the same order.
@@ -28,7 +29,7 @@ class Graph:
     def __init__(self, jaxpr: Any, points: int) -> None:
         types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars]
         closed = jax.make_jaxpr(lambda *inputs: Interpreter(_without_clamp, enters=_inlined)(jaxpr, inputs))(*types)
-        self.jaxpr, self.constants, self.types = closed.jaxpr, closed.consts, types
+        self.jaxpr, self.constants, self.types = open_jaxpr(closed), closed.consts, types
         self.equations, self.result = self.jaxpr.eqns, self.jaxpr.outvars[0]
         self._makers = {atom: equation for equation in self.equations for atom in equation.outvars}
         self.readers: dict[Any, list[Any]] = defaultdict(list)
@@ -134,7 +135,7 @@ def _without_clamp(equation: Any, operands: list[Any]) -> list[Array]:
 
 
 def _only(code: Any, operations: set[str]) -> bool:
-    equations = getattr(code, "jaxpr", code).eqns
+    equations = open_jaxpr(code).eqns
     return bool(equations) and all(
         e.primitive.name in operations and (body(e) is None or _only(body(e), operations)) for e in equations
     )

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from rfpjax.numerics.compat import open_jaxpr
 from rfpjax.numerics.pytree import joined, parted
 from rfpjax.tracing import jaxprs, kinks, separable, switches
 from rfpjax.tracing.comparisons import Reader, Slack
@@ -46,7 +47,8 @@ class InequalityCode:
         size, epigraph_size = point.shape[0], sum(kink.result.aval.size for kink in self._kinks)
         jaxpr = jax.make_jaxpr(lambda *inputs: [slack for slack, _ in self._evaluate(inputs[:-2], *inputs[-2:])])(
             *data, point, jax.ShapeDtypeStruct((epigraph_size,), point.dtype)
-        ).jaxpr
+        )
+        jaxpr = open_jaxpr(jaxpr)
 
         def affine(point_degree: int) -> list[bool]:
             degrees = jaxprs.degrees(jaxpr, [jaxprs.CONSTANT] * len(data) + [point_degree, jaxprs.AFFINE])

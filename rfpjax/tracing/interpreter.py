@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import Jaxpr, Literal
 
+from rfpjax.numerics.compat import open_jaxpr
+
 CALLS = {"jit", "pjit"}
 
 
@@ -22,7 +24,7 @@ def build(inputs: Sequence[Any], outputs: Sequence[Any], equations: Sequence[Any
 
 @functools.cache
 def _no_source() -> Any:
-    return jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
+    return open_jaxpr(jax.make_jaxpr(lambda: ())()).debug_info.with_unknown_names()
 
 
 def apply(equation: Any, operands: Sequence[Any]) -> list[Any]:
@@ -63,10 +65,10 @@ class Interpreter(NamedTuple):
 
     def values(self, code: Any, inputs: Sequence[Any]) -> dict[Any, Any]:
         """Every variable of a jaxpr, open or closed."""
-        jaxpr = getattr(code, "jaxpr", code)
+        jaxpr = open_jaxpr(code)
         arrays = getattr(code, "consts", None) or [None] * len(jaxpr.constvars)
         known = {atom: self.constant(array, atom.aval) for atom, array in zip(jaxpr.constvars, arrays, strict=True)}
         return self.run(jaxpr.eqns, known | dict(zip(jaxpr.invars, inputs, strict=True)))
 
     def __call__(self, code: Any, inputs: Sequence[Any]) -> list[Any]:
-        return self.read(self.values(code, inputs), getattr(code, "jaxpr", code).outvars)
+        return self.read(self.values(code, inputs), open_jaxpr(code).outvars)

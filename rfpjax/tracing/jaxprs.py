@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from rfpjax.numerics.compat import jaxprs_in_params
+from rfpjax.numerics.compat import jaxprs_in_params, open_jaxpr
 from rfpjax.numerics.pytree import is_float
 from rfpjax.tracing.captured import Identity, digest
 from rfpjax.tracing.interpreter import Interpreter, build, variables
@@ -36,7 +36,7 @@ PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 def signature(value: Any) -> Hashable:
     """A key that is equal for two jaxprs only if they compute the same function of their inputs."""
     if isinstance(value, ClosedJaxpr):
-        return _code_signature(value.jaxpr), tuple(signature(constant) for constant in value.consts)
+        return _code_signature(open_jaxpr(value)), tuple(signature(constant) for constant in value.consts)
     if isinstance(value, Jaxpr):
         return _code_signature(value)
     if isinstance(value, tuple | list):
@@ -133,7 +133,7 @@ def drop_constants(jaxpr: Any, points: int) -> Any:
 
 def every_equation(jaxpr: Any) -> Iterator[Any]:
     """At any depth."""
-    for equation in jaxpr.eqns:
+    for equation in open_jaxpr(jaxpr).eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from every_equation(inner)
@@ -160,7 +160,10 @@ def is_smooth(equation: Any, trusted: Iterable[str] = ()) -> bool:
 
 def retraced(closed: Any, run: Callable[[Any, Sequence[Any]], Any]) -> Any:
     """The code of `run(closed, inputs)`."""
-    types = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in closed.in_avals]
+    types = [
+        jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type)
+        for v in (atom.aval for atom in open_jaxpr(closed).invars)
+    ]
     return jax.make_jaxpr(lambda *inputs: run(closed, inputs))(*types)
 
 
@@ -189,5 +192,5 @@ def retraced_loop(equation: Any, run: Callable[[Any, Sequence[Any]], Any]) -> An
 
 def hoist(closed: Any) -> Any:
     """The jaxpr with its constants as leading inputs, holding none of their values."""
-    jaxpr = closed.jaxpr
+    jaxpr = open_jaxpr(closed)
     return build([*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects)

@@ -43,7 +43,7 @@ def evaluate(jaxpr: Any, inputs: Sequence[Any]) -> list[Array]:
 
 
 def is_called(function: Callable[[], Any]) -> bool:
-    return jaxprs.uses(jax.make_jaxpr(function)().jaxpr, LAPACK)
+    return jaxprs.uses(jax.make_jaxpr(function)(), LAPACK)
 
 
 def in_order(function: Callable[..., T], needed: bool) -> Callable[..., T]:

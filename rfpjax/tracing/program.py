@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rfpjax.numerics import meshes
 from rfpjax.numerics.pytree import Layout, Node, is_float, is_traced
 from rfpjax.tracing import captured, jaxprs, lapack, rewrites
 
@@ -204,8 +205,9 @@ def capture(
         return finish(name, function(*points, *args.replace(arrays=arrays).unpack()), dtype)
 
     try:
-        with jax.default_matmul_precision("highest"):
-            closed = jax.make_jaxpr(flat)(args.arrays, *(jax.ShapeDtypeStruct((o.size,), dtype) for o in layouts))
+        with jax.default_matmul_precision("highest"), meshes.unplaced():
+            arrays = [jax.ShapeDtypeStruct(shape, kind, weak_type=is_weak) for shape, kind, is_weak in types]
+            closed = jax.make_jaxpr(flat)(arrays, *(jax.ShapeDtypeStruct((o.size,), dtype) for o in layouts))
     except NEEDS_VALUES as error:
         raise ValueError(
             f"{name} must be a function that JAX can trace. Use jax.numpy in place of numpy, `&` and `|` in place "
@@ -217,8 +219,9 @@ def capture(
             f"{name} failed on points of shape {shapes} with {len(args.unpack())} extra arguments. "
             f"Check the shapes and order of the sets, and args. {type(error).__name__}: {error}"
         ) from error
-    closed = rewrites.plainly(closed)
-    code, constants = Code(jaxprs.hoist(closed), len(layouts)), list(closed.consts)
+    with meshes.unplaced():
+        jaxpr, constants = rewrites.plainly(closed)
+    code = Code(jaxpr, len(layouts))
     after = captured.snapshot(reads)
     if before is not None and after is not None and not is_traced(constants):
         with _lock:

@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
+from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import is_staged
 
 T = TypeVar("T")
@@ -26,32 +27,34 @@ _lock = threading.Lock()
 
 
 class jit(Generic[T]):
-    """A function of one static argument and some pytrees."""
+    """A function of one static argument and some pytrees. It is traced with the settings of the device that runs it."""
 
     def __init__(self, function: Callable[..., T]) -> None:
-        self._function, self._staged = function, jax.jit(function, static_argnums=0)
+        def run(plan: tuple[Hashable, bool], *args: Any) -> T:
+            with backend.accelerator_settings(plan[1]):
+                return backend.lenient(function)(plan[0], *args)
+
+        run.__name__ = function.__name__
+        self._run, self._staged = run, jax.jit(run, static_argnums=0)
 
     def __call__(self, static: Hashable, *args: Any) -> T:
         """Under a transformation, the program belongs to the caller."""
-        return self._staged(static, *args) if is_staged(args) else self._own(static, args)(*args)
+        plan = static, backend.on_accelerator(args)
+        return self._staged(plan, *args) if is_staged(args) else self._own(plan, args)(*args)
 
     def compiled(self, static: Hashable, *args: Any) -> Callable[..., T]:
         """The program for `args`, which any thread may run."""
-        return self._own(static, args).lower(*args).compile()
+        return self._own((static, backend.on_accelerator(args)), args).lower(*args).compile()
 
-    def _own(self, static: Hashable, args: Any) -> Any:
+    def _own(self, plan: tuple[Hashable, bool], args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        key = (
-            self,
-            static,
-            structure,
-            tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves),
-        )
+        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
+        key = self, plan, structure, types
         with _lock:
             if key not in _kept:
                 while len(_kept) >= FEWEST and (len(_kept) >= MOST or _maps() > MOST_MAPS):
                     _kept.popitem(last=False)[1].clear_cache()
-                _kept[key] = jax.jit(functools.partial(self._function, static))
+                _kept[key] = jax.jit(functools.partial(self._run, plan))
             _kept.move_to_end(key)
             return _kept[key]
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rfpjax.numerics import meshes
 from rfpjax.numerics.pytree import is_float
 from rfpjax.numerics.sparse import Sparse
 from rfpjax.tracing import jaxprs
@@ -19,6 +20,7 @@ T = TypeVar("T")
 # With these, JAX's derivative is whatever the author said that it is.
 REVERSE_RULES = {"custom_vjp_call"}
 RULES = {"stop_gradient", "custom_jvp_call", *REVERSE_RULES}
+PLACING = {"pvary", "reshard", "mesh_cast"}
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -42,7 +44,7 @@ def without_rules(function: Callable[[Array], Array], example: Array) -> Callabl
     def enters(equation: Any) -> Any:
         return body(equation) or equation.params.get("call_jaxpr")
 
-    if not jaxprs.uses(closed.jaxpr, RULES):
+    if not jaxprs.uses(closed, RULES):
         return None
     return lambda point: _run(Interpreter(step, enters=enters), closed, [point])[0]
 
@@ -60,23 +62,29 @@ def is_low_precision(equation: Any) -> bool:
     return equation.params.get("precision", HIGHEST) != HIGHEST and equation.primitive.name in jaxprs.PRODUCTS
 
 
-def plainly(closed: Any) -> Any:
-    """With each product at full precision, and each by a sparse matrix as a gather and a sum.
+def plainly(closed: Any) -> tuple[Any, list[Any]]:
+    """The code with its constants as leading inputs, and their values. It no longer says where any array is, each
+    product is at full precision, and each by a sparse matrix is a gather and a sum.
 
     The allowance for rounding is the dtype's, so no product may ask for less. One under a custom rule still can.
     """
 
     def step(equation: Any, operands: list[Any]) -> list[Any]:
+        if equation.primitive.name in PLACING:
+            return operands
         if _is_sparse_product(equation):
             return [_sparse_product(equation, *operands)]
-        if is_low_precision(equation):
-            equation = equation.replace(params=equation.params | {"precision": HIGHEST})
-        return apply(equation, operands)
+        changes = {name: None for name in ("sharding", "out_sharding") if is_placed and name in equation.params}
+        changes |= {"precision": HIGHEST} if is_low_precision(equation) else {}
+        return apply(equation.replace(params=equation.params | changes), operands)
 
+    jaxpr = jaxprs.hoist(closed)
+    is_placed = any(meshes.is_placed(atom.aval) for atom in jaxpr.invars)
+    if not is_placed and not any(is_low_precision(e) or _is_sparse_product(e) for e in jaxprs.every_equation(jaxpr)):
+        return jaxpr, list(closed.consts)
     interpreter = Interpreter(step, enters=lambda e: None if e.primitive.name in RULES else body(e))
-    if not any(is_low_precision(each) or _is_sparse_product(each) for each in jaxprs.every_equation(closed.jaxpr)):
-        return closed
-    return jaxprs.retraced(closed, functools.partial(_run, interpreter))
+    again = jaxprs.retraced(jaxpr, functools.partial(_run, interpreter))
+    return jaxprs.hoist(again), [*again.consts, *closed.consts]
 
 
 def _is_sparse_product(equation: Any) -> bool:

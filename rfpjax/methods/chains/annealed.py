@@ -109,7 +109,7 @@ class Annealed(RoundMethod):
         require_counts(self, "max_rounds")
 
     def begin(self, match: Match, request: Request) -> _State:
-        ensemble, referee = referees.begin(match, request, min(_records(match.game), self._limit(match.game, request)))
+        ensemble, referee = referees.begin(match, request, self.records(match.game, request))
         zero, one = jnp.int32(0), jnp.ones((), match.game.dtype)
         hold = None if request.temperature is None else _Hold(zero, ensemble.points)
         return _State(ensemble, _Position.of(ensemble), referee, one, one * jnp.inf, zero, hold)
@@ -134,6 +134,9 @@ class Annealed(RoundMethod):
 
     def finish(self, game: Game, request: Request, state: _State) -> Solution:
         return referees.finish(game, request, state.ensemble, state.referee, state.referee.checks)
+
+    def records(self, game: Game, request: Request) -> int:
+        return min(_records(game), self._limit(game, request))
 
     def _limit(self, game: Game, request: Request) -> int:
         return self.max_rounds or DEPTH * _records(game) + (0 if request.temperature is None else SETTLING + AVERAGING)

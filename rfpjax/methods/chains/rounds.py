@@ -63,7 +63,7 @@ class RoundMethod(ChainMethod):
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         program = _program((self, structure, types, *places, backend.on_accelerator(), jnp.result_type(float)))
         if program.blank is None:
-            shapes = _begin.eval_shape(self, game, request)
+            shapes = jax.eval_shape(functools.partial(_begin, self), game, request)
             program.blank = jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes), *places)
         state, checks = program.blank, 0
         if watch.is_limited:
@@ -101,7 +101,7 @@ def _program(key: Hashable) -> _Program:
     return _Program()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.jit
 def _begin(method: RoundMethod, game: Game, request: Request) -> Any:
     return method.begin(method.match(game), request)
 

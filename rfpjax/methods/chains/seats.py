@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from rfpjax.numerics import backend
+from rfpjax.numerics.compat import open_jaxpr
 
 T = TypeVar("T")
 SEATS = (0, 1)
@@ -56,7 +57,7 @@ def by_seat(seat: Array, branch: Callable[[int], T]) -> T:
         return lax.cond(seat == 0, *branches)
     # A batching rule sees only arguments, so what the branches close over is made explicit.
     (first, result), (second, _) = (jax.make_jaxpr(branch, return_shape=True)() for branch in branches)
-    codes = [functools.partial(jax.core.eval_jaxpr, closed.jaxpr) for closed in (first, second)]
+    codes = [functools.partial(jax.core.eval_jaxpr, open_jaxpr(closed)) for closed in (first, second)]
     return jax.tree.unflatten(jax.tree.structure(result), _switch(codes, seat, [first.consts, second.consts]))
 
 
@@ -77,6 +78,7 @@ def _switch(codes: Sequence[Callable[[Any], Any]], seat: Array, inputs: list[Any
         return lax.cond(seat == 0, lambda: codes[0](inputs[0]), lambda: codes[1](inputs[1]))
 
     @switch.def_vmap
+    @backend.keeping_settings
     def rule(size: int, mapped: list[Any], seat: Array, inputs: list[Any]) -> tuple[Any, Any]:
         if mapped[0]:
             own = [[a[i] if m else a for a, m in zip(inputs[i], mapped[1][i], strict=True)] for i in SEATS]

@@ -1,4 +1,5 @@
-"""What backs an estimate where a set has no end: that the point has settled, and what the curvature there shows."""
+"""What backs an estimate where a set has no end, or is too wide for a proof: that the point has settled, and what the
+curvature there shows."""
 
 from __future__ import annotations
 
@@ -13,7 +14,7 @@ from rfpjax.certify import curvature
 from rfpjax.certify.lines import only_if
 from rfpjax.game import Pair, is_twice_differentiable
 from rfpjax.methods.first_order.regrets import REACH, Regrets
-from rfpjax.methods.first_order.scaled import ScaledGame
+from rfpjax.methods.first_order.scaled import Iterate, ScaledGame
 from rfpjax.numerics import linalg
 
 # A point is near the answer only if doubling the steps took it under this many times as far from its start.
@@ -61,14 +62,10 @@ def _hessian(scaled: ScaledGame, seat: int, units: Pair) -> tuple[Array, Callabl
     return widths * gradient, lambda vector: widths * linear(widths * vector)
 
 
-def _is_curved(scaled: ScaledGame, seat: int) -> bool:
-    player = scaled.game.players[seat]
-    return not (player.region.bounded or player.ridge.is_whole)
-
-
 def trusts_ridge(scaled: ScaledGame, seat: int, units: Pair, found: Regrets, is_due: Array) -> Array:
     """Whether the loss is still convex without its ridge. That of a graph's Laplacian, or a variance, is not."""
-    if not (_is_curved(scaled, seat) and scaled.game.players[seat].ridge.squares):
+    player = scaled.game.players[seat]
+    if player.region.bounded or player.ridge.is_whole or not player.ridge.squares:
         return jnp.bool_(True)
     if not is_twice_differentiable(scaled.game):
         return jnp.bool_(False)
@@ -81,12 +78,24 @@ def trusts_ridge(scaled: ScaledGame, seat: int, units: Pair, found: Regrets, is_
     return ~(only_if(is_due & (found.by_ridge[seat] < found.by_reach[seat]), concavity, found.slip) > 0)
 
 
-def decrement(scaled: ScaledGame, seat: int, units: Pair, size: Array, steps: Array) -> Array:
-    """A free player's regret, as what so many steps of conjugate gradients gain on its quadratic model, and what is
-    left within reach. Rounding in the point keeps the gradient itself from falling that far."""
-    if not (_is_curved(scaled, seat) and scaled.projections[seat].is_free and is_twice_differentiable(scaled.game)):
-        return jnp.full_like(size, jnp.inf)
-    gradient, hessian = _hessian(scaled, seat, units)
+def decrement(scaled: ScaledGame, seat: int, best: Iterate, steps: Array) -> Array:
+    """A curved player's regret, by so many steps of conjugate gradients on its quadratic model.
+
+    The boundary holds back part of the gradient, which has a linear gap. For the rest, the estimate is what the steps
+    gain, and what is left within reach. Rounding in the point keeps the gradient itself from falling that far.
+    """
+    own, unit, metric = scaled.projections[seat], best.units[seat], scaled.metrics[seat]
+    if scaled.game.players[seat].ridge.is_whole or not is_twice_differentiable(scaled.game):
+        return jnp.full_like(steps, jnp.inf)
+    (gradient, hessian), size, linear = _hessian(scaled, seat, best.units), scaled.length(seat, unit), 0 * steps
+    if not own.is_free:
+        whole = gradient * jnp.sqrt(metric)
+        ahead, multiplier = own.project(unit, whole, 1 / metric, best.multipliers[seat])
+        held = whole - metric * (unit - ahead)
+        # Deep inside, what is held back is only the rounding in the step.
+        held = jnp.where(jnp.abs(held) <= 2 * linalg.ulp(held) * (jnp.abs(whole) + metric * jnp.abs(unit)), 0, held)
+        held -= own.recession(held)
+        gradient, linear = (whole - held) * lax.rsqrt(metric), own.linear_gap(held, scaled.held(seat, unit), multiplier)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         residual, direction, (square, gain, least, left) = state
@@ -100,4 +109,5 @@ def decrement(scaled: ScaledGame, seat: int, units: Pair, size: Array, steps: Ar
         return residual, residual + new / square * direction, jnp.stack([new, gain, jnp.fmin(least, bound), left])
 
     numbers = jnp.stack([linalg.total(gradient**2), 0 * size, jnp.full_like(size, jnp.inf), steps])
-    return lax.while_loop(lambda state: state[2][3] > 0, advance, (gradient, gradient, numbers))[2][2]
+    least = lax.while_loop(lambda state: state[2][3] > 0, advance, (gradient, gradient, numbers))[2][2]
+    return jnp.maximum(linear, 0) + jnp.where((numbers[0] == 0) & (steps > 0), 0, least)

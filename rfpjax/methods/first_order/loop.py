@@ -49,11 +49,14 @@ FINAL_SHARE = 0.95
 # On a curved boundary a point is only as near to the answer as the root of the gap. So the default eps is undercut to
 # the first share, if that takes under the second multiple of the steps, and under one more block.
 POLISHED, POLISHING = 0.01, 1.5
+# For a derivative, the steps may grow by this factor.
+SHARPENING = 4.0
 
 
 class Limits(NamedTuple):
     max_steps: int
     is_trial: bool  # it ends early once the gap falls too slowly to reach eps within those steps
+    is_sharp: bool = False  # it goes on towards the dtype's limit, to settle the active set for a derivative
 
 
 class _Search(NamedTuple):
@@ -101,14 +104,20 @@ class Loop(NamedTuple):
         """At least one block, and more until a certificate is due."""
         scaled, target = self.scaled._replace(margin=outer.margin), outer.target
         recheck = RECHECK * jnp.where(outer.certificates > 0, outer.search.gaps[1], jnp.inf)
-        wish = jnp.maximum(POLISHED * target, 4 * outer.search.regrets.slip) if self.request.eps is None else target
+        share = 0 if self.limits.is_sharp else POLISHED if self.request.eps is None else 1
+        wish = jnp.minimum(jnp.maximum(share * target, 4 * outer.search.regrets.slip), target)
 
         def block(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
             old, length, reached = carry
             new = self.block(scaled, outer, old, length)
             gap, steps, rough = new.regrets.gap(outer.trusts_ridge), new.steps, new.gaps[1]
             reached = jnp.minimum(reached, jnp.where(gap <= target, steps, jnp.inf))
-            is_polished = (gap <= wish) | (steps >= jnp.minimum(POLISHING * reached, reached + LONGEST_BLOCK))
+            last = (
+                SHARPENING * (reached + USUAL_BLOCK)
+                if self.limits.is_sharp
+                else jnp.minimum(POLISHING * reached, reached + LONGEST_BLOCK)
+            )
+            is_polished = (gap <= wish) | (steps >= last)
             is_due = jnp.where(gap <= target, is_polished, (rough <= recheck) & (rough > target))
             needed = FORETOLD_SHARE * length * jnp.log(rough / wish) / jnp.log(old.gaps[1] / rough)
             usual = jnp.clip(jnp.ceil(BLOCK_SHARE * steps), USUAL_BLOCK, LONGEST_BLOCK)
@@ -176,13 +185,11 @@ class Loop(NamedTuple):
         units, has_settled = search.best.units, search.travel.is_settled
         trusts = jnp.stack([endless.trusts_ridge(self.scaled, seat, units, found, is_last) for seat in (0, 1)])
         trusts &= old.trusts_ridge
-        # After a stall, a free player's estimate is worth as many steps again as it took to get here.
+        # After a stall, a curved player's estimate is worth as many steps again as it took to get here.
         is_stalled = search.stalled & has_settled & (found.least(trusts) > old.target / 2)
         limits = jnp.where(is_stalled, jnp.minimum(search.progress[1], self.limits.max_steps - search.steps), 0)
         limits = jnp.minimum(limits, watching.allowance(self.request.watch, search.steps).astype(limits.dtype))
-        finer = [
-            endless.decrement(self.scaled, seat, units, search.travel.sizes[seat], limits[seat]) for seat in (0, 1)
-        ]
+        finer = [endless.decrement(self.scaled, seat, search.best, limits[seat]) for seat in (0, 1)]
         found = found._replace(by_reach=jnp.minimum(found.by_reach, jnp.stack(finer)))
         proofs, estimates = jnp.where(inside, jnp.stack([found.proofs, found.estimates(trusts)]), jnp.inf)
         extremes = old.extremes

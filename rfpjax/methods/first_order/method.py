@@ -10,9 +10,9 @@ from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Run, Surrogate, require_counts
 from rfpjax.methods.first_order import condat_vu, halpern, loop, sensitivity
 from rfpjax.methods.first_order.multipliers import Multipliers
+from rfpjax.sets import ConvexSet
 from rfpjax.solution import Solution
-from rfpjax.tracing import kinks, switches
-from rfpjax.tracing.graph import graph_of
+from rfpjax.tracing import doubts
 from rfpjax.tracing.static import by_shape
 
 # A solve that has stalled ends long before this.
@@ -62,6 +62,9 @@ class FirstOrder(Method):
     def rigid(self, game: Game) -> Any:
         return ()
 
+    def for_derivatives(self, game: Game, request: Request) -> Method:
+        return self if self.is_slow(game) else _Sharp(self.max_steps)
+
     def run(self, game: Game, request: Request) -> Run:
         curved = [player.seat for player in game.players if not player.ridge.is_whole]
         steps: Any = halpern if not curved else Multipliers(curved[0]) if len(curved) == 1 else condat_vu
@@ -69,6 +72,15 @@ class FirstOrder(Method):
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         return sensitivity.surrogate(game, solution, memory)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sharp(FirstOrder):
+    """Where steps are cheap, a solve that is differentiated goes past eps, to the face that the true answer is on."""
+
+    @property
+    def limits(self) -> loop.Limits:
+        return super().limits._replace(is_sharp=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,19 +98,18 @@ class Trial(FirstOrder):
         return super().limits._replace(is_trial=True)
 
     def refusal(self, game: Game, request: Request) -> str | None:
-        return "" if may_have_kinks(game) else super().refusal(game, request)
-
-
-def may_have_kinks(game: Game) -> bool:
-    graph = graph_of(game.payoff.code)
-    return bool(kinks.find(graph, [graph.result]) or switches.tests(graph, [graph.result], []))
+        return "" if doubts.has_kinks(game.payoff.code) else super().refusal(game, request)
 
 
 @by_shape
+def has_projection(region: ConvexSet) -> bool:
+    return region.projection() is not None
+
+
 def _obstacle(game: Game) -> str | None:
     if game.payoff.code.confined:
         return "FirstOrder cannot take a payoff with a while_loop or a callback."
-    name = "X" if game.X.projection() is None else "Y" if game.Y.projection() is None else None
+    name = "X" if not has_projection(game.X) else "Y" if not has_projection(game.Y) else None
     return name and (
         f"FirstOrder needs sets with a cheap projection, such as balls, boxes and simplices, and {name} is not one. "
         "Move its other constraints into the payoff, with multipliers in Box(zeros(m), inf)."

@@ -120,18 +120,19 @@ def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[Sta
 
 
 def direction_of(request: Request, problem: BarrierProblem, state: State, target: Array, moving: Array) -> Direction:
+    least = 0 if request.temperature is None else request.temperature
+    mus = jnp.maximum(state.mu, least), jnp.maximum(target, least)
+    spans = [(state.mu * unit, target * unit) for unit in state.units]
+    return Direction.of(problem, state.point, mus, spans, proximals_of(problem, state, target, moving), moving)
+
+
+def proximals_of(problem: BarrierProblem, state: State, target: Array, moving: Array) -> list[Proximal | None]:
     answer, levels, rounding = state.certificate
-    stake, least = (
-        jnp.abs(answer.value) + rounding / linalg.ulp(target),
-        0 if request.temperature is None else request.temperature,
-    )
-    proximals = [
+    stake = jnp.abs(answer.value) + rounding / linalg.ulp(target)
+    return [
         Proximal.of(model, sizes, target, levels.desired, stake, moving) if model.region.can_be_unbounded else None
         for model, sizes in zip(problem.models, _sizes(problem, state), strict=True)
     ]
-    mus = jnp.maximum(state.mu, least), jnp.maximum(target, least)
-    spans = [(state.mu * unit, target * unit) for unit in state.units]
-    return Direction.of(problem, state.point, mus, spans, proximals, moving)
 
 
 def _sizes(problem: BarrierProblem, state: State) -> list[Array]:

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.game import Pair
-from rfpjax.methods.interior.kink_multipliers import Local
+from rfpjax.methods.interior.kink_multipliers import Local, Norm
 from rfpjax.methods.interior.kkt import KKTSystem, Unknowns
 from rfpjax.methods.interior.problem import BarrierProblem, Iterate
 from rfpjax.methods.interior.regularisation import Proximal
 from rfpjax.methods.interior.scaling import Change, Scaling
+from rfpjax.numerics import lu
 from rfpjax.numerics.interior_point import Shares, corrected
 from rfpjax.numerics.pytree import joined, parted, select
 
@@ -81,6 +82,28 @@ class Direction(NamedTuple):
             hessian_products,
             decrements[0] + decrements[1],
             shares.max_step(1 - BOUNDARY_SHARE),
+        )
+
+    def settled(self, mu: Array, proximals: Sequence[Proximal | None]) -> Direction:
+        """With the equations of the true answer: on its active set, and not smoothed by the barrier."""
+        problem, point, yes = self.kkt.problem, self.start, jnp.bool_(True)
+        zeros = [jnp.zeros_like(part.complementarity) for part in (*self.scalings, *self.locals)]
+        # A norm has no active set, and keeps its width.
+        zeros[2:] = [
+            local.width.ravel() if isinstance(local, Norm) else 0 * local.width.ravel() for local in self.locals
+        ]
+        move, _ = _move(
+            self.kkt, point, self.scalings, zeros, yes, lambda right: lu.divide(right, self.kkt.system.matrix)
+        )
+        models = (model._replace(shear=None) for model in problem.models)
+        scalings = tuple(
+            Scaling.at(*parts[:3], mu, parts[3]) for parts in zip(models, *point[:2], move.changes, strict=True)
+        )
+        kinks = tuple(local.settled(change) for local, change in zip(self.locals, move.kink_changes, strict=True))
+        point = point._replace(multipliers=(scalings[0].multipliers, scalings[1].multipliers), kinks=kinks)
+        problem = problem._replace(models=(scalings[0].model, scalings[1].model))
+        return self._replace(
+            start=point, scalings=scalings, kkt=KKTSystem.at(problem, point, scalings, None, proximals, yes)
         )
 
     @property

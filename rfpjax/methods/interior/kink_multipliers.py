@@ -26,6 +26,7 @@ SHARE_RANGE = 100.0
 class KinkMultipliers(NamedTuple):
     shares: Array  # (pieces, ...) For a norm: how long its gradient is thought to be, from 0 to 1
     excess: Array  # (...) the slack of the largest piece. For a norm: the width that rounds its tip
+    tightening: Array | None = None  # (pieces, ...) factors on the slacks, for a derivative
 
 
 def total(values: Array) -> Array:
@@ -41,7 +42,8 @@ class Largest(NamedTuple):
 
     @property
     def slacks(self) -> Array:
-        return self.pieces.max(0) - self.pieces + self.multipliers.excess
+        slacks, tightening = self.pieces.max(0) - self.pieces + self.multipliers.excess, self.multipliers.tightening
+        return slacks if tightening is None else slacks * tightening
 
     @property
     def width(self) -> Array:
@@ -98,6 +100,12 @@ class Largest(NamedTuple):
         own = width / (self.slacks - self.multipliers.excess + excess)
         shares = jnp.clip(self.multipliers.shares, own / SHARE_RANGE, own * SHARE_RANGE)
         return KinkMultipliers(shares / total(shares), excess)
+
+    def settled(self, change: tuple[Array, Array]) -> KinkMultipliers:
+        """After the `change` of a step towards a width of 0: each piece is either on the kink or out of it."""
+        factors = Shares(change[1] / self.slacks, change[0] / self.multipliers.shares).settling()
+        shares = self.multipliers.shares * factors.multipliers
+        return KinkMultipliers(shares / total(shares), self.multipliers.excess, factors.slacks)
 
     def centred(self, width: Array) -> KinkMultipliers:
         gaps, excess = self.pieces.max(0) - self.pieces, jnp.full_like(self.pieces[0], width)
@@ -163,6 +171,9 @@ class Norm(NamedTuple):
         return KinkMultipliers(shares, self.multipliers.excess + length * change[1])
 
     def restrained(self, width: Array) -> KinkMultipliers:
+        return self.multipliers
+
+    def settled(self, change: tuple[Array, Array]) -> KinkMultipliers:
         return self.multipliers
 
     def centred(self, width: Array) -> KinkMultipliers:

@@ -47,6 +47,12 @@ class _Scalars(NamedTuple):
         """Of the inequality's stiffness, multiplier / slack, which itself could overflow."""
         return jnp.sqrt(self.multiplier) / jnp.sqrt(self.slack)
 
+    def settled(self, multiplier_share: Array, slack_change: Array) -> _Scalars:
+        """A slack that rounding holds up is active too."""
+        is_tight = self.multiplier * self.slack < MULTIPLIER_RANGE**0.5 * self.least
+        factors = Shares(jnp.where(is_tight, -1, slack_change / self.slack), multiplier_share).settling()
+        return self._replace(slack=self.slack * factors.slacks, multiplier=self.multiplier * factors.multipliers)
+
     def shortfall(self, product: Array) -> Array:
         return jnp.maximum(product, self.least) - self.multiplier * self.slack
 
@@ -110,16 +116,23 @@ class Scaling(NamedTuple):
     normals: Array  # (m, size) of the rows and the matrices' entries, each times the root of its stiffness
 
     @staticmethod
-    def at(model: ConstraintModel, vector: Array, multipliers: ConeVector, mu: Array) -> Scaling:
+    def at(
+        model: ConstraintModel, vector: Array, multipliers: ConeVector, mu: Array, change: Change | None = None
+    ) -> Scaling:
+        """With the `change` of a step towards a mu of 0, each scalar inequality is either stiff or absent."""
         weights, slacks = model.weights, model.slacks(vector)
         terms = functools.reduce(jnp.add, (jnp.abs(model.rates(vector, mask * vector)) for mask in model.colours))
         bounds = _Scalars.of(slacks.bounds, multipliers.bounds, terms, mu * weights.bounds, model.curved.bounds)
+        if change is not None:
+            bounds = bounds.settled(change.multiplier_shares.bounds, change.slacks.bounds)
         model = model.sheared(vector, bounds.root**2)
         few = len(slacks.rows) + sum(matrix.size for matrix in slacks.matrices) < len(vector)
         jacobian, matrix_jacobians = (jax.jacrev if few else jax.jacfwd)(lambda v: model.slacks(v)[1:])(vector)
         rows = _Scalars.of(
             slacks.rows, multipliers.rows, jnp.abs(jacobian * vector).sum(1), mu * weights.rows, model.curved.rows
         )
+        if change is not None:
+            rows = rows.settled(change.multiplier_shares.rows, change.slacks.rows)
         triples = zip(slacks.matrices, multipliers.matrices, weights.matrices, strict=True)
         matrices = tuple(_Matrix.of(slack, multiplier, mu * weight) for slack, multiplier, weight in triples)
         # A bound has one coordinate of each colour, so its rate along all of those at once is its entry there.

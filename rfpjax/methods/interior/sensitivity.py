@@ -58,7 +58,9 @@ def _centred(request: Request, problem: BarrierProblem, state: State) -> Directi
 
     if any(multipliers.matrices for multipliers in state.point.multipliers):
         state = lax.fori_loop(0, CENTRING_STEPS, centre, state)
-    return direction(state)
+    if request.temperature is not None:
+        return direction(state)
+    return direction(state).settled(state.mu, curved.proximals_of(problem, state, state.mu, jnp.bool_(True)))
 
 
 def surrogate(game: Game, request: Request, solution: Solution, memory: curved.Memory) -> Surrogate:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rfpjax.numerics import flat_path, linalg, lp
+from rfpjax.numerics import flat_path, linalg, lp, meshes
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, Node, as_float, cast, default_dtype, is_traced, parted, working_dtype
 from rfpjax.numerics.reductions import long_total
@@ -102,7 +102,7 @@ class Polytope(ConvexSet):
             dense = {name: value.dense() if is_sparse(value) else value for name, value in given.items()}
             self.constraints = _assemble(dense, working_dtype(given))
         if is_traced(given):
-            self.presolve = presolve_traced.presolve(lax.stop_gradient(cast(self.constraints, dtype)))
+            self.presolve = meshes.locally(presolve_traced.presolve, lax.stop_gradient(cast(self.constraints, dtype)))
             self.rank, self.planes = 0, min(self.constraints.rows.shape)
         else:
             presolve = presolve_host.presolve(self.constraints, dtype)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from rfpjax.sets.base import EQUALITY_TOLERANCE
 from rfpjax.sets.polytope import centre, programs

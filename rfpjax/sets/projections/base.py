@@ -38,13 +38,16 @@ class Projection(Node):
     def point(self, unit: Array) -> Array:
         return self.origin + self.axes * unit
 
+    def unit(self, point: Array) -> Array:
+        return jnp.where(self.axes == 0, self.middle, (point - self.origin) / jnp.where(self.axes == 0, 1, self.axes))
+
     def covector(self, gradient: Array) -> Array:
         """A gradient in the point, as one in u."""
         return self.axes * gradient
 
     def nearest(self, point: Array) -> Array:
         """The u for any point. An entry that is not finite goes to the middle."""
-        unit = (point - self.origin) / self.axes
+        unit = self.unit(point)
         unit = jnp.where(jnp.isfinite(unit), unit, self.middle)
         return self.project(unit, 0 * unit, jnp.ones_like(unit), self.first_multiplier())[0]
 
@@ -58,7 +61,7 @@ class Projection(Node):
 
     def project(self, unit: Array, gradient: Array, rates: Array, multiplier: Any) -> tuple[Array, Any]:
         """The u that minimises `gradient · u + Σ (u - unit)² / 2 rates`, and the multipliers of the constraints that
-        join its entries, from a guess. The u has a first derivative, in the set's own arrays too."""
+        join its entries, from a guess. Both have a first derivative, in the set's own arrays too."""
         raise NotImplementedError
 
     def linear_gap(self, gradient: Array, unit: Array, multiplier: Any) -> Array:

@@ -40,7 +40,8 @@ def project_knapsack(
     multiplier = roots.newton(attempt, jnp.zeros((), vector.dtype), floor)[0]
     slope = measure(multiplier)[1]
     model = jnp.sum(costs * at(multiplier)) * jnp.where((slope > 0) & (multiplier > floor), 1 / slope, 0)
-    return at(roots.moving_as(multiplier, model)), multiplier
+    multiplier = roots.moving_as(multiplier, model)
+    return at(multiplier), multiplier
 
 
 class Budget(Projection):

@@ -105,7 +105,7 @@ class Divergences(Projection):
         # By convexity, a divergence falls at least in proportion on the way to the base.
         over = lax.stop_gradient(jnp.maximum(self._excess(ratios)[1:], 0))
         share = jnp.max(jnp.where(over > 0, over / (over + limits[1:]), 0))
-        return ratios + share * (1 - ratios), found.at[0].add(multiplier[0])
+        return ratios + share * (1 - ratios), moved.at[0].add(multiplier[0])
 
     def first_multiplier(self) -> Array:
         return jnp.zeros(1 + len(self.limits), self.base.dtype)
@@ -128,12 +128,12 @@ class Divergences(Projection):
         return move - rates * self.base * linalg.total(self.base * move) / linalg.total(rates * self.base**2)
 
     def lagrangian(self, gradient: Array, unit: Array, multiplier: Array) -> Array:
-        def priced(region: Divergences, unit: Array) -> Array:
-            return jnp.sum(multiplier * region._excess(unit))
+        def priced(unit: Array) -> Array:
+            return jnp.sum(multiplier * self._excess(unit))
 
-        net = gradient + jax.grad(priced, 1)(lax.stop_gradient(self), unit)
+        net = gradient + jax.grad(priced)(unit)
         on_cap = jnp.where(unit >= self.cap * (1 - linalg.ulp(unit) ** 0.5), jnp.minimum(net, 0), 0)
-        return priced(self, unit) + jnp.sum(on_cap) * jnp.where(self.cap < jnp.inf, self.cap, 0)
+        return priced(unit) + jnp.sum(on_cap * jnp.where(self.cap < jnp.inf, self.cap - unit, 0))
 
     def sensitivities(self, gradient: Array, multiplier: Array) -> Array:
         return jnp.maximum(jnp.abs(gradient), jnp.abs(multiplier[0]) * self.base)

@@ -139,6 +139,7 @@ def games_last(function: Callable[..., Any]) -> Callable[..., Any]:
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
+    @backend.keeping_settings
     def rule(count: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
         arrays = tuple(
             a if has else jnp.broadcast_to(a, (count, *a.shape)) for a, has in zip(arrays, batched, strict=True)

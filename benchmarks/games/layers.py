@@ -44,7 +44,9 @@ def on_plane(Q: np.ndarray, c: np.ndarray, cap: float) -> np.ndarray:
     size = len(c)
     basis, middle = np.vstack([np.eye(size - 1), -np.ones(size - 1)]), np.full(size, 1 / size)
     limits = np.r_[middle, cap - middle]
-    return middle + basis @ quadratic_program(basis.T @ Q @ basis, basis.T @ (c - Q @ middle), np.vstack([-basis, basis]), limits)
+    return middle + basis @ quadratic_program(
+        basis.T @ Q @ basis, basis.T @ (c - Q @ middle), np.vstack([-basis, basis]), limits
+    )
 
 
 def _root(falling: Callable[[float], float]) -> float:
@@ -62,7 +64,9 @@ class Layer(NamedTuple):
     def draw(kind: str, seed: int) -> Layer:
         rng = np.random.default_rng(seed)
         c = rng.normal(size=SIZE) * (0.2 if kind in ("simplex", "cvar", "chi2") else 0.6)
-        return Layer(kind, covariance(rng), *map(np.float32, (c, rng.normal(size=(FACETS, SIZE)), rng.normal(size=SIZE))))
+        return Layer(
+            kind, covariance(rng), *map(np.float32, (c, rng.normal(size=(FACETS, SIZE)), rng.normal(size=SIZE)))
+        )
 
     def solve(self, **options: Any) -> rfp.Solution:
         def loss(x: Any) -> Any:
@@ -70,7 +74,12 @@ class Layer(NamedTuple):
 
         box = rfp.Box(-np.ones(SIZE, np.float32), 1)
         if self.kind == "two players":
-            return rfp.solve(lambda x, y: loss(x) + y @ self.G @ x / 4 - y @ y / 2, box, rfp.Box(np.zeros(FACETS), np.float32(1)), **options)
+            return rfp.solve(
+                lambda x, y: loss(x) + y @ self.G @ x / 4 - y @ y / 2,
+                box,
+                rfp.Box(np.zeros(FACETS), np.float32(1)),
+                **options,
+            )
         regions = {
             "simplex": lambda: rfp.Simplex(SIZE),
             "ball": lambda: rfp.Ball(np.zeros(SIZE, np.float32), 2),

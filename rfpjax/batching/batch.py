@@ -47,7 +47,7 @@ def solve_batch(
         chunk_size: The most games that a device takes at a time. The default follows the game's size and the back
             end. A CPU rounds it up to a block of a few megabytes, which makes its answers the same to the last bit.
         devices: The default is where the data is, if it is committed or there is a mesh or a default device, and
-            otherwise all of them. Under `jax.distributed`, each process passes the whole batch and gets the whole result.
+            otherwise all of them. Under `jax.distributed`, each process passes the whole batch, and gets it all back.
         progress: Whether to show a progress bar. The default is to show one on a terminal.
     """
     if isinstance(payoff, Bilinear):

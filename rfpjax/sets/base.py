@@ -108,7 +108,7 @@ class ConvexSet(Node):
     def meets_equalities(self, point: Array) -> Array:
         """Up to rounding in the point's largest entry."""
         A, b, _, fixed, values = self.equalities()
-        rounding = linalg.ulp(point) * jnp.abs(point).max()
+        rounding = linalg.ulp(point) * linalg.largest(jnp.abs(point))
         size = jnp.abs(A).sum(1) * rounding + EQUALITY_TOLERANCE * (jnp.abs(A * point).sum(1) + jnp.abs(b))
         held = jnp.abs(point - values) <= rounding + EQUALITY_TOLERANCE * (jnp.abs(point) + jnp.abs(values))
         return jnp.all(jnp.abs(long_total(A * point) - b) <= size) & jnp.all(held | ~fixed)

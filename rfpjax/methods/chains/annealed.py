@@ -14,11 +14,11 @@ from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.base import require_counts
 from rfpjax.methods.chains import referee as referees
 from rfpjax.methods.chains.ensemble import Ensemble, Match, stack
-from rfpjax.methods.chains.packing import Packed, at_once, larger
 from rfpjax.methods.chains.referee import Check, Referee
 from rfpjax.methods.chains.respond import respond
 from rfpjax.methods.chains.rounds import RoundMethod
 from rfpjax.numerics import backend, linalg
+from rfpjax.numerics.packing import Packed, at_once, larger
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import Solution, Status
 

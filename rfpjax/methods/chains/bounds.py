@@ -11,9 +11,9 @@ from jax import Array
 from rfpjax.certify.lines import bulge
 from rfpjax.game import Game
 from rfpjax.methods.chains.ensemble import Gibbs, Match, Side
-from rfpjax.methods.chains.packing import peaks, totals
 from rfpjax.methods.chains.planes import prove
 from rfpjax.numerics import linalg
+from rfpjax.numerics.packing import peaks, totals
 
 # Standard errors added to a sampled mean. The chains keep some correlation, so this is more than it looks.
 SAMPLING_MARGIN = 3.5

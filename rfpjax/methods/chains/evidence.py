@@ -14,7 +14,7 @@ from rfpjax.certify.tolerance import Tolerance
 from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, by_field, stack
-from rfpjax.methods.chains.packing import Packed, at_once, peaks
+from rfpjax.numerics.packing import Packed, at_once, peaks
 from rfpjax.sampling.chains import Chains, Mixing
 from rfpjax.sampling.frame import Frame
 from rfpjax.tracing import terms

@@ -16,8 +16,8 @@ from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.chains import bounds
 from rfpjax.methods.chains.ensemble import Ensemble, Match
 from rfpjax.methods.chains.evidence import PROBES, Exploration, Observations, gather
-from rfpjax.methods.chains.packing import both, either, larger, summed
 from rfpjax.numerics import linalg
+from rfpjax.numerics.packing import both, either, larger, summed
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest
 

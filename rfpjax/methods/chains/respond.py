@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from rfpjax.game import Pair
 from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, stack
-from rfpjax.methods.chains.packing import larger
 from rfpjax.numerics import backend, linalg, lu
+from rfpjax.numerics.packing import larger
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.chains import resample
 from rfpjax.tracing import over_columns

@@ -9,11 +9,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rfpjax.game import Pair
 from rfpjax.methods.first_order.scaled import Iterate, ScaledGame
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, packing
 from rfpjax.numerics.pytree import select
 
 # The coupling is taken as this many times what a step met, since the next may turn to where it is stronger.
@@ -43,7 +43,7 @@ def first(scaled: ScaledGame, iterate: Iterate, gradients: Pair) -> State:
 
 def advance(scaled: ScaledGame, state: State, count: Array) -> tuple[State, Iterate]:
     areas = scaled.radii() ** 2
-    state = lax.fori_loop(0, count, lambda _, old: _step(scaled, areas, old), state)
+    state = packing.repeat(count, lambda old: _step(scaled, areas, old), state)
     return state, state.iterate
 
 

@@ -85,7 +85,7 @@ def decrement(scaled: ScaledGame, seat: int, best: Iterate, steps: Array) -> Arr
     gain, and what is left within reach. Rounding in the point keeps the gradient itself from falling that far.
     """
     own, unit, metric = scaled.projections[seat], best.units[seat], scaled.metrics[seat]
-    if scaled.game.players[seat].ridge.is_whole or not is_twice_differentiable(scaled.game):
+    if scaled.game.players[seat].ridge.is_whole or not (own.may_be_wide and is_twice_differentiable(scaled.game)):
         return jnp.full_like(steps, jnp.inf)
     (gradient, hessian), size, linear = _hessian(scaled, seat, best.units), scaled.length(seat, unit), 0 * steps
     if not own.is_free:

@@ -19,6 +19,8 @@ from rfpjax.tracing.rewrites import absolute
 
 # Each pass halves the logarithm of what is left of a bad scale.
 PASSES = 6
+# Those on the coupling alone end once one changes all of a player's weights alike, within this factor.
+EVEN = 2.0
 
 
 def metrics(scaled: ScaledGame, units: Pair, gradients: Pair, only_coupling: bool) -> Pair:
@@ -34,7 +36,8 @@ def metrics(scaled: ScaledGame, units: Pair, gradients: Pair, only_coupling: boo
 
     row_sums = coupled if only_coupling else absolute(jax.linearize(scaled.gradients, units)[1])
 
-    def improve(_: Array, weights: Pair) -> Pair:
+    def improve(state: tuple[Pair, Array]) -> tuple[Pair, Array]:
+        weights, passes = state
         moves = [jnp.where(own.lengths > 0, lax.rsqrt(w), 0) for own, w in zip(projections, weights, strict=True)]
         found = []
         for seat, sums in enumerate(row_sums((moves[0], moves[1]))):
@@ -42,9 +45,13 @@ def metrics(scaled: ScaledGame, units: Pair, gradients: Pair, only_coupling: boo
             new = jnp.fmax(sums / moves[seat], jnp.abs(gradients[seat]) / projections[seat].lengths)
             new = jnp.where(new > 0, new, linalg.ulp(new) * scaled.ridges[seat])
             found.append(projections[seat].metric(jnp.where((new > 0) & (new < jnp.inf), new, weights[seat])))
-        return found[0], found[1]
+        ratios = [new / old for new, old in zip(found, weights, strict=True)]
+        spreads = [linalg.largest(own) * linalg.largest(1 / own) for own in ratios]
+        # With the coupling alone, a factor on all of a player's weights is left to the primal weight.
+        is_even = only_coupling and jnp.maximum(*spreads) < EVEN
+        return (found[0], found[1]), jnp.where(is_even & (passes < PASSES), 0, passes - 1)
 
-    return lax.fori_loop(0, PASSES, improve, first)
+    return lax.while_loop(lambda state: state[1] > 0, improve, (first, jnp.int32(PASSES)))[0]
 
 
 def _crossing(scaled: ScaledGame, gradients: Pair) -> Pair:

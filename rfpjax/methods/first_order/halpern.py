@@ -17,11 +17,11 @@ from jax import Array, lax
 
 from rfpjax.game import Pair
 from rfpjax.methods.first_order.scaled import Iterate, ScaledGame
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.noise import irregular
 
-# ‖A‖ comes from below, by this many power steps and one more after each block. After k, it is taken as larger by the
+# ‖A‖ comes from below, by this many power steps and one more at each restart. After k, it is taken as larger by the
 # second number over k.
 POWER_STEPS, POWER_ERROR = 6, 0.6
 # In the metric, a weaker coupling than this would only give steps that round away the point.
@@ -94,8 +94,8 @@ def advance(scaled: ScaledGame, state: State, count: Array) -> tuple[State, Iter
         new_y, multiplier_y = Y.project(y, scaled.bare_gradient(1, y, 2 * new_x - x), rates[1], multipliers[1])
         return (x, y), Iterate((new_x, new_y), (multiplier_x, multiplier_y))
 
-    point, image = lax.fori_loop(0, count, step, (state.point, state.image))
-    return state._replace(point=point, image=image, run=state.run + count.astype(weight.dtype)), image
+    point, image = lax.fori_loop(0, count.astype(jnp.int32), step, (state.point, state.image))
+    return state._replace(point=point, image=image, run=state.run + count), image
 
 
 def review(scaled: ScaledGame, state: State, regrets: Array, steps: Array) -> State:
@@ -110,5 +110,8 @@ def review(scaled: ScaledGame, state: State, regrets: Array, steps: Array) -> St
     anchor, run, weight, anchor_gap = select(
         is_due, (units, 0 * state.run, weight, gap), (state.anchor, state.run, state.primal_weight, anchor_gap)
     )
-    norm = _power_step(scaled, units, state.norm)
+    is_any = backend.anywhere(is_due)
+    norm = select(
+        is_due, lax.cond(is_any, lambda: _power_step(scaled, units, state.norm), lambda: state.norm), state.norm
+    )
     return State(state.point, state.image, anchor, run, weight, jnp.stack([anchor_gap, gap]), norm)

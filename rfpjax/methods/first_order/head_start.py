@@ -27,7 +27,7 @@ def head_start(A: Array, tolerance: Array, goes_on: Callable[[Array, Array], Arr
     scaled, _, first = loop.begin(Game(payoff, X, Y, "bilinear"), None, halpern, only_coupling=True)
 
     def block(carry: tuple[halpern.State, Array, Array]) -> tuple[halpern.State, Array, Array]:
-        (state, iterate), steps = halpern.advance(scaled, carry[0], jnp.int32(BLOCK)), carry[1] + BLOCK
+        (state, iterate), steps = halpern.advance(scaled, carry[0], jnp.full((), BLOCK, A.dtype)), carry[1] + BLOCK
         found = regrets.measure(scaled, iterate, jnp.zeros(2, A.dtype)).proofs
         return halpern.review(scaled, state, found, steps), steps, found.sum()
 

@@ -23,14 +23,14 @@ from rfpjax.methods.first_order import endless, equilibration, regrets
 from rfpjax.methods.first_order.endless import Travel
 from rfpjax.methods.first_order.regrets import Regrets
 from rfpjax.methods.first_order.scaled import Iterate, ScaledGame, Steps
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, packing
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.noise import Noise
 from rfpjax.sets.base import start_fault
 from rfpjax.solution import RECORDS, RUNNING, History, earliest
 
 # A block is this share of the steps so far, between the first two numbers. Near the target it may fall to the third.
-BLOCK_SHARE, USUAL_BLOCK, LONGEST_BLOCK, SHORTEST_BLOCK = 0.25, 8, 64, 2
+BLOCK_SHARE, USUAL_BLOCK, LONGEST_BLOCK, SHORTEST_BLOCK = 0.4, 8, 64, 2
 FIRST_BLOCK = 4
 # It is then this share of the steps that the last block's rate would need, as the rate often rises.
 FORETOLD_SHARE = 0.7
@@ -103,7 +103,9 @@ class Loop(NamedTuple):
     def search(self, outer: _Outer) -> _Search:
         """At least one block, and more until a certificate is due."""
         scaled, target = self.scaled._replace(margin=outer.margin), outer.target
-        recheck = RECHECK * jnp.where(outer.certificates > 0, outer.search.gaps[1], jnp.inf)
+        recheck = jnp.where(
+            outer.certificates > 0, RECHECK * outer.search.gaps[1] * (not self.limits.is_sharp), jnp.inf
+        )
         share = 0 if self.limits.is_sharp else POLISHED if self.request.eps is None else 1
         wish = jnp.minimum(jnp.maximum(share * target, 4 * outer.search.regrets.slip), target)
 
@@ -127,13 +129,13 @@ class Loop(NamedTuple):
             new = new._replace(ended=new.ended | (length <= 0))
             return new, jnp.where(is_due | new.ended, 0, length), reached
 
-        length = jnp.minimum(self.limits.max_steps - outer.search.steps, FIRST_BLOCK)
-        return lax.while_loop(
-            lambda carry: carry[1] > 0, block, (outer.search, length, jnp.full_like(target, jnp.inf))
-        )[0]
+        steps = outer.search.steps
+        length = jnp.minimum(self.limits.max_steps - steps, jnp.where(steps > 0, USUAL_BLOCK, FIRST_BLOCK))
+        first = outer.search, length.astype(steps.dtype), jnp.full_like(target, jnp.inf)
+        return packing.while_loop(lambda carry: carry[1] > 0, block, first)[0]
 
     def block(self, scaled: ScaledGame, outer: _Outer, old: _Search, length: Array) -> _Search:
-        state, iterate = self.steps.advance(scaled, old.state, length.astype(jnp.int32))
+        state, iterate = self.steps.advance(scaled, old.state, length)
         steps, units, trust = old.steps + length, iterate.units, outer.trusts_ridge
         travel = old.travel.to(scaled, units, self.origin, steps)
         sizes, is_settled = travel.sizes, travel.is_settled
@@ -182,15 +184,9 @@ class Loop(NamedTuple):
         points, found = self.scaled._replace(margin=old.margin).points(search.best.units), search.regrets
         inside = game.X.inside(points[0]) & game.Y.inside(points[1])
         is_last = (found.gap(old.trusts_ridge) <= old.target) | search.ended
-        units, has_settled = search.best.units, search.travel.is_settled
+        units = search.best.units
         trusts = jnp.stack([endless.trusts_ridge(self.scaled, seat, units, found, is_last) for seat in (0, 1)])
         trusts &= old.trusts_ridge
-        # After a stall, a curved player's estimate is worth as many steps again as it took to get here.
-        is_stalled = search.stalled & has_settled & (found.least(trusts) > old.target / 2)
-        limits = jnp.where(is_stalled, jnp.minimum(search.progress[1], self.limits.max_steps - search.steps), 0)
-        limits = jnp.minimum(limits, watching.allowance(self.request.watch, search.steps).astype(limits.dtype))
-        finer = [endless.decrement(self.scaled, seat, search.best, limits[seat]) for seat in (0, 1)]
-        found = found._replace(by_reach=jnp.minimum(found.by_reach, jnp.stack(finer)))
         proofs, estimates = jnp.where(inside, jnp.stack([found.proofs, found.estimates(trusts)]), jnp.inf)
         extremes = old.extremes
         if self.request.eps is None and not (game.X.bounded and game.Y.bounded):
@@ -212,6 +208,25 @@ class Loop(NamedTuple):
         # A gap that passed a rough tolerance by chance has not been polished, and its ridge has not been tested.
         is_open |= ~is_last & ~(search.regrets.gap(trusts) > new.target)
         return new._replace(going=is_open & (new.certificates < MOST_CERTIFICATES))
+
+    def refined(self, end: _Outer) -> Certificate:
+        """After a stall, a curved player's estimate is worth as many steps again as it took to get there."""
+        search, (answer, _, rounding) = end.search, end.certificate
+        is_short = search.stalled & search.travel.is_settled & (answer.regrets > end.target / 2 + end.rounding)
+        is_short &= ~end.certificate.tolerance.accepts(answer.gap, False) & jnp.isfinite(answer.gap)
+        allowed = jnp.minimum(
+            self.limits.max_steps - search.steps,
+            watching.allowance(self.request.watch, search.steps).astype(rounding.dtype),
+        )
+        steps, scaled = (
+            jnp.where(is_short, jnp.minimum(search.progress[1], allowed), 0),
+            self.scaled._replace(margin=end.margin),
+        )
+        finer = jnp.stack([endless.decrement(scaled, seat, search.best, steps[seat]) for seat in (0, 1)]) + rounding
+        certified = answer.certified & ~jnp.any(finer < answer.regrets)
+        return end.certificate._replace(
+            answer=answer._replace(regrets=jnp.fmin(answer.regrets, finer), certified=certified)
+        )
 
     def probes(self, units: Pair) -> Pair:
         """(P, n) Points across each set. Where it has no end, they are about as far out as the answer."""
@@ -249,9 +264,9 @@ def run(game: Game, request: Request, steps: Steps, limits: Limits, only_couplin
     blank, history = Certificate.blank(points, zero), History.empty(RECORDS, game.dtype)
     extremes = first_extremes(game, loop.probes(first.units)) if request.eps is None else far
     start = _Outer(search, blank, extremes, scaled.margin, jnp.ones(2, bool), history, jnp.int32(0), scaled.sound)
-    end = lax.while_loop(lambda state: state.going & (fault == RUNNING), loop.certified, start)
+    end = packing.while_loop(lambda state: state.going & (fault == RUNNING), loop.certified, start)
 
-    answer, levels, rounding = certificate = end.certificate
+    answer, levels, _ = certificate = loop.refined(end)
     is_final = (levels.desired < 2 * end.rounding) & (answer.gap <= tolerance.LEAST_ACCEPTABLE * end.rounding)
     at_floor = is_final | end.search.at_floor
     solved = levels.accepts(answer.gap, at_floor & (not limits.is_trial))

@@ -13,11 +13,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rfpjax.game import Pair
 from rfpjax.methods.first_order.scaled import Iterate, ScaledGame
-from rfpjax.numerics import linalg
+from rfpjax.numerics import linalg, packing
 from rfpjax.numerics.lbfgs import Memory
 from rfpjax.numerics.pytree import select
 
@@ -77,7 +77,7 @@ class Multipliers(NamedTuple):
         return State(base, multiplier, other, Memory.empty(own), one, one, 0 * one, -one, 0 * one, one)
 
     def advance(self, scaled: ScaledGame, state: State, count: Array) -> tuple[State, Iterate]:
-        state = lax.fori_loop(0, count, lambda _, old: self._step(scaled, old), state)
+        state = packing.repeat(count, lambda old: self._step(scaled, old), state)
         base = state.base
         return state, Iterate(
             self._seated(base.unit, base.response), self._seated(state.multiplier, base.response_multiplier)
@@ -134,7 +134,7 @@ class Multipliers(NamedTuple):
         is_pair = ~moves_centre & is_finite & (bend > linalg.ulp(bend) * jnp.abs(slope)) & (turn > 0)
         is_pair &= is_taken | (bend < -OVERSHOOT * slope)
         is_lost, is_idle = failures >= MOST_FAILURES, ~moves_centre & (slope == 0)
-        memory = old.memory.after(move, change, jnp.where(is_pair, 1 / bend, 0)).unless(is_lost | is_idle)
+        memory = old.memory.after(move, change, jnp.where(is_pair, 1 / bend, 0), is_lost | is_idle)
         # A step that met no curvature, or that rounding took away, was too short.
         rate = jnp.where(is_pair, bend / turn, jnp.where(is_taken & ~moves_centre, old.rate / BACKTRACK, old.rate))
         rate = jnp.minimum(rate, jnp.where(is_lost, BACKTRACK * old.rate, linalg.ulp(rate) ** -2))

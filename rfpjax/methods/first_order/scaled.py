@@ -112,7 +112,7 @@ class Steps(Protocol):
     def first(self, scaled: ScaledGame, iterate: Iterate, gradients: Pair) -> Any: ...
 
     def advance(self, scaled: ScaledGame, state: Any, count: Array) -> tuple[Any, Iterate]:
-        """The state after so many steps, and its point in the sets."""
+        """The state after so many steps, a float, and its point in the sets."""
 
     def review(self, scaled: ScaledGame, state: Any, regrets: Array, steps: Array) -> Any:
         """The state to go on from, now that its regrets (2,) are known."""

@@ -31,6 +31,11 @@ class Projection(Node):
         return False
 
     @property
+    def may_be_wide(self) -> bool:
+        """Whether the set can be far wider than the answer in it, as a set of probabilities cannot."""
+        return True
+
+    @property
     def lengths(self) -> Array:
         """(n,) About the set's width along each coordinate of u. It is infinite where there is no end."""
         return jnp.ones_like(self.middle)

@@ -80,6 +80,10 @@ class Budget(Projection):
         self.radius = jnp.sqrt(jnp.maximum(linalg.total(jnp.where(widths > 0, self.middle, 0)), 1))
         self.sound = jnp.all((widths >= 0) & jnp.isfinite(widths + self.origin)) & (room > 0) & (most >= exactly)
 
+    @property
+    def may_be_wide(self) -> bool:
+        return not self.exact
+
     def project(self, unit: Array, gradient: Array, rates: Array, multiplier: Array) -> tuple[Array, Array]:
         """The old multiplier is taken off the gradient first, so that a long step does not round away the point."""
         rate = linalg.largest(lax.stop_gradient(rates))

@@ -58,7 +58,7 @@ class _Dual(NamedTuple):
 class Divergences(Projection):
     """u is p / q."""
 
-    is_round = False
+    is_round = may_be_wide = False
 
     def __init__(self, base: Array, limits: dict[str, Array], cap: Array, is_fixed: Array) -> None:
         self.base, self.limits, self.cap = base, limits, cap

@@ -25,9 +25,9 @@ class _Product(Projection):
         raise NotImplementedError
 
     def _summed(self, function: Callable[..., Any], *vectors: Array, multiplier: Any = None) -> Array:
-        """As a product. On a CPU, XLA would fuse the parts' own short sums into a plain one, and run it slowly."""
+        """Without the `where`, XLA would hand the parts' own short sums to a library that is slow on them."""
         each = jnp.asarray(self._each(function, *vectors, multiplier=multiplier))
-        return linalg.dot(each, jnp.ones_like(each))
+        return linalg.total(jnp.where(jnp.isnan(each), jnp.inf, each))
 
     def _describe(self) -> None:
         self.origin, self.axes = self._joined(lambda part: part.origin), self._joined(lambda part: part.axes)
@@ -82,6 +82,10 @@ class Stack(_Product):
     def is_free(self) -> bool:
         return all(part.is_free for part in self.parts)
 
+    @property
+    def may_be_wide(self) -> bool:
+        return any(part.may_be_wide for part in self.parts)
+
     def _each(self, function: Callable[..., Any], *vectors: Array, multiplier: Any = None) -> list[Any]:
         columns = [parted(vector, [len(part.axes) for part in self.parts]) for vector in vectors]
         columns += [] if multiplier is None else [multiplier]
@@ -107,6 +111,10 @@ class Batch(_Product):
     @property
     def is_free(self) -> bool:
         return self.part.is_free
+
+    @property
+    def may_be_wide(self) -> bool:
+        return self.part.may_be_wide
 
     def _each(self, function: Callable[..., Any], *vectors: Array, multiplier: Any = None) -> Any:
         columns = [*map(self.rows.split, vectors), *([] if multiplier is None else [multiplier])]

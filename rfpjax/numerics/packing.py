@@ -1,4 +1,4 @@
-"""Keeps a round's bookkeeping to a few kernels.
+"""Keeps a loop's bookkeeping to a few kernels.
 
 Each array that a loop updates costs a kernel, and so does each reduction, even over the two seats.
 """
@@ -6,12 +6,13 @@ Each array that a loop updates costs a kernel, and so does each reduction, even 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rfpjax.numerics import linalg
 from rfpjax.numerics.pytree import Node, is_float
@@ -52,6 +53,18 @@ class Packed(Node, Generic[T]):
                 leaves[index] = array[start:stop].reshape(shape).astype(dtype) if len(group) > 1 else array
                 start = stop
         return jax.tree.unflatten(self.structure, [leaves[index] for index in range(len(leaves))])
+
+
+def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, with its state packed. Under `vmap`, each array of the state costs one more kernel."""
+    first = jax.tree.map(jnp.asarray, first)
+    return lax.while_loop(
+        lambda state: goes_on(state.open()), lambda state: Packed(body(state.open())), Packed(first)
+    ).open()
+
+
+def repeat(count: Array, body: Callable[[T], T], first: T) -> T:
+    return while_loop(lambda state: state[0] > 0, lambda state: (state[0] - 1, body(state[1])), (count, first))[1]
 
 
 def at_once(tree: T) -> T:

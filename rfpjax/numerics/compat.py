@@ -35,6 +35,16 @@ def varying_axes(aval: Any) -> frozenset[str]:
     return getattr(aval, "vma", frozenset()) if kind is None else kind.varying
 
 
+def with_varying_axes(aval: Any, axes: frozenset[str]) -> Any:
+    kind = getattr(aval, "manual_axis_type", None)
+    return aval.update(vma=axes) if kind is None else aval.update(manual_axis_type=kind.update(varying=axes))
+
+
+def no_check_of_varying() -> AbstractContextManager[Any]:
+    """What `shard_map(check_vma=False)` sets, which has no public name."""
+    return importlib.import_module("jax._src.config")._check_vma(False)
+
+
 def vary(array: Any, axes: tuple[str, ...]) -> Any:
     if not axes:
         return array

@@ -1,19 +1,21 @@
 """Runs the solver under the caller's own mesh, whose types it knows nothing of.
 
-Explicit sharding becomes automatic, so that XLA partitions the work. Inside `shard_map`, the check of which values vary
-over the mesh is turned off, as the solver's loops begin from constants and end with values that do vary.
+Explicit sharding becomes automatic, so that XLA partitions the work. Inside `shard_map`, values lose the mark that says
+that they vary over the mesh, as the solver's loops begin from constants, which lack it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from rfpjax.numerics import compat
 from rfpjax.numerics.pytree import is_float, zero_like
@@ -28,19 +30,23 @@ def mesh_of(*trees: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if not mesh.empty), None)
 
 
-def is_placed(aval: Any) -> bool:
-    """Whether a type says where its array is."""
-    return bool(compat.varying_axes(aval) or aval.sharding.mesh.explicit_axes)
+def _in(mesh: AbstractMesh) -> AbstractContextManager[Any]:
+    stack = ExitStack()
+    if not jax.sharding.get_abstract_mesh().empty:
+        stack.enter_context(jax.sharding.use_abstract_mesh(mesh))
+        stack.enter_context(compat.no_check_of_varying())
+    return stack
 
 
 def unplaced() -> AbstractContextManager[Any]:
-    """A context for tracing code that must later run under any mesh."""
+    """A context for tracing a user's function, whose closure may have any types."""
+    return _in(AbstractMesh((), ()))
+
+
+def as_run() -> AbstractContextManager[Any]:
+    """The context that `locally` will give. Code that is traced in another cannot run there."""
     mesh = jax.sharding.get_abstract_mesh()
-    return (
-        jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
-        if mesh.explicit_axes and not mesh.manual_axes
-        else nullcontext()
-    )
+    return _in(mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto)))
 
 
 def locally(function: Callable[..., T], *args: Any) -> T:
@@ -64,15 +70,29 @@ def _varying(tree: T, axes: frozenset[str]) -> T:
     return jax.tree.map(lambda leaf: compat.vary(leaf, tuple(axes - compat.varying_axes(jax.typeof(leaf)))), tree)
 
 
+# The identity, with another set of axes in its type. JAX has no way to take a mark off.
+_mark = Primitive("mark_varying")
+_mark.def_abstract_eval(
+    lambda aval, mesh, axes: compat.with_varying_axes(
+        aval.update(sharding=NamedSharding(mesh, aval.sharding.spec)), axes
+    )
+)
+mlir.register_lowering(_mark, lambda _, array, **__: [array])
+batching.fancy_primitive_batchers[_mark] = lambda _, args, dims, **params: (_mark.bind(*args, **params), dims[0])
+
+
+def _marked(tree: T, axes: frozenset[str]) -> T:
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.tree.map(
+        lambda leaf: leaf if leaf.dtype == jax.dtypes.float0 else _mark.bind(leaf, mesh=mesh, axes=axes), tree
+    )
+
+
 def _unchecked(function: Callable[[list[Any]], T], axes: frozenset[str]) -> Callable[[list[Any]], T]:
-    """A `shard_map` over no further axes turns the check off, but its results claim not to vary. They are marked again
-    in a rule for reverse mode, since JAX would transpose that marking to a sum over the devices."""
+    """Inside, no value is marked as varying. Reverse mode has a rule of its own, so that none leaves unmarked."""
 
     def inside(run: Callable[..., Any], *args: Any) -> Any:
-        whole = PartitionSpec()
-        return _varying(
-            jax.shard_map(run, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False)(*args), axes
-        )
+        return jax.jit(lambda *args: _marked(run(*_marked(args, frozenset())), axes))(*args)
 
     def forward(primals: list[Any]) -> tuple[T, Any]:
         def run(leaves: list[Any]) -> Any:
@@ -89,7 +109,9 @@ def _unchecked(function: Callable[[list[Any]], T], axes: frozenset[str]) -> Call
 
         def run(pull: Any, given: list[Any]) -> Any:
             pairs = zip(given, leaves, strict=True)
-            return pull(jax.tree.unflatten(structure, [zero_like(leaf) if own is None else own for own, leaf in pairs]))
+            return pull(
+                jax.tree.unflatten(structure, [zero_like(leaf.aval) if own is None else own for own, leaf in pairs])
+            )
 
         return inside(run, pull, [None if isinstance(leaf, SymbolicZero) else leaf for leaf in leaves])
 

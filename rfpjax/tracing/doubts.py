@@ -41,8 +41,7 @@ def _is_jaxs_own(graph: Graph, equation: Any) -> bool:
     if equation.primitive.name == "stop_gradient":
         sources = graph.upstream(equation.invars, lambda each: each.primitive.name == "reduce_max")
         return not any(atom in graph.jaxpr.invars and graph.seats(atom) for atom in _read(equation, *sources))
-    source = getattr(getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", None)
-    return str(Path(jax.__file__).parent) in (source or "")
+    return str(Path(jax.__file__).parent) in (jaxprs.rule_source(equation.params.get("jvp_jaxpr_fun")) or "")
 
 
 def _read(*equations: Any) -> list[Any]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from rfpjax.numerics import meshes
 from rfpjax.numerics.compat import open_jaxpr
 from rfpjax.tracing.interpreter import CALLS, Interpreter, apply, body, variables
 
@@ -28,7 +29,8 @@ class Graph:
 
     def __init__(self, jaxpr: Any, points: int) -> None:
         types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars]
-        closed = jax.make_jaxpr(lambda *inputs: Interpreter(_without_clamp, enters=_inlined)(jaxpr, inputs))(*types)
+        with meshes.as_run():
+            closed = jax.make_jaxpr(lambda *inputs: Interpreter(_without_clamp, enters=_inlined)(jaxpr, inputs))(*types)
         self.jaxpr, self.constants, self.types = open_jaxpr(closed), closed.consts, types
         self.equations, self.result = self.jaxpr.eqns, self.jaxpr.outvars[0]
         self._makers = {atom: equation for equation in self.equations for atom in equation.outvars}

@@ -52,6 +52,11 @@ def signature(value: Any) -> Hashable:
     return value
 
 
+def rule_source(rule: Any) -> str | None:
+    """JAX wraps a custom derivative rule anew in each trace, so it is known by its place in the source."""
+    return getattr(getattr(rule, "debug_info", None), "func_src_info", None)
+
+
 def _code_signature(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
@@ -61,9 +66,7 @@ def _code_signature(jaxpr: Any) -> Hashable:
         return numbers.setdefault(atom, len(numbers)), atom.aval
 
     def parameter(key: str, value: Any) -> Hashable:
-        # JAX wraps a custom derivative rule anew in each trace, so it is known by its place in the source.
-        source = getattr(getattr(value, "debug_info", None), "func_src_info", None)
-        return key, source if key == "jvp_jaxpr_fun" and source else signature(value)
+        return key, (key == "jvp_jaxpr_fun" and rule_source(value)) or signature(value)
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     equations = tuple(

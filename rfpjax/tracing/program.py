@@ -191,7 +191,17 @@ def capture(
     if not callable(function):
         raise ValueError(f"{name} must be a function, but it is a {type(function).__name__}.")
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, args.arrays))
-    key = (_Static(function), tuple(layouts), dtype, types, args.structure, args.others, finish, jnp.result_type(float))
+    key: tuple[Hashable, ...] = (
+        _Static(function),
+        tuple(layouts),
+        dtype,
+        types,
+        args.structure,
+        args.others,
+        finish,
+        jnp.result_type(float),
+    )
+    key += (jax.sharding.get_abstract_mesh(),)
     reads = (function, [other.value for other in args.others if other is not None])
     before = captured.snapshot(reads)
     with _lock:
@@ -219,7 +229,7 @@ def capture(
             f"{name} failed on points of shape {shapes} with {len(args.unpack())} extra arguments. "
             f"Check the shapes and order of the sets, and args. {type(error).__name__}: {error}"
         ) from error
-    with meshes.unplaced():
+    with meshes.as_run():
         jaxpr, constants = rewrites.plainly(closed)
     code = Code(jaxpr, len(layouts))
     after = captured.snapshot(reads)

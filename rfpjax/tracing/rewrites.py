@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.numerics import meshes
+from rfpjax.numerics.compat import open_jaxpr
 from rfpjax.numerics.pytree import is_float
 from rfpjax.numerics.sparse import Sparse
 from rfpjax.tracing import jaxprs
@@ -20,7 +21,7 @@ T = TypeVar("T")
 # With these, JAX's derivative is whatever the author said that it is.
 REVERSE_RULES = {"custom_vjp_call"}
 RULES = {"stop_gradient", "custom_jvp_call", *REVERSE_RULES}
-PLACING = {"pvary", "reshard", "mesh_cast"}
+PLACING, SHARDINGS = {"pvary", "reshard", "mesh_cast"}, ("sharding", "out_sharding")
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -74,17 +75,43 @@ def plainly(closed: Any) -> tuple[Any, list[Any]]:
             return operands
         if _is_sparse_product(equation):
             return [_sparse_product(equation, *operands)]
-        changes = {name: None for name in ("sharding", "out_sharding") if is_placed and name in equation.params}
+        if is_placed and equation.primitive.name == "custom_jvp_call":
+            return _with_rule_anew(equation, functools.partial(_run, interpreter))(*operands)
+        changes = {name: None for name in SHARDINGS if name in equation.params}
         changes |= {"precision": HIGHEST} if is_low_precision(equation) else {}
-        return apply(equation.replace(params=equation.params | changes), operands)
+        return apply(
+            equation.replace(params=equation.params | changes, ctx=context if is_placed else equation.ctx), operands
+        )
 
     jaxpr = jaxprs.hoist(closed)
-    is_placed = any(meshes.is_placed(atom.aval) for atom in jaxpr.invars)
+    is_placed = any(jax.typeof(each).sharding.mesh.explicit_axes for each in closed.consts)
+    is_placed |= not jax.sharding.get_abstract_mesh().empty
+    # An equation remembers the mesh under which it was traced.
+    context = open_jaxpr(jax.make_jaxpr(lambda number: -number)(0.0)).eqns[0].ctx if is_placed else None
     if not is_placed and not any(is_low_precision(e) or _is_sparse_product(e) for e in jaxprs.every_equation(jaxpr)):
         return jaxpr, list(closed.consts)
     interpreter = Interpreter(step, enters=lambda e: None if e.primitive.name in RULES else body(e))
     again = jaxprs.retraced(jaxpr, functools.partial(_run, interpreter))
     return jaxprs.hoist(again), [*again.consts, *closed.consts]
+
+
+def _with_rule_anew(equation: Any, run: Callable[[Any, Sequence[Any]], Any]) -> Callable[..., Any]:
+    """A `custom_jvp` whose code and rule both go through `run`. JAX would trace the rule with the old types."""
+    function = jax.custom_jvp(lambda *operands: run(body(equation), operands))
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        types = [jax.ShapeDtypeStruct(jnp.shape(each), jnp.result_type(each)) for each in (*primals, *tangents)]
+        with meshes.unplaced():
+            code = jax.make_jaxpr(
+                lambda *both: jax.jvp(lambda *own: apply(equation, own), both[: len(primals)], both[len(primals) :])
+            )(*types)
+        results = run(code, [*primals, *tangents])
+        return results[: len(equation.outvars)], results[len(equation.outvars) :]
+
+    # A rule is known by its name and its place in the source.
+    rule.__name__ = jaxprs.rule_source(equation.params["jvp_jaxpr_fun"]) or rule.__name__
+    function.defjvp(rule)
+    return function
 
 
 def _is_sparse_product(equation: Any) -> bool:

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from rfpjax.numerics import meshes
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -18,13 +20,14 @@ def by_shape(function: Callable[[S], T]) -> Callable[[S], T]:
     @functools.lru_cache(maxsize=128)
     def remembered(structure: Any, types: tuple[Any, ...]) -> T:
         found: list[T] = []
-        leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-        jax.eval_shape(lambda tree: found.append(function(tree)), jax.tree.unflatten(structure, leaves))
+        leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak) for shape, dtype, is_weak in types]
+        with meshes.as_run():
+            jax.eval_shape(lambda tree: found.append(function(tree)), jax.tree.unflatten(structure, leaves))
         return found[0]
 
     @functools.wraps(function)
     def look_up(tree: S) -> T:
         leaves, structure = jax.tree.flatten(tree)
-        return remembered(structure, tuple(map(jax.typeof, leaves)))
+        return remembered(structure, tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves)))
 
     return look_up

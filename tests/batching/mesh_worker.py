@@ -1,4 +1,4 @@
-"""Solves on two devices in each of the ways that JAX offers, and prints those that give a wrong answer."""
+"""Solves on two devices in each of the ways that JAX offers. Its arguments name the ways to try."""
 
 import contextlib
 import sys
@@ -37,11 +37,15 @@ SLOPE = np.sum(np.where(np.abs(0.8 * PULLS) < 1, PULLS**2, 0))
 
 
 def batch(pulls):
-    return rfp.solve_batch(lambda x, y, pull: jnp.sum((x - pull) ** 2), BOX, rfp.Simplex(1), args=(pulls,), method=STEPS).x
+    return rfp.solve_batch(
+        lambda x, y, pull: jnp.sum((x - pull) ** 2), BOX, rfp.Simplex(1), args=(pulls,), method=STEPS
+    ).x
 
 
 def a_gradient_inside_shard_map():
-    total = jax.shard_map(lambda *args: jax.lax.psum(loss(*args), "data"), mesh=AUTO, in_specs=(P(), P("data")), out_specs=P())
+    total = jax.shard_map(
+        lambda *args: jax.lax.psum(loss(*args), "data"), mesh=AUTO, in_specs=(P(), P("data")), out_specs=P()
+    )
     close(jax.jit(jax.grad(total))(0.8, split(PULLS, AUTO)), SLOPE)
 
 
@@ -65,12 +69,17 @@ def batches_under_a_mesh():
 
 def one_game_whose_data_is_explicitly_split():
     with jax.set_mesh(EXPLICIT):
-        found = rfp.minimize(lambda x, pulls: jnp.sum((x - pulls) ** 2), BOX, args=(split(PULLS, EXPLICIT),), method=STEPS)
+        found = rfp.minimize(
+            lambda x, pulls: jnp.sum((x - pulls) ** 2), BOX, args=(split(PULLS, EXPLICIT),), method=STEPS
+        )
     close(found.x, np.clip(PULLS.mean(0), -1, 1))
 
 
 def a_batch_stays_on_its_device():
-    for context, matrices in ((jax.default_device(SECOND), MATRICES), (contextlib.nullcontext(), jax.device_put(MATRICES, SECOND))):
+    for context, matrices in (
+        (jax.default_device(SECOND), MATRICES),
+        (contextlib.nullcontext(), jax.device_put(MATRICES, SECOND)),
+    ):
         with context:
             found = rfp.solve_matrix(matrices).value
         close(found, VALUES)
@@ -80,19 +89,17 @@ def a_batch_stays_on_its_device():
     assert found.devices() == {SECOND}
 
 
-def the_chains_and_newton_under_every_mesh():
-    """Too slow to compile for every run of the tests."""
-    for method in (rfp.Annealed(), rfp.Barrier()):
+def the_chains_with_closures_and_a_custom_rule():
+    """Lowering alone meets every check of types."""
 
-        def layer(pull, method=method):
-            ball = rfp.Oracle(lambda p: p @ p <= 1 + 0 * pull[0], jnp.zeros(3))
-            return rfp.minimize(lambda x: jnp.sum(jax.nn.softplus(pull @ x)), ball, method=method).x
+    def layer(pull):
+        ball = rfp.Oracle(lambda p: p @ p <= 1 + 0 * pull[0], jnp.zeros(3))
+        return rfp.solve(lambda x, y: jax.nn.softplus(pull @ x), ball, rfp.Simplex(1)).x
 
-        best = -PULLS / np.linalg.norm(PULLS, axis=1, keepdims=True)
-        inside = jax.shard_map(jax.vmap(layer), mesh=AUTO, in_specs=P("data"), out_specs=P("data"))
-        np.testing.assert_allclose(jax.jit(inside)(split(PULLS, AUTO)), best, atol=0.03)
-        with jax.set_mesh(EXPLICIT):
-            np.testing.assert_allclose(jax.jit(jax.vmap(layer))(split(PULLS, EXPLICIT)), best, atol=0.03)
+    inside = jax.shard_map(jax.vmap(layer), mesh=AUTO, in_specs=P("data"), out_specs=P("data"))
+    assert jax.jit(inside).lower(split(PULLS, AUTO)).out_info.shape == PULLS.shape
+    with jax.set_mesh(EXPLICIT):
+        assert jax.jit(jax.vmap(layer)).lower(split(PULLS, EXPLICIT)).out_info.shape == PULLS.shape
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ from rfpjax.sets.base import start_fault
 from rfpjax.solution import RECORDS, RUNNING, History, earliest
 
 # A block is this share of the steps so far, between the first two numbers. Near the target it may fall to the third.
-BLOCK_SHARE, USUAL_BLOCK, LONGEST_BLOCK, SHORTEST_BLOCK = 0.4, 8, 64, 2
+BLOCK_SHARE, USUAL_BLOCK, LONGEST_BLOCK, SHORTEST_BLOCK = 0.3, 8, 64, 2
 FIRST_BLOCK = 4
 # It is then this share of the steps that the last block's rate would need, as the rate often rises.
 FORETOLD_SHARE = 0.7

@@ -107,8 +107,8 @@ class Game(Node):
 
     def sparse_coefficients(self) -> tuple[Sparse, Array, Array]:
         """The same, for the sparse form."""
-        *parts, b, c = self.payoff.data
-        return Sparse(*parts, (len(b), len(c))), jnp.asarray(b, self.dtype), jnp.asarray(c, self.dtype)
+        columns, entries, rows, b, c = self.payoff.data[-5:]
+        return Sparse(columns, entries, rows, (len(b), len(c))), jnp.asarray(b, self.dtype), jnp.asarray(c, self.dtype)
 
     def constant(self) -> Array:
         """The constant that `coefficients` leaves out."""

@@ -88,7 +88,9 @@ def answer(method: Method, game: Game, request: Request, watch: Watch) -> Soluti
         if is_staged(game, request):
             watch.require_unlimited()
             return run(method.traceable, game, request)
-        solution = meshes.locally(lambda *posed: method.outside_jit(*posed, watch).solution, game, request)
+        solution = meshes.locally(
+            lambda game, request: method.outside_jit(game, request, watch).solution, game, request
+        )
         return _shaped(method, game, solution)
 
 
@@ -159,7 +161,8 @@ def maximize(
 def _alone(f: Callable[..., Any], sign: int, X: ConvexSet, **options: Any) -> Solution:
     if not callable(f):
         raise ValueError(f"f must be a function, but it is a {type(f).__name__}.")
-    return dataclasses.replace(solve(_Alone(f, sign), X, Box(0, 0), **options), y=None)
+    payoff: Any = _Alone(f, sign)
+    return dataclasses.replace(solve(payoff, X, Box(0, 0), **options), y=None)
 
 
 class _Alone(NamedTuple):

@@ -34,12 +34,14 @@ class Watch:
 
     def __init__(self, time_limit: Any = None) -> None:
         if time_limit is not None:
-            if not isinstance(time_limit, Real | np.ndarray | jax.Array) or np.ndim(time_limit) or not time_limit > 0:
+            is_number = isinstance(time_limit, Real) or getattr(time_limit, "shape", None) == ()
+            if not (is_number and time_limit > 0):
                 raise ValueError(f"time_limit must be a positive number of seconds, but it is {time_limit!r}.")
             time_limit = float(time_limit)
         self.left: float = math.inf if time_limit is None else time_limit  # seconds
         self.token = np.int32(next(_tokens) % 2**31)
-        self._name, self._text, self._line = "", "", None
+        self._name = self._text = ""
+        self._line: Any = None
         self._began = self._asked = self._steps = 0.0
 
     def __enter__(self) -> Self:

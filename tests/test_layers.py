@@ -123,7 +123,7 @@ def test_strict_promotion_flags_are_no_obstacle(method):
     def loss(A):
         if method is None:
             return rfp.solve_matrix(A).value
-        X = rfp.Polytope(jnp.ones((1, 2)), 1, lower=0)
+        X = rfp.Polytope(np.ones((1, 2)), 1, lower=0)
         return rfp.solve(lambda x, y: x @ A @ y + x @ x, X, rfp.Ball([0, 0], 1), method=method).x.sum()
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
@@ -148,7 +148,7 @@ import sys, jax, rfpjax as rfp
 traces = []
 function = jax.jit(lambda x: traces.append(rfp.Simplex(2)) or x)
 function(1.0), function(1.0)
-print(len(traces), [name for name in ("scipy.optimize", "highspy", "optax", "rustworkx", "tqdm") if name in sys.modules])
+print(len(traces), [*{"scipy.optimize", "highspy", "optax", "rustworkx", "tqdm"} & sys.modules.keys()])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "1 []"
 

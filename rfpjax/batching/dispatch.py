@@ -114,7 +114,7 @@ def _homes(inputs: Any) -> list[Any]:
         return found
     if not is_staged(inputs) and meshes.mesh_of():
         return list(jax.sharding.get_mesh().devices.flat)
-    device = jax.config.jax_default_device
+    device = backend.default_device()
     return jax.devices(device) if isinstance(device, str) else [device] if device else []
 
 

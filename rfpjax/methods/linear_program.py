@@ -42,9 +42,12 @@ class LinearProgram(Method):
         return None if takes else "One linear program needs a bilinear payoff on polytopes, with no temperature."
 
     def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
+        matrix: Any
+        b: Any
+        c: Any
         matrix, b, c = game.sparse_coefficients() if game.form == "sparse" else game.coefficients()
-        A = matrix.on_host() if game.form == "sparse" else lp.as_rows(np.asarray(matrix, float))  # type: ignore[union-attr]
-        b, c, constant = np.asarray(b, float), np.asarray(c, float), float(game.constant())  # type: ignore[assignment]
+        A = matrix.on_host() if game.form == "sparse" else lp.as_rows(np.asarray(matrix, float))
+        b, c, constant = np.asarray(b, float), np.asarray(c, float), float(game.constant())
         X, Y, starts = game.X.linear_rows(), game.Y.linear_rows(), (game.X.start, game.Y.start)
         assert X is not None and Y is not None
 

@@ -27,8 +27,13 @@ def on_accelerator(*arrays: Any) -> bool:
     """Whether the accelerator's settings are on. They follow the device that holds the arrays, or the default one."""
     if (chosen := _chosen.get()) is not None:
         return chosen
-    device = next(iter(committed_devices(arrays)), None) or jax.config.jax_default_device
+    device = next(iter(committed_devices(arrays)), None) or default_device()
     return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
+
+
+def default_device() -> Any:
+    """What `jax.default_device` was given: a device, a platform's name or None."""
+    return jax.default_device.value
 
 
 def committed_devices(*trees: Any) -> list[Any]:
@@ -55,7 +60,7 @@ def lenient(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **options: P.kwargs) -> T:
-        if jax.config.jax_numpy_rank_promotion == "allow" and jax.config.jax_numpy_dtype_promotion == "standard":
+        if (jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value) == ("allow", "standard"):
             return function(*args, **options)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **options)

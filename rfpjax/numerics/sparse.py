@@ -52,7 +52,8 @@ class Sparse(Node):
         if not isinstance(matrix, sparse.BCOO):
             raise ValueError(f"{name} must be a BCOO, a BCSR or a SciPy matrix, not a {type(matrix).__name__}.")
         matrix = matrix.update_layout(n_batch=0, n_dense=0) if matrix.n_sparse < 2 else matrix
-        return Sparse.padded(as_numbers(matrix.data, name), *jnp.unstack(jnp.asarray(matrix.indices), axis=1), shape)
+        rows, columns = jnp.unstack(jnp.asarray(matrix.indices), axis=1)
+        return Sparse.padded(as_numbers(matrix.data, name), rows, columns, shape)
 
     @staticmethod
     def padded(entries: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:

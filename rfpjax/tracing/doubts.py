@@ -41,7 +41,9 @@ def _is_jaxs_own(graph: Graph, equation: Any) -> bool:
     if equation.primitive.name == "stop_gradient":
         sources = graph.upstream(equation.invars, lambda each: each.primitive.name == "reduce_max")
         return not any(atom in graph.jaxpr.invars and graph.seats(atom) for atom in _read(equation, *sources))
-    return str(Path(jax.__file__).parent) in (jaxprs.rule_source(equation.params.get("jvp_jaxpr_fun")) or "")
+    source = jaxprs.rule_source(equation.params.get("jvp_jaxpr_fun")) or ""
+    # `defjvps` wraps anybody's rules in one of JAX's.
+    return str(Path(jax.__file__).parent) in source and "custom_derivatives" not in source
 
 
 def _read(*equations: Any) -> list[Any]:

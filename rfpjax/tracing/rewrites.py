@@ -77,7 +77,7 @@ def plainly(closed: Any) -> tuple[Any, list[Any]]:
             return [_sparse_product(equation, *operands)]
         if is_placed and equation.primitive.name == "custom_jvp_call":
             return _with_rule_anew(equation, functools.partial(_run, interpreter))(*operands)
-        changes = {name: None for name in SHARDINGS if name in equation.params}
+        changes: dict[str, Any] = {name: None for name in SHARDINGS if name in equation.params}
         changes |= {"precision": HIGHEST} if is_low_precision(equation) else {}
         return apply(
             equation.replace(params=equation.params | changes, ctx=context if is_placed else equation.ctx), operands

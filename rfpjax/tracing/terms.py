@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -80,7 +81,7 @@ def _careful_step(equation: Any, operands: list[_Term]) -> list[_Term]:
     if length <= WHOLE:
         return results
     if count == 1 and operation != "scatter-add" and all(sum(n > 1 for n in v.shape) == 1 for v in values[1:]):
-        terms = math.prod(value.ravel() for value in values).astype(result.value.dtype)
+        terms = functools.reduce(jnp.multiply, map(jnp.ravel, values)).astype(result.value.dtype)
         return [result._replace(value=long_total(terms).reshape(result.value.shape))]
     if result.size is None:
         return results

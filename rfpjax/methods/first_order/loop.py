@@ -243,7 +243,8 @@ class Loop(NamedTuple):
 
 
 def _unknown(slip: Array) -> Regrets:
-    return Regrets(*jnp.full((3, 2), jnp.inf, slip.dtype), slip)
+    far = jnp.full(2, jnp.inf, slip.dtype)
+    return Regrets(far, far, far, slip)
 
 
 def begin(game: Game, start: Pair | None, steps: Steps, only_coupling: bool) -> tuple[ScaledGame, Iterate, Any]:

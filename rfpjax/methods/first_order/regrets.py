@@ -53,7 +53,8 @@ def measure(scaled: ScaledGame, iterate: Iterate, sizes: Array) -> Regrets:
         offset = jnp.where(own.axes == 0, 0, own.origin / own.axes)
         slip += linalg.total(own.sensitivities(gradient, multiplier) * (jnp.abs(unit) + jnp.abs(offset)))
     bounds = jnp.stack(found, 1)
-    return Regrets(*jnp.where(jnp.isfinite(bounds), jnp.maximum(bounds, 0), jnp.inf), linalg.ulp(slip) * slip)
+    proofs, by_ridge, by_reach = jnp.where(jnp.isfinite(bounds), jnp.maximum(bounds, 0), jnp.inf)
+    return Regrets(proofs, by_ridge, by_reach, linalg.ulp(slip) * slip)
 
 
 def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multiplier: Any, reach: Array) -> Array:

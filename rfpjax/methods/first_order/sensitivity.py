@@ -69,14 +69,15 @@ def surrogate(game: Game, solution: Solution, memory: tuple[Any, Pair]) -> Surro
         moved = ScaledGame.of(game)
         shift = once * roots * change(jnp.concatenate(step(moved, units, gradients(moved, units)).units))
         moves = shift + P(lax.custom_linear_solve(product, signs * P(shift - J(shift)), solve, symmetric=True))
-        carried = [change(own.point(unit)) for own, unit in zip(moved.projections, (x, y), strict=True)]
+        triples = zip(moved.projections, base.projections, (x, y), strict=True)
+        carried = [new.point(unit) - old.point(unit) for new, old, unit in triples]
         parts = zip(answer, carried, still.projections, jnp.split(moves / roots, [len(x)]), strict=True)
         new_x, new_y = (point + once * carry + own.covector(move) for point, carry, own, move in parts)
         # The value's derivative is the Lagrangian's at the answer, so it needs no solve. Nothing in it is held still,
         # so that its own derivative is right too.
         found = gradients(base, (x, y))
-        parts = zip(moved.projections, found, (x, y), step(base, (x, y), found).multipliers, strict=True)
-        costs = [own.lagrangian(*rest) for own, *rest in parts]
+        rows = zip(moved.projections, found, (x, y), step(base, (x, y), found).multipliers, strict=True)
+        costs = [own.lagrangian(*rest) for own, *rest in rows]
         return new_x, new_y, game.payoff(answer[0] + carried[0], answer[1] + carried[1]) + change(costs[0] - costs[1])
 
     return function

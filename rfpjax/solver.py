@@ -74,12 +74,12 @@ def solve(
     with Watch(time_limit) as watch:
         if method is None and (solution := _as_one_program(payoff, X, Y, args, eps, key, temperature, watch)):
             return solution
-        method, game, request = pose(payoff, X, Y, args, eps, key, method, temperature)
+        chosen, game, request = pose(payoff, X, Y, args, eps, key, method, temperature)
         if start is not None:
             request = request._replace(start=_flat_start(game, start))
-        solution = answer(method, game, request, watch)
+        solution = answer(chosen, game, request, watch)
     # The name is part of a solution's pytree structure, which a loop's carry must keep.
-    is_kept = start is not None and is_traced(solution)
+    is_kept = start is not None and is_traced(solution) and method is None
     return dataclasses.replace(solution, method=start.method) if start and is_kept else solution
 
 

@@ -18,12 +18,14 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 T = TypeVar("T")
 # Seconds before the progress line appears, so that a short solve shows none, and between two drawings of it.
 QUIET, REDRAW = 1.0, 0.1
 UNLIMITED = 2**24
+# A report takes about a millisecond. So one is made for this many numbers read, or else for this many steps.
+REPORT_WORK, LONGEST_STRIDE = 2**26, 1024
 
 _running: dict[int, Watch] = {}
 _tokens = itertools.count()
@@ -123,6 +125,15 @@ def allowance(token: Array | None, steps: Any, gap: Any = math.inf, eps: Any = m
         return jnp.int32(UNLIMITED)
     news = jnp.stack([jnp.asarray(number, jnp.float32) for number in (steps, gap, eps)])
     return jax.pure_callback(_answer, jax.ShapeDtypeStruct((), np.int32), token, news, vmap_method="sequential")
+
+
+def now_and_then(token: Array | None, before: Array, work: int, steps: Array, *news: Array) -> Array:
+    """The same for steps that each read only `work` numbers, of which a loop had taken some `before`."""
+    if token is None:
+        return allowance(None, steps)
+    stride = min(max(REPORT_WORK // work, 1), LONGEST_STRIDE)
+    is_due = (before == 0) | (steps // stride > before // stride)
+    return lax.cond(is_due, lambda: allowance(token, steps, *news), lambda: allowance(None, steps))
 
 
 def ask(token: Any, steps: float, gap: float = math.inf, eps: float = math.inf) -> int:

@@ -64,7 +64,9 @@ def test_a_worst_case_reweighting_has_gradients_in_its_losses_and_its_limits():
             + jnp.sort(losses)[::-1] @ jnp.diff(jnp.minimum(jnp.arange(61) / (60 * share), 1))
         )
 
-    found, solution = jax.jit(jax.grad(value, (0, 1, 2), has_aux=True))(losses, 0.1, 0.21)
+    slopes = jax.jit(jax.grad(value, (0, 1, 2), has_aux=True))
+    (found, solution), (_, unmoved) = slopes(losses, 0.1, 0.21), slopes(losses, 0.0, 1.0)
+    assert unmoved.converged and abs(unmoved.value - 2 * losses.mean()) < 1e-5
     assert solution.converged and solution.method == "FirstOrder"
     for own, expected in zip(found, jax.grad(exact, (0, 1, 2))(losses, 0.1, 0.21), strict=True):
         np.testing.assert_allclose(own, expected, rtol=0.01, atol=1e-4)

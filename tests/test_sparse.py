@@ -77,7 +77,7 @@ def test_a_bilinear_game_on_large_polytopes_needs_no_presolve(stored, monkeypatc
 def test_a_sparse_polytope_serves_the_other_methods_unless_it_is_too_large():
     small = rfp.Polytope(scipy.sparse.csr_array(np.ones((1, 3))), [1], lower=0)
     assert small.contains(np.full(3, 0.3)) and not small.contains(np.full(3, 0.4))
-    deferred = rfp.Polytope(scipy.sparse.csr_array(np.ones((1, 300))), [1], lower=0)
+    deferred = rfp.Polytope(scipy.sparse.eye_array(5, 300), 0.5, lower=0, upper=1)
     assert jax.jit(lambda own: own.contains(own.interior))(deferred) and deferred.span == 300
     huge = rfp.Polytope(scipy.sparse.eye_array(9000), 1, lower=0)
     with pytest.raises(ValueError, match="move its rows into the payoff"):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rfpjax import watching
 from rfpjax.certify import tolerance
 from rfpjax.certify.certificate import Answer
 from rfpjax.certify.status import Findings, conclude
@@ -27,8 +28,6 @@ from rfpjax.solution import RUNNING, History, Solution
 # Rounds between readings of the gap. Summing a block on its own also keeps rounding from growing with the rounds.
 BLOCK = 128
 RECORDS_PER_DOUBLING = 4
-# Entries read between two reports to the host.
-REPORT_WORK = 2**18
 
 
 class _Tally(NamedTuple):
@@ -126,10 +125,8 @@ class GrigoriadisKhachiyan(Method):
             )
             answer = _answer(state, origin)
             solved = _tolerance(request, state, answer).accepts(answer.gap, False)
-            ended = rounds >= self.max_rounds
-            if request.watch is not None:
-                is_due = rounds % (BLOCK * max(REPORT_WORK // (BLOCK * sum(sizes)), 1)) == 0
-                ended |= lax.cond(is_due, lambda: ~request.allows(rounds, answer.gap), lambda: False)
+            allowed = watching.now_and_then(request.watch, rounds - BLOCK, sum(sizes), rounds, answer.gap)
+            ended = (rounds >= self.max_rounds) | (allowed == 0)
             status = Findings(non_finite=~jnp.isfinite(answer.gap), solved=solved, ended=ended).status
             slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(rounds.astype(game.dtype) / BLOCK)).astype(jnp.int32)
             return state._replace(status=status, history=state.history.record(slot, rounds, *answer.bounds))

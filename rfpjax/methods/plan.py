@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method
@@ -14,7 +15,7 @@ from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, has_
 from rfpjax.methods.interior import routes
 from rfpjax.methods.interior.method import Barrier, SmoothBarrier
 from rfpjax.numerics.pytree import is_staged
-from rfpjax.sets.base import is_polytope
+from rfpjax.sets.base import has_flat_walls, is_polytope
 from rfpjax.tracing import doubts
 
 # Past the first number of dimensions a player, the chains take seconds where Newton's method takes milliseconds.
@@ -27,8 +28,8 @@ SLOW, DEAR = 256, 1000
 BUDGET, LEAST_WORK = 96, 100_000
 
 
-def candidates(game: Game, request: Request, wants_chains: bool) -> list[Method]:
-    """The methods to try, in order. Any of them may refuse the game."""
+def candidates(game: Game, request: Request, wants_chains: bool, staged: bool) -> list[Method]:
+    """The methods to try, in order. Any of them may refuse the game. If the solve is `staged`, all are compiled."""
     X, Y = game.X, game.Y
     span, is_bounded = max(X.span, Y.span), X.bounded and Y.bounded
     if X.membership is None or Y.membership is None:
@@ -44,12 +45,12 @@ def candidates(game: Game, request: Request, wants_chains: bool) -> list[Method]
     if game.form == "bilinear" and routes.is_matrix_game(game):
         return [Barrier()]
     is_huge = routes.hessian_entries(game) > routes.MOST_ENTRIES
-    if (is_huge or (is_staged(game, request) and _is_a_layer(game))) and _suits_steps(game, request):
+    if (is_huge or (staged and _is_a_layer(game))) and _suits_steps(game, request):
         return [FirstOrder()]
     if is_linear:
-        return [*_trial(game, request), Barrier(), *([] if routes.is_matrix_game(game) else [Crossover()])]
-    needs_chains = is_bounded and span <= MOST_SAMPLED and (not is_staged(game, request) or _may_mislead(game))
-    return [*_trial(game, request), Barrier(), SmoothBarrier(), *([Annealed()] if needs_chains else [])]
+        return [*_trial(game, staged), Barrier(), *([] if routes.is_matrix_game(game) else [Crossover()])]
+    needs_chains = is_bounded and span <= MOST_SAMPLED and (not staged or _may_mislead(game))
+    return [*_trial(game, staged), Barrier(), SmoothBarrier(), *([Annealed()] if needs_chains else [])]
 
 
 def _suits_steps(game: Game, request: Request) -> bool:
@@ -61,23 +62,26 @@ def _is_a_layer(game: Game) -> bool:
     exact. L-BFGS copes with one ill-conditioned player, if it is small, and a linear one is no trouble at any size."""
     curved = [player for player in game.players if not player.ridge.is_whole]
     is_coupled = all(player.region.span and player.region.layout.size > 1 for player in game.players)
-    is_bounded = game.X.bounded and game.Y.bounded
+    # A projection that is read from an Oracle can prove wrong as it runs.
+    is_known = all(region.bounded and region.inequalities.concave for region in (game.X, game.Y))
     is_small = max(game.X.span, game.Y.span) <= SMALL
-    return is_bounded and len(curved) <= 1 and (is_small or not (curved or is_coupled)) and not routes.is_flat(game)
+    return is_known and len(curved) <= 1 and (is_small or not (curved or is_coupled)) and not routes.is_flat(game)
 
 
 def _may_mislead(game: Game) -> bool:
     """Whether the code shows a reason for which Newton's method might fail where the chains would not."""
-    is_plain = all(region.inequalities.concave or has_projection(region) for region in (game.X, game.Y))
+    is_plain = all(
+        region.inequalities.concave or has_flat_walls(region) or has_projection(region) for region in (game.X, game.Y)
+    )
     return not is_plain or doubts.hides_derivatives(game.payoff.code) or doubts.has_switches(game.payoff.code)
 
 
-def _trial(game: Game, request: Request) -> list[Method]:
+def _trial(game: Game, staged: bool) -> list[Method]:
     """Projected steps, unless Newton's are cheap. Under `jit` they must also be worth compiling."""
     order = routes.extent(game)[0]
     is_dense = game.X.bounded and game.Y.bounded and not routes.is_flat(game) and routes.large_seat(game) is None
     steps = BUDGET + order // 2 + order**3 // (8 * (game.size + LEAST_WORK))
-    is_worthwhile = order >= DEAR or (is_dense and (order >= SLOW or not is_staged(game, request)))
+    is_worthwhile = order >= DEAR or (is_dense and (order >= SLOW or not staged))
     return [Trial(min(steps, MAX_STEPS), order >= DEAR)] if is_worthwhile else []
 
 
@@ -90,12 +94,16 @@ class _Chains(Annealed):
         return "Annealed"
 
     def for_derivatives(self, game: Game, request: Request) -> Method:
-        return plan(game, request, None, wants_chains=False).traceable.for_derivatives(game, request)
+        return _taking(game, request, candidates(game, request, False, True)).traceable.for_derivatives(game, request)
 
 
 def plan(game: Game, request: Request, method: Method | None, wants_chains: bool = True) -> Method:
     """The method that was asked for, or the default. Raises ValueError, with each reason, if none takes the game."""
-    tried = candidates(game, request, wants_chains) if method is None else method.stages
+    tried = candidates(game, request, wants_chains, is_staged(game, request)) if method is None else method.stages
+    return _taking(game, request, tried)
+
+
+def _taking(game: Game, request: Request, tried: Sequence[Method]) -> Method:
     reasons = {each: each.refusal(game, request) for each in tried}
     stages = tuple(each for each, reason in reasons.items() if reason is None)
     if not stages:

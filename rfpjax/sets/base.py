@@ -196,6 +196,11 @@ def inequality_shapes(region: ConvexSet) -> list[tuple[str, tuple[int, ...]]]:
     return [(each.kind, each.slack.shape) for each in region.inequalities.at(vector)]
 
 
+@by_shape
+def has_flat_walls(region: ConvexSet) -> bool:
+    return all(each.flat for each in region.inequalities.at(jnp.pad(region.start, (0, len(region.inequalities.hosts)))))
+
+
 def start_fault(region: ConvexSet) -> Array:
     """The set's fault, or its start's. An infinite bound is no fault here."""
     own, start = region.fault(), region.start

@@ -125,10 +125,11 @@ class Reweighting(ConvexSet):
         if self._limits():
             cap = jnp.full_like(base[0], jnp.inf) if self.cvar is None else 1 / self.cvar
             return Divergences(base, self._limits(), cap, fixed)
-        caps = jnp.inf if self.cvar is None else self._caps()
-        return Budget(
-            jnp.where(fixed, base, 0), jnp.where(fixed, base, caps), jnp.ones_like(base), base[0] * 0 + 1, None
-        )
+        # At a share of 1 the set is one point, and any budget will do that has no axes.
+        is_point = self.cvar is not None and self.cvar == 1
+        caps = jnp.full_like(base, jnp.inf) if self.cvar is None else jnp.where(is_point, 1, self._caps())
+        budget = Budget(jnp.zeros_like(base), caps, jnp.ones_like(base), base[0] * 0 + 1, None)
+        return budget.replace(origin=jnp.where(is_point, base, budget.origin), axes=jnp.where(is_point, 0, budget.axes))
 
     def _slacks(self, vector: Array) -> list[Inequality]:
         fixed = self._fixed()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rfpjax import watching
 from rfpjax.game import Game, Pair, bilinear
 from rfpjax.methods.first_order import halpern, loop, regrets
 from rfpjax.sets import Simplex
@@ -18,7 +18,7 @@ from rfpjax.sets.domain import prepare
 MAX_STEPS, BLOCK = 1200, 16
 
 
-def head_start(A: Array, tolerance: Array, goes_on: Callable[[Array, Array], Array]) -> Pair:
+def head_start(A: Array, tolerance: Array, active: Array, watch: Any) -> Pair:
     """x and y for xᵀAy. The caller judges them: they may be far from the tolerance, or NaN."""
     rows, columns = (np.zeros(size, np.int8) for size in A.shape)
     payoff, (X, Y) = prepare(
@@ -32,7 +32,9 @@ def head_start(A: Array, tolerance: Array, goes_on: Callable[[Array, Array], Arr
         return halpern.review(scaled, state, found, steps), steps, found.sum()
 
     def is_open(carry: tuple[Any, Array, Array]) -> Array:
-        return (carry[2] > loop.FINAL_SHARE * tolerance) & (carry[1] < MAX_STEPS) & goes_on(*carry[1:])
+        _, steps, gap = carry
+        has_time = watching.now_and_then(watch, steps - BLOCK, A.size, steps) > 0
+        return active & (gap > loop.FINAL_SHARE * tolerance) & (steps < MAX_STEPS) & has_time
 
     return lax.while_loop(is_open, block, (first, jnp.zeros((), A.dtype), jnp.full((), jnp.inf, A.dtype)))[
         0

@@ -26,8 +26,8 @@ from rfpjax.methods.first_order.scaled import Iterate, ScaledGame, Steps
 from rfpjax.numerics import linalg, packing
 from rfpjax.numerics.pytree import select
 from rfpjax.sampling.noise import Noise
-from rfpjax.sets.base import start_fault
-from rfpjax.solution import RECORDS, RUNNING, History, earliest
+from rfpjax.sets.base import ConvexSet, start_fault
+from rfpjax.solution import RECORDS, RUNNING, History, Status, earliest, first_status
 
 # A block is this share of the steps so far, between the first two numbers. Near the target it may fall to the third.
 BLOCK_SHARE, USUAL_BLOCK, LONGEST_BLOCK, SHORTEST_BLOCK = 0.3, 8, 64, 2
@@ -124,7 +124,8 @@ class Loop(NamedTuple):
             needed = FORETOLD_SHARE * length * jnp.log(rough / wish) / jnp.log(old.gaps[1] / rough)
             usual = jnp.clip(jnp.ceil(BLOCK_SHARE * steps), USUAL_BLOCK, LONGEST_BLOCK)
             length = jnp.where(needed > 0, jnp.clip(jnp.ceil(needed), SHORTEST_BLOCK, usual), usual)
-            allowed = watching.allowance(self.request.watch, steps, rough, outer.certificate.tolerance.eps)
+            news, work = (steps, rough, outer.certificate.tolerance.eps), scaled.game.size
+            allowed = watching.now_and_then(self.request.watch, old.steps, work, *news)
             length = jnp.minimum(length, jnp.minimum(self.limits.max_steps - steps, allowed.astype(steps.dtype)))
             new = new._replace(ended=new.ended | (length <= 0))
             return new, jnp.where(is_due | new.ended, 0, length), reached
@@ -242,6 +243,11 @@ class Loop(NamedTuple):
         return found[0], found[1]
 
 
+def _fault(region: ConvexSet) -> Array:
+    """A traced bound that is infinite passes for a finite one, and the steps are then not made for it."""
+    return earliest(start_fault(region), first_status((region.bounded and region.unbounded().any(), Status.UNBOUNDED)))
+
+
 def _unknown(slip: Array) -> Regrets:
     far = jnp.full(2, jnp.inf, slip.dtype)
     return Regrets(far, far, far, slip)
@@ -258,7 +264,7 @@ def begin(game: Game, start: Pair | None, steps: Steps, only_coupling: bool) -> 
 def run(game: Game, request: Request, steps: Steps, limits: Limits, only_coupling: bool) -> Run:
     """Its memory is the best iterate, and the metrics."""
     scaled, first, state = begin(game, request.start, steps, only_coupling)
-    loop, fault = Loop(scaled, steps, limits, request, first.units), earliest(start_fault(game.X), start_fault(game.Y))
+    loop, fault = Loop(scaled, steps, limits, request, first.units), earliest(_fault(game.X), _fault(game.Y))
     zero, no, far = jnp.zeros((), game.dtype), jnp.bool_(False), jnp.full(2, jnp.inf, game.dtype)
     search = _Search(state, first, _unknown(zero), zero, far, far.at[1].set(0), Travel.none(game.dtype), no, no, no, no)
     points = scaled.points(first.units)

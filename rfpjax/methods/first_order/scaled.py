@@ -46,9 +46,8 @@ class ScaledGame(NamedTuple):
 
     @property
     def sound(self) -> Array:
-        """Whether the projections are those of the sets. A traced bound that is infinite passes for a finite one."""
-        ends = [~region.unbounded().any() for region in (self.game.X, self.game.Y) if region.bounded]
-        return jnp.stack([projection.sound for projection in self.projections] + ends).all()
+        """Whether the projections are those of the sets."""
+        return self.projections[0].sound & self.projections[1].sound
 
     def first(self, start: Pair | None) -> Iterate:
         """In the middle of the sets, or at a given start."""

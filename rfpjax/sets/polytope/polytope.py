@@ -26,8 +26,9 @@ from rfpjax.sets.projections.reading import read_projection
 from rfpjax.solution import Status
 from rfpjax.tracing.inequalities import Inequality
 
-# From this many variables the presolve takes seconds, so it waits until it is needed.
-LEAST_DEFERRED = 300
+# From this many variables the presolve takes seconds. If under this share of the rows is filled, HiGHS is far faster, so
+# the presolve waits until it is needed.
+LEAST_DEFERRED, MOST_DENSITY = 300, 0.05
 # It works on dense matrices. A sparse polytope is presolved only if those have no more entries than this.
 MOST_PRESOLVED = 20_000_000
 TOO_LARGE = (
@@ -64,7 +65,7 @@ class Polytope(ConvexSet):
         given = {name: _read(value, f"Polytope's {name}") for name, value in named.items() if value is not None}
         with jax.ensure_compile_time_eval():
             _require_numbers(given)
-            if _size(given) < LEAST_DEFERRED or is_traced(given):
+            if is_traced(given) or not _is_large_and_sparse(given):
                 self._presolve(given)
             else:
                 self._deferred = given, _as_stated(given)
@@ -226,6 +227,13 @@ def _require_numbers(given: dict[str, Any]) -> None:
         require(lambda v: ~np.isnan(v), f"Polytope's {name} holds a NaN.", entries)
         if name in ("A", "A_eq", "b_eq"):
             require(np.isfinite, f"Polytope's {name} must be finite.", entries)
+
+
+def _is_large_and_sparse(given: dict[str, Any]) -> bool:
+    matrices = [given[name] for name in ("A", "A_eq") if name in given]
+    places = sum(math.prod(matrix.shape) for matrix in matrices)
+    entries = sum(np.count_nonzero(np.asarray(matrix.entries if is_sparse(matrix) else matrix)) for matrix in matrices)
+    return _size(given) >= LEAST_DEFERRED and entries < MOST_DENSITY * places
 
 
 def _as_stated(given: dict[str, Any]) -> StatedPolytope:

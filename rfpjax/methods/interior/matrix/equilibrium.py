@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.certify.tolerance import Sizes, Tolerance
+from rfpjax.game import Request
 from rfpjax.methods.first_order.head_start import head_start
 from rfpjax.methods.interior.matrix import twins
 from rfpjax.methods.interior.matrix.algebra import newton_system, times, times_left, total
@@ -43,10 +44,14 @@ LEAST_SIDE = 160
 
 class Budget(NamedTuple):
     max_steps: int | None
-    has_time: Callable[[Array, Array], Array | bool]  # of the steps and the gap
+    request: Request
+    unit: Array  # of a gap
 
     def is_spent(self, steps: Array, gap: Array, usual: int) -> Array:
-        return ~((steps < (self.max_steps or usual)) & self.has_time(steps, gap))
+        return ~(
+            (steps < (self.max_steps or usual))
+            & (self.request.watch is None or self.request.allows(steps, self.unit * gap))
+        )
 
 
 class Play(NamedTuple):
@@ -218,7 +223,7 @@ def _solve(budget: Budget, A: Array, target: Callable[[Play], Array], guess: Arr
 
     known = _Candidate(pure := _pure(A, flat), target(pure))
     if min(A.shape[:2]) >= LEAST_SIDE:
-        x, y = head_start(A, guess, lambda steps, gap: ~known.good & budget.has_time(steps, gap))
+        x, y = head_start(A, guess, ~known.good, budget.request.watch)
         known = better(bounded(A, x, y, 0 * x + flat, 0 * y + flat), known, ~known.good)
 
     def advance(state: _State) -> _State:

@@ -44,8 +44,7 @@ def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
     # The smaller side gives the order of the factorisation.
     turned = len(unit) > unit.shape[1]
     posed = -unit.T if turned else unit
-    # A batch's games would each have their own gap, and only a single game is watched.
-    budget = Budget(max_steps, lambda steps, gap: request.watch is None or request.allows(steps, 2 * scale * gap))
+    budget = Budget(max_steps, request, 2 * scale)
     if request.temperature is not None:
         outcome = games_last(partial(logit.solve, budget))(posed, request.temperature / 2 / scale)
     elif request.eps is None:

@@ -16,7 +16,7 @@ from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import Layout, PyTree, is_float, is_traced, ravel
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
-from rfpjax.sets.base import as_point, require_set
+from rfpjax.sets.base import finite_point, require_set
 from rfpjax.solution import Solution, Status
 from rfpjax.solver import solve
 from rfpjax.tracing import Arguments
@@ -81,7 +81,7 @@ def fit(
 
     if not isinstance(steps, int) or steps < 1:
         raise ValueError(f"steps must be a positive integer, not {steps!r}.")
-    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), as_point(params, "params"))
+    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), finite_point(params, "params"))
     observed, arguments = _observations(X, Y, x, y, Arguments(args))
     count = len(jax.tree.leaves(observed)[0])
     keys = jax.random.split(as_one_key(key), (steps, count))
@@ -149,7 +149,7 @@ def _observations(X: ConvexSet, Y: ConvexSet, x: PyTree, y: PyTree, arguments: A
     leading, observed = set(), []
     for name, region, seen in (("x", X, x), ("y", Y, y)):
         require_set(region, name.upper())
-        observed.append(None if seen is None else as_point(seen, f"The observed {name}"))
+        observed.append(None if seen is None else finite_point(seen, f"The observed {name}"))
         if seen is not None:
             found, wanted = Layout(observed[-1]), region.layout
             games = found.shapes[0][: max(len(found.shapes[0]) - len(wanted.shapes[0]), 0)][:1]

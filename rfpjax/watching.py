@@ -101,6 +101,8 @@ class Watch:
             threading.Thread(target=work).start()
             while not wait([future], REDRAW).done:
                 self.show(self._text)
+            if self._line is not None:
+                self.show(self._text)
             return future.result()
         finally:  # After Ctrl-C the loop finds no watch, and ends.
             del _running[int(self.token)]

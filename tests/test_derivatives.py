@@ -1,4 +1,4 @@
-"""Derivatives against finite differences of exact solvers."""
+"""The chains' derivatives against finite differences of exact solvers."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import rfpjax as rfp
 from benchmarks.games.matrix import by_linprog
 from benchmarks.games.oracle import hidden
 from tests.calculus import differences, error
+
+CHAINS = rfp.Annealed()
 
 
 def outputs(solution):
@@ -23,7 +25,9 @@ def exact_matrix_game(A):
 
 def test_bilinear_games_in_reverse_mode():
     X, Y = hidden("simplex", 4), hidden("simplex", 5)
-    jacobian = jax.jit(jax.jacrev(lambda A: outputs(rfp.solve(lambda x, y, A: x @ A @ y, X, Y, args=(A,)))))
+    jacobian = jax.jit(
+        jax.jacrev(lambda A: outputs(rfp.solve(lambda x, y, A: x @ A @ y, X, Y, args=(A,), method=CHAINS)))
+    )
     for seed in range(4):
         A = np.random.default_rng(seed).uniform(-1, 1, (4, 5)) + np.eye(4, 5)
         found, exact = jacobian(A), differences(exact_matrix_game, A)
@@ -53,7 +57,7 @@ def test_strongly_convex_games_and_the_arrays_of_sets_in_forward_mode():
     def solved(theta):
         b, center, shape, lower, upper = jnp.split(theta, [4, 6, 10, 12])
         X, Y = rfp.Ellipsoid(center, shape.reshape(2, 2)), rfp.Box(lower, upper)
-        return outputs(rfp.solve(lambda x, y: curved(x, y, b), X, Y))
+        return outputs(rfp.solve(lambda x, y: curved(x, y, b), X, Y, method=CHAINS))
 
     jacobian = jax.jit(jax.jacfwd(solved))
     for b in ([0.01, -0.02, 0.01, 0.02], [0.3, -0.2, 0.3, 0.4], [2.5, -1.0, 2.0, 0.4]):
@@ -78,7 +82,9 @@ def test_a_bilinear_game_on_balls_with_moving_radii():
 
     def solved(theta):
         X, Y = rfp.Ball(theta[:2], theta[2]), rfp.Ball(jnp.zeros(2), theta[3])
-        return outputs(rfp.solve(lambda x, y: x @ COUPLING @ y + 2 * x[0] + x[1] + y[0] - 2 * y[1], X, Y))
+        return outputs(
+            rfp.solve(lambda x, y: x @ COUPLING @ y + 2 * x[0] + x[1] + y[0] - 2 * y[1], X, Y, method=CHAINS)
+        )
 
     theta = np.array([0.1, -0.2, 1.0, 1.5])
     found, expected = jax.jacfwd(solved)(theta), differences(exact, theta)
@@ -88,7 +94,9 @@ def test_a_bilinear_game_on_balls_with_moving_radii():
 def test_the_value_has_the_right_slope_at_a_kink():
     """min over x of |x - θ| + x/2 is θ/2, though the slope in θ is ±1 at every point near the solution."""
     box = rfp.Box(-1.0, 1.0)
-    slope = jax.grad(lambda theta: rfp.solve(lambda x, y: jnp.abs(x - theta) + x / 2 + y, box, box).value)(0.3)
+    slope = jax.grad(
+        lambda theta: rfp.solve(lambda x, y: jnp.abs(x - theta) + x / 2 + y, box, box, method=CHAINS).value
+    )(0.3)
     assert slope == pytest.approx(0.5, rel=0.01)
 
 

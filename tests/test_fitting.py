@@ -23,6 +23,7 @@ def test_it_recovers_hidden_parameters_despite_a_broken_game():
     np.testing.assert_allclose(result.converged, 5 / 6)
 
 
+@pytest.mark.slow
 def test_free_variables_are_fitted_from_a_start():
     free, guess = rfp.Reals(2), {"coupling": 0.5, "bias": np.zeros(2)}
     first = rfp.solve(payoff, free, free, args=(guess, np.ones(2)))

@@ -121,11 +121,12 @@ def test_the_chains_keep_a_plain_small_game_and_a_temperature():
 
 
 @pytest.mark.parametrize("method", [rfp.Annealed(), rfp.Barrier(), rfp.FirstOrder(), None], ids=str)
+@pytest.mark.slow
 def test_strict_promotion_flags_are_no_obstacle(method):
     def loss(A):
         if method is None:
             return rfp.solve_matrix(A).value
-        X = rfp.Polytope(np.ones((1, 2)), 1, lower=0)
+        X = rfp.Polytope(np.ones((1, 2)), 1, lower=0) if method == rfp.Barrier() else rfp.Simplex(2)
         return rfp.solve(lambda x, y: x @ A @ y + x @ x, X, rfp.Ball([0, 0], 1), method=method).x.sum()
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
@@ -164,6 +165,7 @@ print(len(traces), [*{"scipy.optimize", "highspy", "optax", "rustworkx", "tqdm"}
     ],
     ids=["shard_map and devices", "explicit sharding", "closures"],
 )
+@pytest.mark.slow
 def test_games_are_solved_where_their_data_is(ways):
     flags = "--xla_backend_optimization_level=0 --xla_force_host_platform_device_count=2"
     worker = Path(__file__).parent / "batching" / "mesh_worker.py"

@@ -15,6 +15,7 @@ def scalar_game(theta, scale=1.0, key=None):
     return rfp.solve(lambda x, y: x**2 / 2 + theta * x + x * y - y**2 / 2, box, box, eps=1e-5, key=key)
 
 
+@pytest.mark.slow
 def test_nestings_agree_with_a_loop():
     thetas, scales = jnp.array([-0.8, 0.3, 1.2]), jnp.array([1.0, 2.0, 3.0])
     keys = jax.random.split(jax.random.key(0), 3)

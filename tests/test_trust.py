@@ -87,6 +87,7 @@ def test_projected_steps_leave_every_one_of_hundreds_of_switches():
     assert solution.converged and game.regret(x) <= solution.gap
 
 
+@pytest.mark.slow
 def test_one_false_corner_among_hundreds_is_caught_and_the_default_then_solves_the_smooth_payoff():
     """A loop hides the kink that cancels `maximum`. Only one coordinate's answer is near it."""
     game = spelled.SpelledGame.draw("half-hidden softplus", "Reals", 200, 0)

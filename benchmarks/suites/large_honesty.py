@@ -14,6 +14,8 @@ from benchmarks.harness import LEDGER, Case, Record, Settings
 
 # The default, or a share of the value.
 GAPS = (None, 1e-3, None, 1e-4)
+# Seconds for a game.
+PATIENCE = 2.0
 PAIRS = [
     ("box", "box"),
     ("ridge", "rows"),
@@ -42,10 +44,9 @@ def games(sides: list[str], size: int, seeds: int) -> Iterator[Record]:
     entries, ratios, statuses, steps, false_proofs = [], [], Counter[str](), [], 0
     for seed in range(seeds):
         game, share = composed.draw((sides[0], sides[1]), size, seed), GAPS[seed % len(GAPS)]
-        # Halfway there, the value is known well enough to set a gap.
-        rough = game.solve(eps=1e30) if share else None
-        eps = None if rough is None else share * abs(float(game.solve(eps=0.1 * abs(rough.value)).value))
-        solution = game.solve(eps=eps)
+        # A moment's work gives the value well enough to set a gap.
+        eps = share and share * abs(float(game.solve(time_limit=PATIENCE / 20).value))
+        solution = game.solve(eps=eps or None, time_limit=PATIENCE)
         lower, upper = game.bracket(*(np.asarray(point, float) for point in (solution.x, solution.y)))
         ratio = (upper - lower) / float(solution.eps)
         false_proofs += bool(solution.certified and (solution.lower > lower or solution.upper < upper))

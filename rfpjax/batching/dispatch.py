@@ -9,7 +9,7 @@ import operator
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -63,13 +63,10 @@ def spread(
     if chunk_size is not None and (not hasattr(chunk_size, "__index__") or chunk_size < 1):
         raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
     traced = is_staged(inputs)  # The whole batch must then be one computation.
-    if (
-        traced
-        and devices is None
-        and count
-        and (own := meshes.mesh_of(inputs))
-        and len(own.manual_axes) < len(own.shape)
-    ):
+    own = meshes.mesh_of(inputs if traced else ())
+    if own is not None and devices is not None:
+        raise ValueError("Under a mesh of your own, each game is solved where its data is. Leave devices out.")
+    if own is not None and count and len(own.manual_axes) < len(own.shape):
         return _on_own_mesh(task, inputs, axes)
     # Under `jit` the data's place is not known, and a mesh could only contradict it.
     homes = [] if devices is not None else _homes(inputs)
@@ -105,15 +102,13 @@ def spread(
         size = width
     workers = CALLS_PER_CORE * (os.cpu_count() or 1) if on_cpu and mesh is None and task.concurrent else 1
     results = _gather(_stream(plan, leaves, count, size, workers), count, progress)
-    return jax.device_put(results, homes[0]) if len(homes) == 1 and meshes.mesh_of() is None else results
+    return jax.device_put(results, homes[0]) if len(homes) == 1 else results
 
 
 def _homes(inputs: Any) -> list[Any]:
-    """The devices that the caller has chosen: by committing the data, by a mesh, or as the default."""
+    """The devices that the caller has chosen: by committing the data, or as the default."""
     if found := backend.committed_devices(inputs):
         return found
-    if not is_staged(inputs) and meshes.mesh_of():
-        return list(jax.sharding.get_mesh().devices.flat)
     device = backend.default_device()
     return jax.devices(device) if isinstance(device, str) else [device] if device else []
 
@@ -147,21 +142,14 @@ def _rows(array: Any, start: int, size: int) -> Any:
 def _stream(plan: _Plan, leaves: list[Any], count: int, size: int, workers: int) -> Iterator[PyTree]:
     """The results of calls of one shape, in order, on the host."""
     mesh, x64 = plan.mesh, jnp.result_type(float) == np.float64
-    by_shard = (
-        mesh is not None and plan.task.chaotic and meshes.mesh_of() is None and mesh.devices.flat[0].platform == "cpu"
-    )
+    by_shard = mesh is not None and plan.task.chaotic and mesh.devices.flat[0].platform == "cpu"
 
     accelerator = backend.on_accelerator() if mesh is None else mesh.devices.flat[0].platform != "cpu"
-    is_meshed = mesh is not None and meshes.mesh_of() is not None
 
     @contextmanager
     def settings() -> Iterator[None]:
-        """The caller's do not reach another thread, and its mesh is not the batch's."""
-        with (
-            enable_x64(x64),
-            backend.accelerator_settings(accelerator),
-            jax.set_mesh(mesh) if is_meshed else nullcontext(),
-        ):
+        """The caller's do not reach another thread."""
+        with enable_x64(x64), backend.accelerator_settings(accelerator):
             yield
 
     def inputs(start: int) -> list[Any]:

@@ -263,6 +263,12 @@ def as_point(point: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: as_float(leaf, name), point, is_leaf=is_array)
 
 
+def finite_point(point: PyTree, name: str) -> PyTree:
+    point = as_point(point, name)
+    require_point(point, name)
+    return point
+
+
 def require_point(point: PyTree, name: str) -> None:
     if Layout(point).size == 0:
         raise ValueError(f"{name} has no entries. Give a point inside the set.")

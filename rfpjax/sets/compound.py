@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted, ravel
-from rfpjax.sets.base import ConvexSet, as_point, require_membership, require_point, require_set
+from rfpjax.sets.base import ConvexSet, finite_point, require_membership, require_set
 from rfpjax.sets.capabilities import (
     Directions,
     Equalities,
@@ -247,8 +247,7 @@ class Intersection(_Compound):
     def __init__(self, *sets: ConvexSet, interior: PyTree) -> None:
         self._adopt(sets)
         require_membership(self, "An Intersection")
-        self.interior = as_point(interior, "Intersection's interior")
-        require_point(self.interior, "Intersection's interior")
+        self.interior = finite_point(interior, "Intersection's interior")
         for part in sets:
             if part.layout.shapes != self.layout.shapes:
                 raise ValueError(f"Intersection's interior has shape {self.layout}, but a part has {part.layout}.")

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax.numerics.pytree import PyTree, as_float, cast, default_dtype, is_traced, working_dtype
-from rfpjax.sets.base import ConvexSet, as_point, require, require_point
+from rfpjax.sets.base import ConvexSet, finite_point, require
 from rfpjax.sets.capabilities import Equalities, Inequalities, Membership
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.reading import read_projection
@@ -55,8 +55,7 @@ class Oracle(ConvexSet):
         inner_radius: ArrayLike | None = None,
     ) -> None:
         self.test, self.args = contains, Arguments(args)
-        self.interior = as_point(interior, "Oracle's interior")
-        require_point(self.interior, "Oracle's interior")
+        self.interior = finite_point(interior, "Oracle's interior")
         self.stated = None if equalities is None else _plane(equalities, self.layout.size)
         self.rank = 0 if self.stated is None or is_traced(self.stated[0]) else _clear_rank(np.asarray(self.stated[0]))
         self.radius, self.inner_radius = _distance(radius, "radius"), _distance(inner_radius, "inner_radius")

@@ -64,6 +64,7 @@ def test_two_devices_match_one(reference, tmp_path):
     np.testing.assert_allclose(result["x"], reference.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(reference, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -73,6 +74,7 @@ def test_two_processes_match_one(reference, tmp_path):
         np.testing.assert_allclose(result["x"], reference.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_vmap_over_1024_games_with_lapack_on_both_sides_loses_none():
     """The spectral norm of a 2×2 matrix calls LAPACK. Its ball's support function is the nuclear norm."""
     ball = rfp.Oracle(lambda M: jnp.linalg.eigvalsh(M.T @ M)[-1] <= 1, jnp.zeros((2, 2)))

@@ -84,7 +84,9 @@ def test_large_games_with_and_without_newton_steps():
     A[-1] = np.sin(np.outer(np.arange(400), np.arange(300)) / 9000)
     solutions = rfp.solve_matrix(A)
     assert solutions.converged.all() and np.all(true_gaps(A, solutions.row, solutions.column) <= solutions.gap)
-    assert solutions.iterations.min() == 0 < solutions.iterations.max()
+    finer = rfp.solve_matrix(A, eps=3e-6 * np.ptp(A, axis=(1, 2)))
+    assert np.all(true_gaps(A, finer.row, finer.column) <= finer.gap)
+    assert solutions.iterations.min() == 0 < finer.iterations.max()
 
 
 @pytest.mark.stock

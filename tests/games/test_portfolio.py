@@ -17,6 +17,7 @@ ROUTES = pytest.mark.parametrize(
 
 
 @ROUTES
+@pytest.mark.slow
 def test_robust_markowitz(precision, eps, method):
     with precision():
         solution = rfp.solve(
@@ -35,6 +36,7 @@ def test_the_embedded_moments_are_those_of_the_returns(data):
 
 
 @ROUTES
+@pytest.mark.slow
 def test_robust_bonds(data, precision, eps, method):
     names = ("C", "F", "p", "mu_joint", "sigma_joint_inverse", "target_weights")
     flows, factors, prices, mean, metric, target = (

@@ -63,6 +63,7 @@ def quadratic(x, y, curvature, pull):
     return x @ curvature @ x / 2 - pull @ x + y * x[0] - y**2 / 2
 
 
+@pytest.mark.slow
 def test_newton_takes_over_a_hard_game_and_gives_the_derivatives_in_either_case():
     """With y at its best, x minimises a quadratic. Its least point is inside the ball."""
     rng = np.random.default_rng(0)

@@ -53,6 +53,7 @@ def test_robust_softmax_regression_on_badly_scaled_features(adversary):
     [(("ridge in a box", "kl"), 6), (("false ridge", "rows"), 5), (("ridge", "exponential"), 2)],
     ids=str,
 )
+@pytest.mark.slow
 def test_no_ill_conditioned_game_converges_falsely(sides, least):
     """A step that overshoots an exponential can leave a free player at the origin, where it has no reach."""
     converged = 0

@@ -56,6 +56,7 @@ def hidden_kinks(x, y, target, weight):
     return weight * distances.sum() + x @ x / 2 + 1
 
 
+@pytest.mark.slow
 def test_the_chains_take_over_where_barrier_fails():
     target = np.float32([0.1, -0.2, 0.3])
     solve = lambda target, weight, **options: rfp.solve(

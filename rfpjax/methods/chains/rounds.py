@@ -69,7 +69,7 @@ class RoundMethod(ChainMethod):
         if watch.is_limited:
             _stint.compiled(self, game, request, state, np.zeros(2, np.int32))
         while True:
-            count = max(int(program.checks * min(watch.left / STINT, 1)), 1)
+            count = program.checks if watch.left >= STINT else max(int(program.checks * watch.left / STINT), 1)
             started, span = time.perf_counter(), np.array([checks, checks + count], np.int32)
             state, solution, news = _stint(self, game, request, state, span)
             # Waiting, unlike reading, hears Ctrl-C.

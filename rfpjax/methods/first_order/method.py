@@ -17,6 +17,8 @@ from rfpjax.tracing.static import by_shape
 
 # A solve that has stalled ends long before this.
 MAX_STEPS = 50_000
+# Up to this many numbers in a game, a step costs little more than launching its kernels.
+MOST_SHARPENED = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +65,7 @@ class FirstOrder(Method):
         return ()
 
     def for_derivatives(self, game: Game, request: Request) -> Method:
-        return self if self.is_slow(game) else _Sharp(self.max_steps)
+        return self if game.size > MOST_SHARPENED else _Sharp(self.max_steps)
 
     def run(self, game: Game, request: Request) -> Run:
         curved = [player.seat for player in game.players if not player.ridge.is_whole]

@@ -26,8 +26,8 @@ from rfpjax.sets.projections.reading import read_projection
 from rfpjax.solution import Status
 from rfpjax.tracing.inequalities import Inequality
 
-# From this many variables the presolve takes seconds. If under this share of the rows is filled, HiGHS is far faster, so
-# the presolve waits until it is needed.
+# From this many variables the presolve takes seconds. If under this share of the rows is filled, HiGHS is far faster,
+# so the presolve waits until it is needed.
 LEAST_DEFERRED, MOST_DENSITY = 300, 0.05
 # It works on dense matrices. A sparse polytope is presolved only if those have no more entries than this.
 MOST_PRESOLVED = 20_000_000

@@ -33,6 +33,9 @@ class StatedPolytope(ConvexSet):
     def _inside(self, point: Array) -> Array:
         blur = linalg.ulp(point) * jnp.abs(point).max() + EQUALITY_TOLERANCE * jnp.abs(point)
         sums, allowed = self.rows @ point, self.rows.replace(entries=jnp.abs(self.rows.entries)) @ blur
+        # A long row is added term by term.
+        counts = self.rows.replace(entries=jnp.ones_like(self.rows.entries)) @ jnp.ones_like(point)
+        allowed *= 1 + counts * (linalg.ulp(point) / 4 / EQUALITY_TOLERANCE)
         meets_rows = jnp.all((sums >= self.least - allowed) & (sums <= self.most + allowed))
         return meets_rows & jnp.all((point >= self.lower) & (point <= self.upper))
 

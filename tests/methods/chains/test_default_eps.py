@@ -15,6 +15,7 @@ CHAINS = rfp.Annealed()
 
 
 @pytest.mark.parametrize("kind", [wide_games.quadratic_program, wide_games.linear_program, wide_games.matrix_game])
+@pytest.mark.slow
 def test_a_wide_box_or_an_unused_cost_leaves_the_value_alone(kind):
     """In about one in twenty of the wide programs, a response overshoots and has to be taken back."""
     for seed in range(30):

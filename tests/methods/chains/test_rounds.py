@@ -79,6 +79,7 @@ def test_an_interruption_stops_play_between_stints(name, short_stints, monkeypat
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
+@pytest.mark.slow
 def test_a_finished_game_is_left_alone_while_its_batch_plays_on(accelerator):
     with backend.accelerator_settings(accelerator):
         batch = jax.jit(jax.vmap(lambda eps: solve(eps=eps)))

@@ -71,6 +71,7 @@ def test_each_seat_runs_its_own_branch_under_any_vmap(accelerator):
     np.testing.assert_array_equal(second, pairs[:, 1:] * np.arange(3) + 110)
 
 
+@pytest.mark.slow
 def test_the_accelerators_settings_solve_unequal_players_and_differentiate():
     """The value is the least of |x - a|² over a rotated cube, plus the largest of b."""
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]

@@ -52,6 +52,7 @@ SOFTPLUS = {
 
 
 @pytest.mark.parametrize("form", SOFTPLUS)
+@pytest.mark.slow
 def test_kinks_that_cancel_give_no_false_answer(form):
     """The sum of softplus(z) - shares z is least where z holds the logits. Each form is smooth, with kinks at 0."""
     shares = np.array([0.5, 0.3, 0.2, 0.9])
@@ -176,7 +177,12 @@ def test_a_start_halves_the_steps_and_any_start_gives_the_right_answer():
             r"uses \|.*Annealed",
         ),
         (lambda: rfp.minimize(jnp.sum, rfp.Reals(2), method=rfp.Annealed()), "unbounded"),
-        (lambda: rfp.minimize(lambda x: abs(x.sum()), rfp.Simplex(10**6)), "no kink.*not a sum of terms.*limits are"),
+        (
+            lambda: rfp.minimize(
+                lambda x: x.sum() ** 2, rfp.Oracle(lambda p: (p @ p <= 1) & (p[0] <= 0.5), np.zeros(10**5))
+            ),
+            "cheap projection.*not a sum of terms.*limits are",
+        ),
         (lambda: rfp.solve(jnp.dot, rfp.Simplex(10**5), rfp.Simplex(10**5), method=BARRIER), "only one player"),
         (lambda: rfp.minimize(jnp.sum, rfp.Simplex(10**5), method=rfp.Annealed()), "too large for the chains"),
         (lambda: rfp.minimize(jnp.sum, rfp.Simplex(2), start=np.zeros(2)), "Solution of a similar game"),

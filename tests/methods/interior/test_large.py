@@ -32,6 +32,7 @@ def test_robust_learning_agrees_with_an_independent_gap(loss, kind, form):
 
 
 @pytest.mark.parametrize(("loss", "share"), [("logistic", 0.5), ("hinge", 0.7)])
+@pytest.mark.slow
 def test_a_start_saves_steps_where_weights_must_cross_and_an_unrelated_one_does_no_harm(loss, share):
     task, rng = Task(loss, "cvar", synthetic(2000, 10)), np.random.default_rng(0)
     sets, margins = (rfp.Reals(10), task.built_in()), task.margins

@@ -9,6 +9,7 @@ from tests.calculus import differences, error
 BARRIER = rfp.Barrier()
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_payoff_the_walls_and_the_equalities_match_finite_differences(x64):
     def solved(theta):
         pull, axes, plane = theta[:4], theta[4:8], theta[8:12]
@@ -34,6 +35,7 @@ def test_derivatives_in_the_payoff_the_walls_and_the_equalities_match_finite_dif
 
 
 @pytest.mark.parametrize("method", [BARRIER, rfp.Annealed()], ids=["Barrier", "Annealed"])
+@pytest.mark.slow
 def test_a_wall_of_an_oracle_or_a_polytope_can_be_learned_under_either_method(method):
     """x is the point of a disc nearest to `far`, and y the vertex (0, h / g) of a triangle."""
     far = np.array([3.0, 4.0])

@@ -101,7 +101,7 @@ class Watch:
             threading.Thread(target=work).start()
             while not wait([future], REDRAW).done:
                 self.show(self._text)
-            if self._line is not None:
+            if time.perf_counter() - self._began >= QUIET:
                 self.show(self._text)
             return future.result()
         finally:  # After Ctrl-C the loop finds no watch, and ends.

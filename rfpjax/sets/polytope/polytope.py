@@ -233,7 +233,7 @@ def _is_large_and_sparse(given: dict[str, Any]) -> bool:
     matrices = [given[name] for name in ("A", "A_eq") if name in given]
     places = sum(math.prod(matrix.shape) for matrix in matrices)
     entries = sum(np.count_nonzero(np.asarray(matrix.entries if is_sparse(matrix) else matrix)) for matrix in matrices)
-    return _size(given) >= LEAST_DEFERRED and entries < MOST_DENSITY * places
+    return _size(given) >= LEAST_DEFERRED and int(entries) < MOST_DENSITY * places
 
 
 def _as_stated(given: dict[str, Any]) -> StatedPolytope:

@@ -55,9 +55,17 @@ def _ours(game: LargeGame, solution: rfp.Solution, timing: Record) -> Record:
     return {"contestant": solution.method, "correct": not solution.converged or truth <= solution.eps} | facts | timing
 
 
-def _gradient_cost(value: Callable[[Any], Any], data: Any, repeats: int) -> Record:
-    """The time of the value with its gradient in all the data, over that of the value."""
-    calls = (functools.partial(jax.jit(each), data) for each in (value, jax.value_and_grad(value)))
+def _gradient_cost(solve: Callable[[Any], rfp.Solution], data: Any, repeats: int) -> Record:
+    """The time of the value with its gradient in all the data, over that of the value.
+
+    Both give the status too. XLA would drop the checks from a call that did not, but the gradient needs them.
+    """
+
+    def value(data: Any) -> tuple[Any, Any]:
+        solution = solve(data)
+        return solution.value, solution.status
+
+    calls = (functools.partial(jax.jit(each), data) for each in (value, jax.value_and_grad(value, has_aux=True)))
     (_, plain), (_, both) = side_by_side(*calls, repeats=repeats)
     return {"contestant": "with the gradient", "time_over_solve": both["seconds"] / plain["seconds"]}
 
@@ -73,7 +81,7 @@ def denoising(side: int, boxed: bool, peers: bool) -> Iterator[Record]:
     ours, theirs = side_by_side(solve, loop, repeats=9)
     yield _ours(game, *ours) | {"time_over_peer": ours[1]["seconds"] / theirs[1]["seconds"]}
     yield {"contestant": "Chambolle-Pock", "steps": steps} | theirs[1]
-    yield _gradient_cost(lambda args: solve(args=args).value, game.args, 9)
+    yield _gradient_cost(lambda args: solve(args=args), game.args, 9)
 
 
 def sparse(side: int, peers: bool) -> Iterator[Record]:
@@ -81,7 +89,7 @@ def sparse(side: int, peers: bool) -> Iterator[Record]:
     eps = GAP * float(np.abs(b).sum() + np.abs(c).sum())
     yield _ours(game, *warm(functools.partial(game.solve, eps=eps), 3 if peers else 0))
     if peers:
-        yield _gradient_cost(lambda data: _with_data(game, data, eps).value, (game.payoff.A.entries, b, c), 5)
+        yield _gradient_cost(lambda data: _with_data(game, data, eps), (game.payoff.A.entries, b, c), 5)
         # min bᵀx + Σ t, with t ≥ ±(Aᵀx + c).
         identity = scipy.sparse.eye_array(side)
         rows, limits = scipy.sparse.block_array([[-A.T, identity], [A.T, identity]]).tocsr(), np.r_[c, -c]
@@ -145,7 +153,7 @@ def softmax(adversary: str, awkward: bool) -> Iterator[Record]:
     solution, timing = warm(solve, 1)
     yield _ours(game, solution, timing) | {"gradients": timing["seconds"] / warm(gradient, 51)[1]["seconds"]}
     if not awkward:
-        yield _gradient_cost(lambda args: solve(args=args).value, game.args, 3)
+        yield _gradient_cost(lambda args: solve(args=args), game.args, 3)
 
 
 def on_two_devices(points: int, width: int) -> Iterator[Record]:

@@ -65,6 +65,28 @@ def test_no_ill_conditioned_game_converges_falsely(sides, least):
     assert converged >= least
 
 
+def test_a_weak_ridge_whose_answer_lies_far_off_is_not_taken_for_a_near_one():
+    """Each y gains its price at a cost of weight × y² / 2. The last has a tiny price, and gains the most."""
+    prices, weights = np.float32([1, 1, 1e-6]), np.float32([1, 1, 1e-13])
+
+    def payoff(x, y):
+        return (
+            x @ x / 2
+            + x[0] * (y[0] + 1e-7 * y[2])
+            + x[1] * y[1]
+            + x[2] * y[2]
+            + 1e12 * x[2] ** 2
+            + prices @ y
+            - weights @ y**2 / 2
+        )
+
+    for steps in (40, 4000):
+        solution = rfp.solve(payoff, rfp.Reals(3), rfp.Box(np.zeros(3), np.inf), eps=1e-2, method=rfp.FirstOrder(steps))
+        x = np.asarray(solution.x, float)
+        gains = np.maximum(prices + x + [0, 0, 1e-7 * x[0]], 0)
+        assert solution.certified and x @ x / 2 + 1e12 * x[2] ** 2 + gains**2 @ (0.5 / weights) <= solution.upper + 1e-5
+
+
 @pytest.mark.stock
 def test_the_allowance_for_rounding_leaves_room_for_a_right_answer_on_a_large_dense_game():
     game = named.balls(4, 1000)

@@ -23,6 +23,8 @@ REACH = 4.0
 LEAST_STEPS = 1e4
 # A ridge's smallest weights are raised to this share of its largest, for the projection that finds h.
 LEAST_RIDGE = 1e-6
+# A sum of squares is raised by this many roots of an ulp.
+FAR_ROUNDING = 4
 
 
 class Regrets(NamedTuple):
@@ -66,6 +68,8 @@ def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multipl
         h = h if player.region.bounded else h - own.recession(h)
         rest = gradient - h
         squares = linalg.total(jnp.where(ridge > 0, rest * (rest / ridge), 0)) / 2
+        # The payoff's terms at the point do not show what rounding in the gradient costs on a long way from it.
+        squares *= 1 + FAR_ROUNDING * linalg.ulp(squares) ** 0.5
         return own.linear_gap(h, unit, multiplier), squares, jnp.where(ridge > 0, 0, rest)
 
     def within_reach(rest: Array) -> Array:
@@ -79,7 +83,9 @@ def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multipl
     else:
         linear, squares, rest = split(gradient, multiplier)
         endless = own.recession(gradient)
-        by_ridge, by_reach = linear + squares + within_reach(rest), linear + within_reach(endless)
+        by_ridge = linear + squares + within_reach(rest)
+        # The squares of a ridge that is the whole curvature are exact, however far off the answer then lies.
+        by_reach = by_ridge if player.ridge.is_whole else linear + within_reach(endless)
         is_covered = jnp.all((rest if player.ridge.is_whole else endless) == 0)
         proof = jnp.where(is_covered, linear + squares, jnp.inf)
     if player.ridge.is_whole and player.ridge.squares and not own.is_free:

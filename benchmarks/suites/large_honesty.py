@@ -48,7 +48,7 @@ def games(sides: list[str], size: int, seeds: int) -> Iterator[Record]:
         eps = share and share * abs(float(game.solve(time_limit=PATIENCE / 20).value))
         solution = game.solve(eps=eps or None, time_limit=PATIENCE)
         lower, upper = game.bracket(*(np.asarray(point, float) for point in (solution.x, solution.y)))
-        ratio = (upper - lower) / float(solution.eps)
+        ratio = (upper - lower) / float(solution.eps) if solution.converged else np.inf
         false_proofs += bool(solution.certified and (solution.lower > lower or solution.upper < upper))
         statuses[rfp.Status(int(solution.status)).name] += 1
         entries.append(ledger.entry(solution, ratio if solution.converged else None))

@@ -22,6 +22,7 @@ from rfpjax.methods.base import Surrogate
 from rfpjax.methods.derivatives import first_order_only
 from rfpjax.methods.first_order.scaled import Iterate, ScaledGame
 from rfpjax.numerics import krylov, linalg
+from rfpjax.numerics.pytree import parted
 from rfpjax.numerics.roots import moving_as
 from rfpjax.solution import Solution
 
@@ -37,6 +38,8 @@ def surrogate(game: Game, solution: Solution, memory: tuple[Any, Pair]) -> Surro
     x, y = (own.unit(point) for own, point in zip(base.projections, answer, strict=True))
     (still, units), roots = lax.stop_gradient((base, (x, y))), jnp.sqrt(jnp.concatenate(metrics))
 
+    sizes = len(x), len(y)  # For `parted`. Inside `shard_map`, JAX 0.7.2 cannot transpose a `split`.
+
     def gradients(scaled: ScaledGame, units: Pair) -> Pair:
         return scaled.bare_gradient(0, *units), scaled.bare_gradient(1, *units[::-1])
 
@@ -46,7 +49,7 @@ def surrogate(game: Game, solution: Solution, memory: tuple[Any, Pair]) -> Surro
         return Iterate(*zip(*found, strict=True))
 
     def in_metric(linear: Any, power: int) -> Any:
-        return lambda vector: jnp.concatenate(linear(tuple(jnp.split(vector / roots, [len(x)])))) * roots**power
+        return lambda vector: jnp.concatenate(linear(tuple(parted(vector / roots, sizes)))) * roots**power
 
     slopes, jacobian = jax.linearize(lambda units: gradients(still, units), units)
     J, P = (
@@ -71,7 +74,7 @@ def surrogate(game: Game, solution: Solution, memory: tuple[Any, Pair]) -> Surro
         moves = shift + P(lax.custom_linear_solve(product, signs * P(shift - J(shift)), solve, symmetric=True))
         triples = zip(moved.projections, base.projections, (x, y), strict=True)
         carried = [new.point(unit) - old.point(unit) for new, old, unit in triples]
-        parts = zip(answer, carried, still.projections, jnp.split(moves / roots, [len(x)]), strict=True)
+        parts = zip(answer, carried, still.projections, parted(moves / roots, sizes), strict=True)
         new_x, new_y = (point + once * carry + own.covector(move) for point, carry, own, move in parts)
         # The value's derivative is the Lagrangian's at the answer, so it needs no solve. Nothing in it is held still,
         # so that its own derivative is right too.

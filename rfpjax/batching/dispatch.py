@@ -63,7 +63,7 @@ def spread(
     if chunk_size is not None and (not hasattr(chunk_size, "__index__") or chunk_size < 1):
         raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
     traced = is_staged(inputs)  # The whole batch must then be one computation.
-    own = meshes.mesh_of(inputs if traced else ())
+    own = meshes.mesh_of(inputs if traced and devices is None else ())
     if own is not None and devices is not None:
         raise ValueError("Under a mesh of your own, each game is solved where its data is. Leave devices out.")
     if own is not None and count and len(own.manual_axes) < len(own.shape):

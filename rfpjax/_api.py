@@ -9,6 +9,7 @@ from rfpjax.game import Bilinear
 from rfpjax.games.matrix import solve_matrix
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.chains.fictitious_play import FictitiousPlay, theorem_rounds
+from rfpjax.methods.cutting_plane.method import CuttingPlane
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.first_order.method import FirstOrder
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
@@ -32,6 +33,7 @@ from rfpjax.sets import (
 )
 from rfpjax.solution import Solution, Status
 from rfpjax.solver import maximize, minimize, solve
+from rfpjax.tracing.black_box import BlackBox
 
 # These need SciPy's optimisers and rustworkx, which take as long to import as JAX does.
 _ON_FIRST_USE = {"submodular_cover": "cover", "popular_matching": "popular", "popular_roommates": "popular"}
@@ -52,7 +54,9 @@ __all__ = [
     "Ball",
     "Barrier",
     "Bilinear",
+    "BlackBox",
     "Box",
+    "CuttingPlane",
     "DoubleOracle",
     "Each",
     "Ellipsoid",

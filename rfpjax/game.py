@@ -16,7 +16,7 @@ from rfpjax.numerics.sparse import Sparse, is_sparse
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import calls_lapack
 from rfpjax.solution import Status, first_status
-from rfpjax.tracing import Program, separable
+from rfpjax.tracing import Program, black_box, separable
 from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.ridge import Ridge, ridge_of
 from rfpjax.tracing.static import by_shape
@@ -120,6 +120,10 @@ class Game(Node):
         return self.form != "entries" and calls_lapack((self.payoff, (self.X, self.Y)))
 
     @property
+    def black_boxes(self) -> list[black_box.Call]:
+        return black_box.calls_in(self)
+
+    @property
     def can_be_unbounded(self) -> bool:
         return self.X.can_be_unbounded or self.Y.can_be_unbounded
 
@@ -133,9 +137,23 @@ class Game(Node):
         return Player(self.payoff, self.X, 0), Player(self.payoff, self.Y, 1)
 
 
+def is_differentiable(game: Game) -> bool:
+    """A callback has no derivative unless it is given one."""
+    return not game.payoff.code.has_callback or _has_gradients(game)
+
+
+@by_shape
+def _has_gradients(game: Game) -> bool:
+    try:
+        game.payoff.differentiate(game.payoff.unshifted, (0, 1))(game.X.start, game.Y.start)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
 @by_shape
 def is_twice_differentiable(game: Game) -> bool:
-    """A callback has no derivative unless it is given one, and then often no second."""
+    """A callback that is given a derivative often has no second."""
     if all(game.payoff.code.affine):
         return True
     starts = game.X.start, game.Y.start
@@ -221,9 +239,10 @@ class Request(NamedTuple):
         eps = np.inf if self.eps is None else self.eps
         return self.watch is None or watching.allowance(self.watch, steps, gap, eps) > 0
 
-    def fault(self) -> Array:
+    def fault(self, xp: Any = jnp) -> Array:
         numbers = [number for number in (self.eps, self.temperature) if number is not None]
-        return first_status(*((~((number > 0) & (number < jnp.inf)), Status.BAD_ARGUMENT) for number in numbers))
+        cases = ((~((number > 0) & (number < np.inf)), Status.BAD_ARGUMENT) for number in numbers)
+        return first_status(*cases, xp=xp)
 
 
 def positive(value: Any, name: str, dtype: np.dtype, count: int | None = None) -> Any:

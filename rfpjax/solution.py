@@ -45,9 +45,11 @@ _ADVICE = {
     Status.CONVERGED: "The gap is within eps.",
     Status.MAX_ITERATIONS: "The rounds or the time ran out before the gap reached eps; this is the best answer found. "
     "Raise eps, or the method's limit on rounds. If the gap of Annealed stopped falling, give it more chains. If that "
-    "of Barrier did, write any kink with `abs` or `maximum`, outside loops.",
+    "of Barrier did, the likely cause is a kink that it cannot read, as in a `where`, a mask or a loop: write it with "
+    "`abs` or `maximum`, or solve outside jit, where CuttingPlane takes over.",
     Status.PRECISION_LIMIT: "The dtype cannot resolve eps on this game; this is the best answer found. "
-    "Raise eps, move the sets, the payoff and any features nearer to zero, or use float64.",
+    "Raise eps, move the sets, the payoff and any features nearer to zero, or use float64. A BlackBox may itself be "
+    "too coarse or too noisy.",
     Status.NOT_MIXED: "The chains did not forget their start within the step limit; this is the last answer from "
     "before that. Raise the method's max_steps, and check that the sets are convex.",
     Status.NON_FINITE: "The payoff is NaN or infinite inside the sets. Check args, and the domain of any log, root "
@@ -73,17 +75,17 @@ RUNNING = -1
 RECORDS = 32
 
 
-def first_status(*cases: tuple[Any, Any]) -> Array:
-    """The status of the first (condition, status) whose condition holds, or RUNNING."""
-    result = jnp.int32(RUNNING)
+def first_status(*cases: tuple[Any, Any], xp: Any = jnp) -> Array:
+    """The status of the first (condition, status) whose condition holds, or RUNNING. `xp` is NumPy on the host."""
+    result = xp.int32(RUNNING)
     for condition, status in reversed(cases):
-        result = jnp.where(condition, jnp.int32(status), result)
+        result = xp.where(condition, xp.int32(status), result)
     return result
 
 
-def earliest(*statuses: Array) -> Array:
+def earliest(*statuses: Array, xp: Any = jnp) -> Array:
     """The first status that is not RUNNING."""
-    return first_status(*((status != RUNNING, status) for status in statuses))
+    return first_status(*((status != RUNNING, status) for status in statuses), xp=xp)
 
 
 class History(NamedTuple):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -19,10 +21,9 @@ from rfpjax.numerics.pytree import Layout, is_staged, is_traced, ravel
 from rfpjax.numerics.sparse import Sparse
 from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import Box, ConvexSet
-from rfpjax.sets.domain import prepare
+from rfpjax.sets.domain import Alone, prepare
 from rfpjax.solution import Solution, Status, negated
-from rfpjax.tracing import Arguments
-from rfpjax.tracing.program import as_scalar
+from rfpjax.tracing import Arguments, black_box
 from rfpjax.watching import Watch
 
 
@@ -43,7 +44,7 @@ def solve(
     """Find a saddle point of min over x in X, max over y in Y of `payoff(x, y, *args)`.
 
     Args:
-        payoff: A JAX function with a scalar result, convex in x and concave in y. It need not be smooth.
+        payoff: A JAX function or a `BlackBox`, with a scalar result, convex in x and concave in y. It may have kinks.
         X: The set of x, who minimises.
         Y: The set of y, who maximises.
         args: Further arguments of `payoff`. New values of the same shapes do not compile again.
@@ -51,10 +52,11 @@ def solve(
             and of its terms at the answer.
         key: A JAX key or an integer seed. The default is a fixed key.
         method: The default is `Annealed()`, the chains, on a small game. A larger or unbounded one gets `FirstOrder()`
-            or `Barrier()`, whichever is likely to be sooner done. The manual's page on methods has the table.
+            or `Barrier()`, whichever is likely to be sooner done, and one with a `BlackBox` gets `CuttingPlane()`. The
+            manual's page on methods has the table.
         temperature: Gives the smoothed equilibrium at this temperature, in place of a saddle point within `eps`.
         start: The solution of a similar game, to begin from. It changes the time, and never the guarantee. Projected
-            steps use it, and so does `Barrier` on a game that is not bilinear on polytopes.
+            steps and cutting planes use it, and so does `Barrier` on a game that is not bilinear on polytopes.
         time_limit: Seconds of running, outside `jit`. Compiling does not count. After them the best answer so far is
             given, as `MAX_ITERATIONS`.
 
@@ -88,9 +90,13 @@ def answer(method: Method, game: Game, request: Request, watch: Watch) -> Soluti
         if is_staged(game, request):
             watch.require_unlimited()
             return run(method.traceable, game, request)
-        solution = meshes.locally(
-            lambda game, request: method.outside_jit(game, request, watch).solution, game, request
-        )
+        with black_box.tallied(calls := game.black_boxes) as tally:
+            solution = meshes.locally(
+                lambda game, request: method.outside_jit(game, request, watch).solution, game, request
+            )
+            jax.block_until_ready(solution if calls else None)
+        if any(not call.sign for call in calls):
+            solution = dataclasses.replace(solution, oracle_calls=np.float64(tally.tests))
         return _shaped(method, game, solution)
 
 
@@ -161,19 +167,8 @@ def maximize(
 def _alone(f: Callable[..., Any], sign: int, X: ConvexSet, **options: Any) -> Solution:
     if not callable(f):
         raise ValueError(f"f must be a function, but it is a {type(f).__name__}.")
-    payoff: Any = _Alone(f, sign)
+    payoff: Any = Alone(f, sign)
     return dataclasses.replace(solve(payoff, X, Box(0, 0), **options), y=None)
-
-
-class _Alone(NamedTuple):
-    """A function of x as a payoff. Two of them for one function are equal, so its trace is reused."""
-
-    function: Callable[..., Any]
-    sign: int
-
-    def __call__(self, x: Any, y: Any, *args: Any) -> Any:
-        result = self.function(x, *args)
-        return result if self.sign > 0 else -as_scalar("f", result, y.dtype)
 
 
 def _flat_start(game: Game, start: Solution) -> tuple[Array, Array]:
@@ -203,7 +198,7 @@ def pose(
     request = Request.of(eps, temperature, key, game.dtype)
     if method is not None:
         require_method(method)
-    return plan(game, request, method, wants_chains=not isinstance(payoff, _Alone)), game, request
+    return plan(game, request, method, wants_chains=not isinstance(payoff, Alone)), game, request
 
 
 def _game(payoff: Callable[..., Any], X: ConvexSet, Y: ConvexSet, args: Any) -> Game:

@@ -12,14 +12,18 @@ from jax.typing import ArrayLike
 
 from rfpjax import solver
 from rfpjax.batching.dispatch import Task, spread
-from rfpjax.game import Bilinear, Request
+from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
+from rfpjax.methods.chains.annealed import Annealed
+from rfpjax.methods.cutting_plane.method import CuttingPlane
 from rfpjax.numerics import backend
+from rfpjax.numerics.pytree import is_traced
 from rfpjax.numerics.sparse import is_sparse
 from rfpjax.sampling.noise import as_key
 from rfpjax.sets import ConvexSet
 from rfpjax.solution import Solution
 from rfpjax.tracing import Arguments
+from rfpjax.watching import Watch
 
 
 @backend.lenient
@@ -65,15 +69,34 @@ def solve_batch(
         payoff = payoff.replace(**dict(zip("Abc", arguments.replace(arrays=first).unpack(), strict=True)))
     else:
         args = arguments.replace(arrays=first).unpack()
+    chosen = method
     method, game, _ = solver.pose(payoff, X, Y, args, None, as_key(None), method, None if temperature is None else 1)
+    if chosen is None and isinstance(method, CuttingPlane) and is_traced(arguments):
+        method = Annealed()
     request = Request.of(eps, temperature, as_key(key), game.dtype, count)
-    task = Task(solver.run, method.traceable, method.traceable.footprint(game), method.chaotic, not game.calls_lapack)
     # The program's data ends with the arguments, after what the payoff's closure holds.
     shared = len(game.payoff.data) - len(own)
     game = game.replace(payoff=game.payoff.replace(data=[*game.payoff.data[:shared], *arguments.arrays]))
     axes = jax.tree.map(lambda _: False, game)
     axes = axes.replace(payoff=axes.payoff.replace(data=[False] * shared + own))
+    if isinstance(method, CuttingPlane):
+        return _in_turn(method, (game, request), (axes, request.axes), count)
+    method = method.traceable
+    task = Task(solver.run, method, method.footprint(game), method.chaotic, not game.calls_lapack)
     return spread(task, (game, request), (axes, request.axes), count, chunk_size, devices, progress)
+
+
+def _in_turn(method: Method, problem: tuple[Game, Request], axes: Any, count: int) -> Solution:
+    """One game after another, on the host."""
+    if refusal := method.refusal(*problem):
+        raise ValueError(refusal)
+
+    def solve(index: int) -> Solution:
+        game, request = jax.tree.map(lambda leaf, is_own: leaf[index] if is_own else leaf, problem, axes)
+        return solver.answer(method, game, request, watch)
+
+    with Watch() as watch:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, range(count)))
 
 
 def _count(shapes: list[tuple[int, ...]]) -> int:

@@ -15,7 +15,7 @@ from rfpjax.certify import tolerance
 from rfpjax.certify.tolerance import LEAST_ACCEPTABLE, Tolerance
 from rfpjax.game import Game, Pair, Request
 from rfpjax.numerics import linalg
-from rfpjax.numerics.pytree import mapped
+from rfpjax.numerics.pytree import mapped, namespace
 from rfpjax.sets.capabilities import LinearGap
 from rfpjax.tracing import terms
 
@@ -57,9 +57,10 @@ class Answer(NamedTuple):
     @property
     def bounds(self) -> Pair:
         """(lower, upper), rounded outwards."""
-        room = self.regrets + jnp.where(self.regrets > 0, linalg.ulp(self.value) * jnp.abs(self.value), 0)
-        known = jnp.isfinite(room)
-        return jnp.where(known[0], self.value - room[0], -jnp.inf), jnp.where(known[1], self.value + room[1], jnp.inf)
+        xp = namespace(self)
+        room = self.regrets + xp.where(self.regrets > 0, linalg.ulp(self.value) * xp.abs(self.value), 0)
+        known = xp.isfinite(room)
+        return xp.where(known[0], self.value - room[0], -xp.inf), xp.where(known[1], self.value + room[1], xp.inf)
 
 
 class Certificate(NamedTuple):

@@ -62,7 +62,8 @@ def audit(
     not_convex = seen.bent | is_dear | (is_beaten & game.payoff.code.smooth)
     # A concave loss also dips under its tangents, and a wrong derivative also gives a wrong Hessian, but no bulge.
     suspects = jnp.where(not_convex.any(), not_convex, seen.bad_derivative) | findings.suspects
-    certified = answer.certified & ~(seen.charge[0] + seen.charge[1] > 0) & (not game.payoff.code.coarse)
+    is_opaque = game.payoff.code.coarse or game.black_boxes
+    certified = answer.certified & ~(seen.charge[0] + seen.charge[1] > 0) & (not is_opaque)
     return answer._replace(regrets=regrets, certified=certified), findings._replace(
         non_finite=findings.non_finite | seen.non_finite.any(),
         not_convex=findings.not_convex | not_convex.any(),

@@ -9,6 +9,7 @@ from jax import Array
 
 from rfpjax.certify.certificate import Answer
 from rfpjax.game import Request
+from rfpjax.numerics.pytree import namespace
 from rfpjax.solution import RUNNING, History, Solution, Status, earliest, first_status
 
 
@@ -27,6 +28,9 @@ class Findings(NamedTuple):
 
     @property
     def status(self) -> Array:
+        return self.named(jnp)
+
+    def named(self, xp: Any) -> Array:
         cases = (
             (self.fault != RUNNING, self.fault),
             (self.non_finite, Status.NON_FINITE),
@@ -39,22 +43,23 @@ class Findings(NamedTuple):
             (self.not_mixed, Status.NOT_MIXED),
             (self.ended, Status.MAX_ITERATIONS),
         )
-        return first_status(*(case for case in cases if case[0] is not False))
+        return first_status(*(case for case in cases if case[0] is not False), xp=xp)
 
 
 def conclude(
     request: Request, answer: Answer, findings: Findings, eps: Array, steps: Array, history: History, tests: Any = 0
 ) -> Solution:
     """The solution. It is CONVERGED only if its bounds, as floats, are within the eps that it reports."""
-    status = findings.status
-    is_broken = (status <= Status.NOT_MIXED) & ~jnp.isfinite(answer.value)
-    status = earliest(request.fault(), jnp.where(is_broken, Status.NON_FINITE.value, status))
+    xp = namespace(answer)
+    status = findings.named(xp)
+    is_broken = (status <= Status.NOT_MIXED) & ~xp.isfinite(answer.value)
+    status = earliest(request.fault(xp), xp.where(is_broken, Status.NON_FINITE.value, status), xp=xp)
     void = status > Status.NOT_MIXED  # After these the bounds mean nothing.
-    lower, upper = answer._replace(regrets=jnp.where(void, jnp.inf, answer.regrets)).bounds
+    lower, upper = answer._replace(regrets=xp.where(void, xp.inf, answer.regrets)).bounds
     converged, gap = status == Status.CONVERGED, upper - lower
     if request.eps is None or request.temperature is not None:  # A default widens to the gap that was accepted.
-        eps = jnp.where(converged, jnp.maximum(eps, gap), eps)
-    status = jnp.where(converged & ~(gap <= eps), Status.PRECISION_LIMIT.value, status)
-    certified, tests = answer.certified & jnp.isfinite(gap), jnp.asarray(tests, gap.dtype)
-    (x, y), suspects = answer.points, jnp.broadcast_to(findings.suspects, 2)
+        eps = xp.where(converged, xp.maximum(eps, gap), eps)
+    status = xp.where(converged & ~(gap <= eps), Status.PRECISION_LIMIT.value, status)
+    certified, tests = answer.certified & xp.isfinite(gap), xp.asarray(tests, gap.dtype)
+    (x, y), suspects = answer.points, xp.broadcast_to(findings.suspects, 2)
     return Solution(x, y, answer.value, lower, upper, certified, status, eps, steps, tests, history, suspects=suspects)

@@ -15,6 +15,7 @@ from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.numerics import linalg
+from rfpjax.numerics.pytree import namespace
 from rfpjax.sampling.noise import irregular
 from rfpjax.tracing import terms
 from rfpjax.tracing.terms import Terms
@@ -60,8 +61,8 @@ class Tolerance(NamedTuple):
     @staticmethod
     def stated(eps: Array, value: Array) -> Tolerance:
         """It never widens, and it must also hold for the bounds as floats."""
-        ulp = linalg.ulp(value)
-        desired = jnp.maximum(eps * (1 - 4 * ulp) - STATING_ULPS * ulp * jnp.abs(value), eps / 8)
+        ulp, xp = linalg.ulp(value), namespace(eps, value)
+        desired = xp.maximum(eps * (1 - 4 * ulp) - STATING_ULPS * ulp * xp.abs(value), eps / 8)
         return Tolerance(eps, desired, desired)
 
     @staticmethod

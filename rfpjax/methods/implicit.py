@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from rfpjax.game import Game, Request
+from rfpjax.game import Game, Request, is_differentiable
 from rfpjax.methods.base import Method
 from rfpjax.methods.interior import routes, sensitivity
 from rfpjax.numerics import backend
@@ -30,6 +30,11 @@ def run(method: Method, game: Game, request: Request) -> tuple[Solution, Method]
 
     @backend.keeping_settings
     def rule(primals: tuple[Game, Request], tangents: tuple[Game, Request]) -> tuple[Solution, Solution]:
+        if not is_differentiable(primals[0]):
+            raise ValueError(
+                "A solve has no derivative if its payoff has none, as a BlackBox or a callback with no rule. Write the "
+                "payoff in JAX, or hold the solve's inputs fixed with jax.lax.stop_gradient."
+            )
         used.append(method.for_derivatives(*primals))
         results, changes = _with_memory_jvp((used[-1], method.records(*primals)), primals, tangents)
         return results[0], changes[0]

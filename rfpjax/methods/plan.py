@@ -10,6 +10,7 @@ from rfpjax.methods.base import Method
 from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.crossover import Crossover
+from rfpjax.methods.cutting_plane.method import CuttingPlane
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, has_projection
 from rfpjax.methods.interior import routes
@@ -34,12 +35,16 @@ def candidates(game: Game, request: Request, wants_chains: bool, staged: bool) -
     span, is_bounded = max(X.span, Y.span), X.bounded and Y.bounded
     if X.membership is None or Y.membership is None:
         return [DoubleOracle()]
+    if game.black_boxes:
+        return [CuttingPlane()] if CuttingPlane().refusal(game, request) is None else [CuttingPlane(), Annealed()]
     is_linear = game.form in ("bilinear", "sparse") and is_polytope(X) and is_polytope(Y)
     if is_bounded and not is_linear:
         if span <= SMALL and wants_chains and request.temperature is None:
             return [_Chains()]
-        if request.temperature is not None or routes.unreadable(game):
+        if request.temperature is not None or (span <= SMALL and routes.unreadable(game)):
             return [Annealed()]
+    if routes.unreadable(game):
+        return [CuttingPlane(), Annealed()] if is_bounded else [*_trial(game, staged), Barrier(), CuttingPlane()]
     if routes.too_large(game):
         return [FirstOrder(), Barrier(), *([Annealed()] if span <= SMALL and is_bounded else [])]
     if game.form == "bilinear" and routes.is_matrix_game(game):
@@ -50,7 +55,9 @@ def candidates(game: Game, request: Request, wants_chains: bool, staged: bool) -
     if is_linear:
         return [*_trial(game, staged), Barrier(), *([] if routes.is_matrix_game(game) else [Crossover()])]
     needs_chains = is_bounded and span <= MOST_SAMPLED and (not staged or _may_mislead(game))
-    return [*_trial(game, staged), Barrier(), SmoothBarrier(), *([Annealed()] if needs_chains else [])]
+    needs_cuts = X.span + Y.span <= MOST_SAMPLED and not game.payoff.code.smooth
+    fallbacks = [*([CuttingPlane()] if needs_cuts else []), *([Annealed()] if needs_chains else [])]
+    return [*_trial(game, staged), Barrier(), SmoothBarrier(), *fallbacks]
 
 
 def _suits_steps(game: Game, request: Request) -> bool:

@@ -59,6 +59,11 @@ def is_staged(*trees: PyTree) -> bool:
     return is_traced(trees, jnp.add(0, 0))
 
 
+def namespace(*trees: PyTree) -> Any:
+    """NumPy if no array is JAX's, so that a method on the host compiles nothing and keeps its float64."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
@@ -195,6 +200,10 @@ def mapped(function: Callable[[Any], T], inputs: Any, size: int) -> T:
 
 def ravel(point: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(point)])
+
+
+def flat_on_host(point: PyTree) -> np.ndarray:
+    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(point)])
 
 
 def joined(parts: Iterable[Array], dtype: Any) -> Array:

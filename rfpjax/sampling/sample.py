@@ -23,7 +23,7 @@ from rfpjax.sampling.walks import Walk, as_walk
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import calls_lapack, prepare
 from rfpjax.solution import RUNNING, Status, earliest, first_status
-from rfpjax.tracing import Program, lapack, programs
+from rfpjax.tracing import Program, black_box, lapack, programs
 from rfpjax.watching import Watch, allowance
 
 # More chains than this only repeat the cost of reaching the density.
@@ -56,7 +56,7 @@ def sample(
     """`n` nearly independent draws from the density ∝ exp(log_density(x, *args)) on X.
 
     Args:
-        log_density: A concave JAX function. None is the uniform density.
+        log_density: A concave JAX function or `BlackBox`. None is the uniform density.
         X: The set.
         n: The number of draws, which becomes the leading axis of the result.
         key: A JAX key or an integer seed. The default is a fixed key.
@@ -80,7 +80,8 @@ def sample(
     sampler = Sampler.choose([region], as_walk(walk))
     sampler = sampler._replace(chains=max(sampler.chains, min(32 * math.ceil(n / 32), MOST_CHAINS)))
     plan, inputs = (sampler, operator.index(n)), (program, region, as_one_key(key))
-    with Watch(time_limit) as watch:
+    calls = [] if is_staged(inputs) else black_box.calls_in(inputs)
+    with Watch(time_limit) as watch, black_box.tallied(calls):
         if is_staged(inputs):
             watch.require_unlimited()
         if is_staged(inputs) or not (
@@ -89,6 +90,7 @@ def sample(
             points, status = _sample(plan, *inputs, None)
         else:
             points, status = watch.run("sample", _sample.compiled(plan, *inputs, watch.token), *inputs, watch.token)
+        jax.block_until_ready(status if calls else None)
     if watch.is_over and status != RUNNING:
         raise _OutOfTime(
             f"Sampling did not end within its time_limit of {time_limit} s. Raise it, or use fewer dimensions."

@@ -25,7 +25,7 @@ from rfpjax.numerics.pytree import (
     working_dtype,
 )
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership
+from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership, Pieces
 from rfpjax.sets.projections.base import Projection
 from rfpjax.solution import RUNNING, Status, earliest, first_status
 from rfpjax.tracing.static import by_shape
@@ -160,6 +160,10 @@ class ConvexSet(Node):
         used = np.asarray(facets.used > 0)
         least = np.where(facets.equal > 0, facets.targets, -np.inf)
         return LinearRows(lp.as_rows(facets.rows[used]), least[used], facets.targets[used], facets.lower, facets.upper)  # type: ignore[arg-type]
+
+    def pieces(self) -> Pieces:
+        """Only a set that can hold a black box has them."""
+        raise NotImplementedError
 
     @property
     def is_simplex(self) -> bool:

@@ -34,6 +34,15 @@ class LinearMinimiser(NamedTuple):
     vertex: Callable[[np.ndarray], np.ndarray] | None = None
 
 
+class Pieces(NamedTuple):
+    """On the host: a set that holds a black box, as the sets that some coordinates must lie in, or as that box."""
+
+    parts: Sequence[tuple[np.ndarray, Any]] = ()
+    start: Any = None  # flat, if it is not that of the parts
+    equalities: tuple[np.ndarray, np.ndarray] | None = None
+    data: Sequence[Any] = ()  # of the black box's `Program`
+
+
 class LinearRows(NamedTuple):
     """On the host: `least ≤ rows @ x ≤ most`, with one of SciPy's sparse matrices, and `lower ≤ x ≤ upper`."""
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from rfpjax.numerics.facets import Facets
-from rfpjax.numerics.pytree import Layout, PyTree, cast, joined, parted, ravel
+from rfpjax.numerics.pytree import Layout, PyTree, cast, flat_on_host, joined, parted, ravel
 from rfpjax.sets.base import ConvexSet, finite_point, require_membership, require_set
 from rfpjax.sets.capabilities import (
     Directions,
@@ -25,6 +25,7 @@ from rfpjax.sets.capabilities import (
     LinearMinimiser,
     LinearRows,
     Membership,
+    Pieces,
 )
 from rfpjax.sets.each import Each
 from rfpjax.sets.oracle import require_start
@@ -32,6 +33,7 @@ from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.products import Stack
 from rfpjax.sets.projections.reading import read_projection
 from rfpjax.solution import RUNNING, Status, earliest
+from rfpjax.tracing.black_box import calls_in
 from rfpjax.tracing.inequalities import Inequality
 
 T = TypeVar("T")
@@ -65,6 +67,9 @@ class _Compound(ConvexSet):
     def _gap(self, gaps: Sequence[Any]) -> LinearGap:
         """The whole's linear gap, from the parts'."""
         raise NotImplementedError
+
+    def pieces(self) -> Pieces:
+        return Pieces(list(zip(self._split(np.arange(self.layout.size)), self.sets, strict=True)))
 
     def equality_rows(self) -> tuple[Array, Array]:
         A, b = zip(*(part.equality_rows() for part in self.sets), strict=True)
@@ -231,6 +236,8 @@ class Product(_Compound):
 
 
 def _kind(region: ConvexSet) -> Any:
+    if calls_in(region):  # Stacking would round its arguments.
+        return object()
     leaves, structure = jax.tree.flatten(region)
     return structure, [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
@@ -277,6 +284,9 @@ class Intersection(_Compound):
 
     def projection(self) -> Projection | None:
         return read_projection(self)
+
+    def pieces(self) -> Pieces:
+        return super().pieces()._replace(start=flat_on_host(self.interior))
 
     def rigid(self) -> PyTree:
         return self.sets

@@ -3,12 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+import jax
 
 from rfpjax.numerics.pytree import default_dtype, working_dtype
 from rfpjax.sets.base import ConvexSet, require_set
-from rfpjax.tracing import Arguments, Program, capture, lapack
+from rfpjax.tracing import Arguments, Program, black_box, capture, lapack
+from rfpjax.tracing.black_box import BlackBox, Call
+from rfpjax.tracing.program import as_scalar
 from rfpjax.tracing.static import by_shape
+
+
+class Alone(NamedTuple):
+    """A function of x as a payoff. Two of them for one function are equal, so its trace is reused."""
+
+    function: Callable[..., Any]
+    sign: int
+
+    def __call__(self, x: Any, y: Any, *args: Any) -> Any:
+        result = self.function(x, *args)
+        return result if self.sign > 0 else -as_scalar("f", result, y.dtype)
 
 
 def prepare(
@@ -22,6 +37,12 @@ def prepare(
     layouts = [region.layout for region in regions.values()]
     stated = working_dtype(regions, arguments)
     dtype = stated or default_dtype()
+    box, sign, taken = (*function, 1) if isinstance(function, Alone) else (function, 1, len(layouts))
+    if isinstance(box, BlackBox):
+        prepared = [region.prepare(dtype) for region in regions.values()]
+        call = Call(box, name, tuple(layouts[:taken]), jax.tree.structure(arguments), sign)
+        tests = [region.inside if region.membership else lambda _: True for region in prepared]
+        return black_box.capture(call, [layout.size for layout in layouts], dtype, arguments, tests), prepared
     program = capture(function, name, layouts, dtype, arguments)
     if stated is None and (closure := working_dtype(program)) not in (None, dtype):
         assert closure is not None

@@ -14,7 +14,7 @@ from jax import Array
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, Rows, is_traced, joined, parted
 from rfpjax.sets.base import ConvexSet, as_shape, require_set
-from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership
+from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership, Pieces
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.products import Batch
 from rfpjax.solution import RUNNING
@@ -216,6 +216,9 @@ class Each(ConvexSet):
             self.rows.join(np.arange(self.layout.size).reshape(self.rows.count, -1)),
         )
         return whole._replace(rows=whole.rows[:, order], lower=whole.lower[order], upper=whole.upper[order])
+
+    def pieces(self) -> Pieces:
+        return Pieces([(own, self._one(index)) for index, own in enumerate(self.rows.split(np.arange(self.layout.size)))])
 
     def carry(self, moved: Each, point: Array) -> Array:
         axis = None if self.shared else 0

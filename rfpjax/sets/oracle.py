@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax.numerics.pytree import PyTree, as_float, cast, default_dtype, is_traced, working_dtype
+from rfpjax.numerics.pytree import PyTree, as_float, cast, default_dtype, flat_on_host, is_staged, is_traced, working_dtype
 from rfpjax.sets.base import ConvexSet, finite_point, require
-from rfpjax.sets.capabilities import Equalities, Inequalities, Membership
+from rfpjax.sets.capabilities import Equalities, Inequalities, Membership, Pieces
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.reading import read_projection
-from rfpjax.tracing import Arguments, Program, capture
+from rfpjax.tracing import Arguments, Program, black_box, capture
+from rfpjax.tracing.black_box import BlackBox, Call
 from rfpjax.tracing.inequalities import inequalities_of
 
 # Equalities count as independent before run time only if they clearly are. Too low a count costs time alone.
@@ -28,7 +29,7 @@ class Oracle(ConvexSet):
     """The points for which `contains(point, *args)` is true.
 
     Args:
-        contains: A JAX function that gives one boolean. Its set must be convex and bounded.
+        contains: A JAX function or a `BlackBox`, which gives one boolean. Its set must be convex and bounded.
         interior: A point inside: an array of any shape, or a pytree of arrays.
         args: Further arguments of `contains`. They may be traced and batched.
         equalities: `(A, b)`, to restrict the flattened point to `A x = b`. A set with no volume needs them, and
@@ -61,7 +62,26 @@ class Oracle(ConvexSet):
         self.radius, self.inner_radius = _distance(radius, "radius"), _distance(inner_radius, "inner_radius")
         if self.radius is not None and self.inner_radius is not None:
             require(np.less_equal, "Oracle's inner_radius exceeds its radius.", self.inner_radius, self.radius)
+        self.exact = None  # the start and the equalities in float64, which JAX may not have
+        if isinstance(contains, BlackBox):
+            if contains.gradient is not None:
+                raise ValueError("A membership test has no gradient. Leave out BlackBox's gradient.")
+            if not is_traced(interior, equalities):
+                pairs = zip(equalities or (), self.stated or (), strict=True)
+                plane = tuple(np.asarray(given, float).reshape(like.shape) for given, like in pairs)
+                self.exact = flat_on_host(interior), plane or None
         require_start(self, "Oracle")
+
+    def contains(self, point: PyTree) -> Array:
+        if self.exact is None or is_staged(self, point) or len(flat := flat_on_host(point)) != self.layout.size:
+            return super().contains(point)
+        region, call = self.prepare(default_dtype()), self._call()
+        is_inside = call.values([flat[None]], call.bind(self.args.arrays))[0]
+        return is_inside & region.meets_equalities(jnp.asarray(flat, default_dtype()))
+
+    def _call(self) -> Call:
+        assert isinstance(self.test, BlackBox)
+        return Call(self.test, "contains", (self.layout,), jax.tree.structure(self.args), 0)
 
     @property
     def span(self) -> int:
@@ -72,8 +92,12 @@ class Oracle(ConvexSet):
         return Membership(lambda point: self.prepare(point.dtype).inside(point))
 
     def prepare(self, dtype: np.dtype) -> _Traced:
-        test = capture(self.test, "contains", [self.layout], dtype, self.args, _verdict)
-        return _Traced(test, self.rank, *cast((self.interior, self.stated, self.inner_radius, self.radius), dtype))
+        if isinstance(self.test, BlackBox):
+            test = black_box.capture(self._call(), [self.layout.size], dtype, self.args)
+        else:
+            test = capture(self.test, "contains", [self.layout], dtype, self.args, _verdict)
+        arrays = cast((self.interior, self.stated, self.inner_radius, self.radius), dtype)
+        return _Traced(test, self.rank, *arrays).replace(exact=self.exact)
 
 
 class _Traced(ConvexSet):
@@ -83,7 +107,7 @@ class _Traced(ConvexSet):
 
     def __init__(self, test: Program, rank: int, interior: PyTree, plane: Any, inner: Any, outer: Any) -> None:
         self.test, self.rank, self.interior, self.stated = test, rank, interior, plane
-        self.inner, self.outer = inner, outer
+        self.inner, self.outer, self.exact = inner, outer, None
 
     @property
     def span(self) -> int:
@@ -106,15 +130,19 @@ class _Traced(ConvexSet):
     def projection(self) -> Projection | None:
         return read_projection(self)
 
+    def pieces(self) -> Pieces:
+        start, plane = jax.tree.map(lambda part: np.asarray(part, float), self.exact or (self.start, self.stated))
+        return Pieces((), start, plane, self.test.data)
+
     def rigid(self) -> PyTree:
         # The start and the radii only guide the search: the set does not depend on them.
         return self.test, self.stated
 
 
 def require_start(region: ConvexSet, name: str) -> None:
-    """Raise if the set's `interior` is known to be outside it."""
+    """Raise if the set's `interior` is known to be outside it. A black box is not called until it is solved on."""
     prepared = region.prepare(working_dtype(region) or default_dtype())
-    if is_traced(prepared):
+    if is_traced(prepared) or black_box.calls_in(prepared):
         return
     inside, meets_equalities = _check_start(prepared)
     if is_traced(inside, meets_equalities):

@@ -63,8 +63,9 @@ class _Static(captured.Identity):
 class Code:
     """A jaxpr that compares by content, so that equal code from two Python functions compiles once."""
 
-    def __init__(self, jaxpr: Any, points: int, shows_kinks: bool = True) -> None:
+    def __init__(self, jaxpr: Any, points: int, shows_kinks: bool = True, black_box: Any = None) -> None:
         self.jaxpr, self.points, self.shows_kinks = jaxpr, points, shows_kinks
+        self.black_box = black_box  # the `black_box.Call` that it makes, if that is all that it stands for
         self._signature = jaxprs.signature(jaxpr), shows_kinks
         self._hash = hash(self._signature)
 
@@ -120,6 +121,10 @@ class Code:
     def reversible(self) -> bool:
         """Whether reverse mode can differentiate it."""
         return not jaxprs.uses(self.jaxpr, {"while"})
+
+    @functools.cached_property
+    def has_callback(self) -> bool:
+        return jaxprs.uses(self.jaxpr, {"pure_callback", "io_callback"})
 
     @functools.cached_property
     def confined(self) -> bool:
@@ -221,13 +226,15 @@ def capture(
     except NEEDS_VALUES as error:
         raise ValueError(
             f"{name} must be a function that JAX can trace. Use jax.numpy in place of numpy, `&` and `|` in place "
-            f"of `and` and `or`, and jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
+            f"of `and` and `or`, and jnp.where in place of `if`. Or wrap it as rfp.BlackBox({name}), which is never "
+            f"traced. JAX says: {str(error).splitlines()[0]}"
         ) from error
     except (TypeError, IndexError, KeyError) as error:
         shapes = " and ".join(map(str, layouts))
         raise ValueError(
             f"{name} failed on points of shape {shapes} with {len(args.unpack())} extra arguments. "
-            f"Check the shapes and order of the sets, and args. {type(error).__name__}: {error}"
+            f"Check the shapes and order of the sets, and args. If it needs NumPy arrays, wrap it as "
+            f"rfp.BlackBox({name}). {type(error).__name__}: {error}"
         ) from error
     with meshes.as_run():
         jaxpr, constants = rewrites.plainly(closed)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rfpjax.games.float64 import float64_on_cpu
+from rfpjax.numerics.float64 import float64_on_cpu
 from rfpjax.tracing.program import NEEDS_VALUES
 
 # Masks go to a compiled f in batches of two sizes alone, so that it compiles at most twice.

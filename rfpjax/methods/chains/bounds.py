@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.certify.lines import bulge
-from rfpjax.game import Game
+from rfpjax.game import Game, is_differentiable
 from rfpjax.methods.chains.ensemble import Gibbs, Match, Side
 from rfpjax.methods.chains.planes import prove
 from rfpjax.numerics import linalg
@@ -87,15 +87,13 @@ class _Sight(NamedTuple):
 
 
 def provable(game: Game) -> tuple[bool, ...]:
-    """For each player, whether the set can minimise a linear function."""
-    return tuple(player.region.linear_minimiser is not None for player in game.players)
+    """For each player, whether the set can minimise a linear function, and the loss has tangents."""
+    return tuple(player.region.linear_minimiser is not None and is_differentiable(game) for player in game.players)
 
 
 def tests(match: Match, probes: int) -> int:
     """The membership tests that observing both players takes: midpoints, and the mirror images of a proof."""
-    mirrored = sum(
-        p.region.linear_minimiser is not None and not (p.affine or p.payoff.code.smooth) for p in match.game.players
-    )
+    mirrored = sum(provable(match.game)[p.seat] and not (p.affine or p.payoff.code.smooth) for p in match.game.players)
     return 2 * probes + (2 + mirrored) * match.sampler.chains
 
 
@@ -194,5 +192,7 @@ def _curved(side: Side, everyone: Array, halfway: Array, across: Array) -> _Sigh
 
 def _flat(side: Side, seen: Array) -> Array:
     """Without the set's help, only a loss that is level at the belief and everywhere else proves anything."""
-    slope = side.frame.plane.reduce(side.gradients(side.own[:, None])[:, 0])
+    slope = jnp.zeros_like(side.own)
+    if is_differentiable(side.match.game):
+        slope = side.frame.plane.reduce(side.gradients(side.own[:, None])[:, 0])
     return jnp.where(peaks(abs(slope), abs(seen - seen[0])).sum() == 0, 0, jnp.asarray(jnp.inf, seen.dtype))

@@ -30,6 +30,8 @@ from rfpjax.solution import earliest
 from rfpjax.tracing import over_columns
 
 T = TypeVar("T")
+# A secant spans this many standard deviations of a cloud. So long a one is blind to rounding, and stays in the set.
+SECANT = 0.5
 
 
 class Ensemble(NamedTuple):
@@ -141,6 +143,20 @@ class Side(NamedTuple):
     def cross_gradients(self, points: Array) -> Array:
         """(n, K) Its gradient in the other player's belief."""
         return self._columns(Player.cross_gradient, points)
+
+    def cross_secants(self, points: Array, moves: Array) -> Array:
+        """(d, K) Its slope along each move (d, n) of that belief, from values."""
+
+        def apply(player: Player) -> Array:
+            rival, own = self.match.game.players[1 - player.seat], _own(player, points)
+            steps, other = _own(rival, moves.T), self._rival(player)[:, None]
+            lengths = jnp.where(over_columns(rival.region.inside, other + SECANT * steps), SECANT, -SECANT)
+            moved = other + steps * lengths.astype(own.dtype)
+            moved = jnp.where(over_columns(rival.region.inside, moved), moved, other)
+            losses = jax.vmap(player.losses, (None, 1))(own, jnp.concatenate([other, moved], 1))
+            return (losses[1:] - losses[0]) / lengths.astype(own.dtype)[:, None]
+
+        return self.match.branch(self.seat, apply)
 
     def regret(self, gradient: Array, depth: Array | int = 0) -> Array:
         """The bound that a minorant at the belief proves, or infinity."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.game import Pair
+from rfpjax.game import Pair, is_differentiable
 from rfpjax.methods.chains.ensemble import Ensemble, Match, Side, stack
 from rfpjax.numerics import backend, linalg, lu
 from rfpjax.numerics.packing import larger
@@ -56,6 +56,8 @@ def jacobian(couplings: Array) -> Array:
 
 def tilts(side: Side, points: Array, rival_basis: Array) -> Array:
     """(d, K) How `beta * loss` at each point changes along the rival's whitened coordinates."""
+    if not is_differentiable(side.match.game):
+        return side.beta * linalg.centred(jnp.nan_to_num(side.cross_secants(points, rival_basis), posinf=0, neginf=0))
     slopes = jnp.nan_to_num(side.cross_gradients(points), posinf=0, neginf=0)
     return linalg.dot(side.beta * rival_basis, linalg.centred(slopes))
 

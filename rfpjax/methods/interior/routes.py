@@ -63,10 +63,10 @@ def unreadable(game: Game) -> str | None:
     """Why no KKT system can be formed, or None."""
     for name, region in (("X", game.X), ("Y", game.Y)):
         if unread := region.inequalities.unread:
-            other = "rfp.DoubleOracle()" if region.membership is None else "rfp.Annealed()"
+            other = "rfp.DoubleOracle()" if region.membership is None else "rfp.CuttingPlane() or rfp.Annealed()"
             return f"Barrier cannot read the walls of {name}, which uses {unread}. Use {other}."
     if not is_twice_differentiable(game):
-        return "Barrier needs the payoff's second derivatives, which JAX cannot give. Use rfp.Annealed()."
+        return "Barrier needs the payoff's second derivatives, which JAX cannot give. Use rfp.CuttingPlane() or rfp.Annealed()."
     return None
 
 

@@ -1,4 +1,4 @@
-"""Where the applications do their float64 work."""
+"""Where float64 work is done."""
 
 from __future__ import annotations
 

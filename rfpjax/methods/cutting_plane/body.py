@@ -1,0 +1,204 @@
+"""A player's set on the host: its equalities, its chords, and coordinates in which it is about a unit ball."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+
+from rfpjax.methods.cutting_plane.functions import ULP, Clock, Part, Stop, parts_of
+from rfpjax.sets import ConvexSet
+from rfpjax.sets.base import EQUALITY_TOLERANCE
+from rfpjax.solution import RUNNING, Status
+
+# A point further out than this in the frame becomes a landmark, and the frame is fitted again.
+ROOM = 2.0
+# A chord is searched for in steps of this factor, between these lengths, and is then halved so many times.
+GALLOP, SHORTEST, LONGEST, HALVINGS = 4.0, 1e-30, 1e30, 4
+# Each pass moves the start to the mean of its chords' midpoints, which takes it off a facet or a corner.
+PASSES = 3
+# A chord of fewer ulps than this leaves no room to measure.
+FLAT_ULPS = 64
+# An equality is redundant if it is within this many ulps of the others' span.
+RANK_ULPS = 16
+# The middle of a symmetric set is on every kink, so the chords are shortened at random by up to this share.
+JITTER = 0.1
+# An endless coordinate has run away once it is this many times further out than its first scale.
+RUNAWAY = 1e12
+
+
+class Frame:
+    """The points `centre + axes @ w`. Its unit ball is the ellipsoid of the landmarks' scatter, and holds them all."""
+
+    def __init__(self, centre: np.ndarray, axes: np.ndarray, inverse: np.ndarray) -> None:
+        self.centre, self.axes, self.inverse = centre, axes, inverse
+        self.reach = ROOM  # how far the set is known to extend, which later landmarks can raise
+
+    def radius(self, point: np.ndarray) -> float:
+        return float(np.linalg.norm(self.inverse @ (point - self.centre)))
+
+
+class Body:
+    frame: Frame
+
+    def __init__(self, region: ConvexSet, dtype: np.dtype, clock: Clock, random: np.random.Generator) -> None:
+        parts, self.start = parts_of(region, dtype, clock)
+        self.parts = sorted(parts, key=lambda part: part.is_black_box)
+        self.clock, self.random, self.tests = clock, random, 0
+        self.endless = np.full(len(self.start), not region.bounded)
+        for part in parts:
+            self.endless[part.indices] &= part.endless
+        self._solve_equalities(dtype if not all(part.is_black_box for part in parts) else np.dtype(float))
+        self.landmarks: list[np.ndarray] = []
+        self._frames: weakref.WeakSet[Frame] = weakref.WeakSet()
+
+    def _solve_equalities(self, dtype: np.dtype) -> None:
+        """The directions that keep them, and the start moved onto them."""
+        size, blocks = len(self.start), [np.zeros((len(part.rows), len(self.start))) for part in self.parts]
+        for part, block in zip(self.parts, blocks, strict=True):
+            block[:, part.indices] = part.rows
+        rows, targets = np.vstack(blocks), np.concatenate([part.targets for part in self.parts])
+        lengths, miss = np.linalg.norm(rows, axis=1), targets - rows @ self.start
+        allowed = EQUALITY_TOLERANCE * (np.abs(rows) @ (np.abs(self.start) + np.abs(self.start).max() / 64) + abs(targets))
+        self.meets_equalities, used = bool(np.all(np.abs(miss) <= allowed)), lengths > 0
+        # How far a point of the set can be from an equality that was only inferred.
+        self.slack = float(np.max(np.concatenate([p.slack for p in self.parts])[used] / lengths[used], initial=0))
+        rows, miss = rows[used] / lengths[used, None], miss[used] / lengths[used]
+        fixed = np.any(rows[np.count_nonzero(rows, axis=1) == 1] != 0, 0)
+        tied = np.any(rows != 0, 0) & ~fixed
+        left, values, right = np.linalg.svd(rows[:, tied])
+        rank, loose = int(np.sum(values > RANK_ULPS * size**0.5 * np.finfo(dtype).eps)), ~(fixed | tied)
+        self.basis = np.hstack([np.eye(size)[:, loose], np.eye(size)[:, tied] @ right[rank:].T])
+        self._tied, self._normals, self.origin = tied, right[:rank], self.start.copy()
+        self.origin[tied] += right[:rank].T @ (left[:, :rank].T @ miss / values[:rank])
+        self._fixed = fixed
+
+    @property
+    def dimension(self) -> int:
+        return self.basis.shape[1]
+
+    def along(self, vector: np.ndarray) -> np.ndarray:
+        """Its part along the set."""
+        result = np.where(self._fixed, 0, vector)
+        result[self._tied] -= self._normals.T @ (self._normals @ vector[self._tied])
+        return result
+
+    def restored(self, point: np.ndarray) -> np.ndarray:
+        return self.origin + self.along(point - self.origin)
+
+    def passes(self, part: Part, points: np.ndarray) -> np.ndarray:
+        self.clock.tick()
+        self.tests += len(points)
+        return part.inside(points[:, part.indices]) if len(points) else np.zeros(0, bool)
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """(K,) A black box is asked only of the points that pass the other parts."""
+        verdicts = np.ones(len(points), bool)
+        for part in self.parts:
+            verdicts[verdicts] = self.passes(part, points[verdicts])
+        return verdicts
+
+    def failing(self, point: np.ndarray) -> Part | None:
+        return next((part for part in self.parts if not self.passes(part, point[None])[0]), None)
+
+    def chords(self, point: np.ndarray, rays: np.ndarray, limit: float = LONGEST) -> tuple[np.ndarray, np.ndarray]:
+        """(K,) Multiples of the rays (K, n) that are inside, and slightly longer ones that are not, or infinity.
+
+        A ray along an endless coordinate stops at 1.
+        """
+        limits = np.where(np.any(rays[:, self.endless] != 0, 1), 1, limit)
+        low, high = np.zeros(len(rays)), np.full(len(rays), np.inf)
+
+        def ask(chosen: np.ndarray, lengths: np.ndarray) -> None:
+            inside = self.inside(point + lengths[chosen, None] * rays[chosen])
+            low[chosen] = np.where(inside, lengths[chosen], low[chosen])
+            high[chosen] = np.where(inside, high[chosen], lengths[chosen])
+
+        ask(low == 0, np.minimum(limits, 1))
+        while (chosen := ((high == np.inf) & (low < limits)) | ((low == 0) & (high > SHORTEST))).any():
+            ask(chosen, np.where(low > 0, np.minimum(GALLOP * low, limits), high / GALLOP))
+        if np.any(low >= LONGEST):
+            raise Stop(diverged=True)
+        for _ in range(HALVINGS):
+            ask(high < np.inf, (low + high) / 2)
+        return low, high
+
+    def begin(self, name: str) -> None:
+        """A first frame, from the chords along the axes."""
+        for part in self.parts:
+            if part.fault not in (RUNNING, Status.UNBOUNDED):
+                raise Stop(fault=int(part.fault))
+        if not self.meets_equalities:
+            raise ValueError(f"{name}'s interior point is outside the set: it does not meet the equalities A x = b.")
+        point = next((own for own in (self.origin, self.start) if self.inside(own[None])[0]), None)
+        if point is None:
+            raise ValueError(f"{name}'s interior point is outside the set. Give a point for which `contains` is true.")
+        self.origin, axes = point, self.basis.T
+        for _ in range(PASSES if self.dimension else 0):
+            ahead, behind = self.chords(point, np.vstack([axes, -axes]))[0].reshape(2, -1, 1)
+            moved = self.restored(point + np.mean((ahead - behind) / 2 * axes, 0))
+            if np.all(np.minimum(ahead, behind) > JITTER * (ahead + behind)) or self.failing(moved):
+                break
+            point, axes = moved, axes * np.where(ahead + behind > 0, (ahead + behind) / 2, 1)
+        self.frame_at(point, axes)
+
+    def frame_at(self, point: np.ndarray, axes: np.ndarray) -> None:
+        """Begin the landmarks anew, with the ends of the chords along these axes (d, n)."""
+        rays = np.vstack([axes, -axes])
+        moves = rays * (self.chords(point, rays)[0] * self.random.uniform(1 - JITTER, 1, len(rays)))[:, None]
+        widths = np.linalg.norm(moves[: len(axes)] - moves[len(axes) :], axis=1)
+        if np.any(widths <= FLAT_ULPS * np.maximum(ULP * np.abs(self.basis.T) @ np.abs(point), SHORTEST)):
+            raise Stop(no_interior=True)
+        self.frame = Frame(point, self.basis * widths, self.basis.T / widths[:, None])
+        self.landmarks = list(point + moves) or [point]
+        self._fit()
+        self._first = self.frame
+
+    def _fit(self) -> None:
+        old, centre = self.frame, self.restored(np.mean(self.landmarks, 0))
+        if self.dimension:
+            root = np.linalg.qr((np.array(self.landmarks) - centre) @ old.inverse.T, mode="r").T
+            self.frame = Frame(centre, old.axes @ root, np.linalg.solve(root, old.inverse))
+            if self.failing(centre):  # It is a mean of points inside.
+                raise Stop(not_convex=True)
+        self._frames.add(self.frame)
+
+    def note(self, point: np.ndarray) -> bool:
+        """Take in a point inside, and say whether the frame had to grow."""
+        if self.frame.radius(point) <= ROOM:
+            return False
+        if self.endless.any() and self._first.radius(point) > RUNAWAY:
+            raise Stop(diverged=True)
+        for frame in self._frames:
+            frame.reach = max(frame.reach, frame.radius(point))
+        self.landmarks.append(point)
+        self._fit()
+        return True
+
+    def probes(self, count: int) -> np.ndarray:
+        """(K, n) Points near the boundary: on random rays from the centre, and landmarks."""
+        centre, rays = self.frame.centre, self.random.normal(size=(count, self.dimension)) @ self.frame.axes.T
+        if not self.dimension:
+            return np.tile(centre, (2 * count, 1))
+        rays /= self.dimension**0.5
+        ends = centre + rays * self.chords(centre, rays)[0][:, None]
+        return np.vstack([ends, np.array(self.landmarks)[self.random.integers(len(self.landmarks), size=count)]])
+
+    def rescale(self, change: Callable[[np.ndarray], np.ndarray], unit: Callable[[np.ndarray], float]) -> None:
+        """Give each endless coordinate the length over which the payoff changes by a like amount.
+
+        `change` takes moves (K, n) from the origin, and `unit` picks that amount from the changes over a unit step.
+        """
+        axes = self.basis.T.copy()
+        (rows,) = np.nonzero(np.any(axes[:, self.endless] != 0, 1))
+        first = change(axes[rows])
+        goal, lengths, is_open = unit(first), np.ones(len(rows)), np.ones(len(rows), bool)
+        is_short, last = first < goal, first.copy()
+        while (is_open := is_open & np.where(is_short, GALLOP * last < goal, last > GALLOP * goal)).any():
+            lengths[is_open] *= np.where(is_short, GALLOP, 1 / GALLOP)[is_open]
+            last[is_open] = change(lengths[is_open, None] * axes[rows[is_open]])
+            is_endless = np.abs(np.log(lengths)) > np.log(RUNAWAY)
+            lengths, is_open = np.where(is_endless, 1, lengths), is_open & ~is_endless
+        axes[rows] *= lengths[:, None]
+        self.frame_at(np.where(self.endless, self.origin, self.frame.centre), axes)

@@ -96,7 +96,8 @@ def answer(method: Method, game: Game, request: Request, watch: Watch) -> Soluti
             )
             jax.block_until_ready(solution if calls else None)
         if any(not call.sign for call in calls):
-            solution = dataclasses.replace(solution, oracle_calls=np.float64(tally.tests))
+            tests: Any = np.float64(tally.tests)
+            solution = dataclasses.replace(solution, oracle_calls=tests)
         return _shaped(method, game, solution)
 
 

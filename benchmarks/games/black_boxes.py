@@ -117,7 +117,10 @@ class HiddenGame(NamedTuple):
         rng = np.random.default_rng(seed)
         x, y = (Side.draw(rng, *each, awkward) for each in zip(kinds, losses, sizes, strict=True))
         # The payoff has a range of a few units.
-        left, right = (size**0.5 if k in ("box", "slab", "facets") else size**0.25 if k == "4-norm" else 1 for k, size in zip(kinds, sizes, strict=True))
+        left, right = (
+            size**0.5 if k in ("box", "slab", "facets") else size**0.25 if k == "4-norm" else 1
+            for k, size in zip(kinds, sizes, strict=True)
+        )
         A, b, c = rng.uniform(-1, 1, sizes), rng.uniform(-1, 1, sizes[0]), rng.uniform(-1, 1, sizes[1])
         return HiddenGame((x, y), A / (left * right), b / (left * sizes[0] ** 0.5), c / (right * sizes[1] ** 0.5))
 

@@ -90,4 +90,34 @@ class Polytopes(NamedTuple):
         return FacetedGame("", self.args, self.facets).true_gap(x, y)
 
 
-Problem = Simplices | Polytopes
+class NormBalls(NamedTuple):
+    """A bilinear game on two unit balls of the 1-norm or the 4-norm, with the same methods. It has no facets to give."""
+
+    args: Any
+    power: Any
+
+    @property
+    def size(self) -> int:
+        return len(self.args[0])
+
+    @property
+    def middle(self) -> float:
+        return 0.0
+
+    @property
+    def radius(self) -> Any:
+        return self.size ** jnp.maximum(1 / 2 - 1 / self.power, 0)
+
+    def inside(self, seat: int, points: Array) -> Array:
+        return jnp.where(self.power == 1, jnp.abs(points).sum(-1), jnp.sum(points**4, -1)) <= 1
+
+    field = Polytopes.field
+
+    def true_gap(self, x: np.ndarray, y: np.ndarray) -> float:
+        (A, b, c), dual = self.args, np.inf if self.power == 1 else self.power / (self.power - 1)
+        if max(np.linalg.norm(point, self.power) for point in (x, y)) > 1 + 1e-9:
+            return np.inf
+        return float(b @ x + np.linalg.norm(x @ A + c, dual) - c @ y + np.linalg.norm(A @ y + b, dual))
+
+
+Problem = Simplices | Polytopes | NormBalls

@@ -1,4 +1,4 @@
-"""`Annealed` beside the ellipsoid method, on aligned, oblique and unreadable polytopes behind `all(G @ p <= h)`."""
+"""The default and `Annealed` beside the ellipsoid method, on aligned, oblique and unreadable polytopes."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import rfpjax as rfp
 from benchmarks.games.faceted import SHAPES, FacetedGame
 from benchmarks.games.oracle import hidden
-from benchmarks.harness import Case, Record, Settings, side_by_side, timed
+from benchmarks.harness import Case, Record, Settings, side_by_side, timed, warm
 from benchmarks.peers import ellipsoid, ellipsoid_search
-from benchmarks.peers.ellipsoid_games import Polytopes
+from benchmarks.peers.ellipsoid_games import Polytopes, Problem
 from benchmarks.suites import oracle
 
 GAP = 1e-3
@@ -48,14 +48,22 @@ def race(size: int, shapes: list[str]) -> Iterator[Record]:
             "converged": bool(solution.converged),
             "correct": truth <= 2 * GAP or not solution.converged,
         }
+        solution, times = warm(functools.partial(game.solve, eps=GAP, method=None))
+        truth = game.true_gap(solution.x, solution.y)
+        found = {
+            "tests": float(solution.oracle_calls),
+            "true_gap": truth,
+            "correct": solution.converged & (truth <= GAP),
+        }
+        yield {"shape": shape, "contestant": f"the default, {solution.method}"} | times | found
         # The first reads no more than verdicts, so its figure stands for the unreadable twin of a set too.
         if readable:
             problem = Polytopes.of(game)
-            yield {"shape": shape} | _rival("ellipsoid", problem, SEPARATIONS)
-            yield {"shape": shape} | _rival("ellipsoid given the facets", problem, [ellipsoid.EXACT])
+            yield {"shape": shape} | rival("ellipsoid", problem, SEPARATIONS)
+            yield {"shape": shape} | rival("ellipsoid given the facets", problem, [ellipsoid.EXACT])
 
 
-def _rival(name: str, problem: Polytopes, separations: Sequence[ellipsoid.Separation]) -> Record:
+def rival(name: str, problem: Problem, separations: Sequence[ellipsoid.Separation]) -> Record:
     with ellipsoid_search.on_host():
         arrival = ellipsoid_search.search(problem, [GAP], ELLIPSOID_SECONDS, separations).get(GAP)
     if arrival is None:

@@ -11,9 +11,9 @@ import numpy as np
 from rfpjax.cli.options import TABLE_OPTIONS
 from rfpjax.cli.reading import describe
 from rfpjax.cli.report import Report, names
-from rfpjax.numerics.float64 import float64_on_cpu
 from rfpjax.games.matrix import solve_matrix
 from rfpjax.io import read_matrix
+from rfpjax.numerics.float64 import float64_on_cpu
 from rfpjax.solution import Status
 
 # The command works in float64, where a few more steps give every digit that it prints.

@@ -159,7 +159,7 @@ class Layout:
         """A point's skeleton, without values."""
         return jax.tree.unflatten(self.structure, [jax.ShapeDtypeStruct(shape, np.float32) for shape in self.shapes])
 
-    def unravel(self, flat: Array) -> PyTree:
+    def unravel(self, flat: Any) -> PyTree:
         """The point or points in `flat`. Leading axes are kept."""
         if self.shapes == (flat.shape[-1:],):  # Outside `jit`, even a slice of the whole costs a dispatch.
             return jax.tree.unflatten(self.structure, [flat])

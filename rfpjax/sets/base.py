@@ -25,7 +25,15 @@ from rfpjax.numerics.pytree import (
     working_dtype,
 )
 from rfpjax.numerics.reductions import long_total
-from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership, Pieces
+from rfpjax.sets.capabilities import (
+    Directions,
+    Equalities,
+    Inequalities,
+    LinearMinimiser,
+    LinearRows,
+    Membership,
+    Pieces,
+)
 from rfpjax.sets.projections.base import Projection
 from rfpjax.solution import RUNNING, Status, earliest, first_status
 from rfpjax.tracing.static import by_shape

@@ -14,7 +14,15 @@ from jax import Array
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, Rows, is_traced, joined, parted
 from rfpjax.sets.base import ConvexSet, as_shape, require_set
-from rfpjax.sets.capabilities import Directions, Equalities, Inequalities, LinearMinimiser, LinearRows, Membership, Pieces
+from rfpjax.sets.capabilities import (
+    Directions,
+    Equalities,
+    Inequalities,
+    LinearMinimiser,
+    LinearRows,
+    Membership,
+    Pieces,
+)
 from rfpjax.sets.projections.base import Projection
 from rfpjax.sets.projections.products import Batch
 from rfpjax.solution import RUNNING
@@ -218,7 +226,9 @@ class Each(ConvexSet):
         return whole._replace(rows=whole.rows[:, order], lower=whole.lower[order], upper=whole.upper[order])
 
     def pieces(self) -> Pieces:
-        return Pieces([(own, self._one(index)) for index, own in enumerate(self.rows.split(np.arange(self.layout.size)))])
+        return Pieces(
+            [(own, self._one(index)) for index, own in enumerate(self.rows.split(np.arange(self.layout.size)))]
+        )
 
     def carry(self, moved: Each, point: Array) -> Array:
         axis = None if self.shared else 0

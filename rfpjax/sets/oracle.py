@@ -12,7 +12,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rfpjax.numerics.pytree import PyTree, as_float, cast, default_dtype, flat_on_host, is_staged, is_traced, working_dtype
+from rfpjax.numerics.pytree import (
+    PyTree,
+    as_float,
+    cast,
+    default_dtype,
+    flat_on_host,
+    is_staged,
+    is_traced,
+    working_dtype,
+)
 from rfpjax.sets.base import ConvexSet, finite_point, require
 from rfpjax.sets.capabilities import Equalities, Inequalities, Membership, Pieces
 from rfpjax.sets.projections.base import Projection

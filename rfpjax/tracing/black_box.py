@@ -142,7 +142,7 @@ def _on_host(leaf: Any) -> Any:
 
 
 def _flat(layout: Layout, tree: Any, lead: tuple[int, ...]) -> np.ndarray:
-    leaves = [np.asarray(leaf) * 1.0 for leaf in layout.structure.flatten_up_to(tree)]
+    leaves = jax.tree.leaves(jax.tree.map(lambda _, leaf: np.asarray(leaf) * 1.0, layout.example(), tree))
     if [leaf.shape for leaf in leaves] != [lead + shape for shape in layout.shapes]:
         raise ValueError
     return np.concatenate([leaf.ravel() for leaf in leaves])

@@ -41,7 +41,9 @@ class Widened:
 @functools.lru_cache(REMEMBERED)
 def _compiled(function: Callable[..., Any], structure: Any, types: Any, examples: Any, _: np.dtype) -> Any:
     with backend.accelerator_settings(False), jax.default_matmul_precision("highest"), meshes.as_run():
-        whole = jax.make_jaxpr(lambda own, *rest: function(jax.tree.unflatten(structure, own), *rest), return_shape=True)
+        whole = jax.make_jaxpr(
+            lambda own, *rest: function(jax.tree.unflatten(structure, own), *rest), return_shape=True
+        )
         closed, shapes = whole(types, *examples)
 
     def run(*inputs: Any) -> Any:

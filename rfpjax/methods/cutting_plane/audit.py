@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpjax.methods.cutting_plane.body import GALLOP, RUNAWAY, Body
-from rfpjax.methods.cutting_plane.functions import Payoff, Stop
+from rfpjax.methods.cutting_plane.functions import TINY, Payoff, Stop
 
 Loss = Callable[[np.ndarray], np.ndarray]
 # Random rays, and as many landmarks, that give the probes; chords between those; and lines searched for noise.
@@ -24,11 +24,11 @@ STEPS = (0.3, 1e-2, 1e-4)
 
 
 class Seen(NamedTuple):
-    noise: float = 0.0  # in the loss near the answer
-    gain: float = 0.0  # the most that the player is seen to gain by moving alone
-    better: np.ndarray | None = None  # the point where it does
-    bulge: float = 0.0  # the most that the loss is above a chord, beyond its noise
-    bad_derivative: bool = False
+    noise: float  # in the loss near the answer
+    gain: float  # the most that the player is seen to gain by moving alone
+    bulge: float  # what the loss's rise above its chords, beyond the noise, can cost
+    bad_derivative: bool
+    better: np.ndarray  # the point of that gain
 
 
 def spread(body: Body, seat: int, others: Sequence[np.ndarray] = ()) -> np.ndarray:
@@ -47,12 +47,12 @@ def spread(body: Body, seat: int, others: Sequence[np.ndarray] = ()) -> np.ndarr
 
 
 def inspect(
-    payoff: Payoff, body: Body, seat: int, points: Sequence[np.ndarray], probes: np.ndarray, allowed: float
+    payoff: Payoff, bodies: Sequence[Body], seat: int, points: Sequence[np.ndarray], probes: np.ndarray, allowed: float
 ) -> Seen:
     """`allowed` is an error across the set that is too small to matter."""
-    own, other = points[seat], points[1 - seat]
+    own, other, body, is_alone = points[seat], points[1 - seat], bodies[seat], not bodies[1 - seat].dimension
     if not body.dimension:
-        return Seen()
+        return Seen(0.0, 0.0, 0.0, False, own)
     seen: list[tuple[float, np.ndarray]] = []
 
     def loss(rows: np.ndarray) -> np.ndarray:
@@ -72,16 +72,20 @@ def inspect(
         starts, stops = np.vstack([np.tile(own, (len(probes), 1)), np.roll(probes, 1, 0), chord[:1]]), [probes, probes]
         bulge = max(_bulge(loss, starts, np.vstack([*stops, chord[1:]])) - blur, 0)
         if body.endless.any():
-            _follow(loss, own, np.where(body.endless, way, 0), blur)
+            for move in np.outer([1, -1], np.where(body.endless, way, 0)):
+                known = len(seen)
+                # Against a rival who is only nearly right, a linear loss always falls without end.
+                if _follow(loss, own, move, blur) and not is_alone:
+                    del seen[known:]
         if payoff.has_gradients:
 
             def gradient(point: np.ndarray) -> np.ndarray:
                 return payoff.gradients(*((other, point) if seat else (point, other)))[seat]
 
             lines = [(own, end) for end in probes[:RAYS]] + [(end, own) for end in probes[:LINES]]
-            is_wrong = any(_disagrees(loss, gradient, *line, allowed, blur) for line in lines)
+            is_wrong = any(_disagrees(loss, gradient, start, end, allowed, blur) for start, end in lines)
     least, better = min(seen, key=lambda pair: pair[0])
-    return Seen(noise, here - least, better, bulge, is_wrong)
+    return Seen(noise, here - least, 4 * bulge, is_wrong, better)
 
 
 def _noise(loss: Loss, start: np.ndarray, end: np.ndarray) -> float:
@@ -106,17 +110,17 @@ def _least_curved(loss: Loss, body: Body, base: np.ndarray) -> tuple[np.ndarray,
     for i, step in enumerate(steps):
         hessian[i, : i + 1] = loss(base + step + steps[: i + 1]) - singles[i] - singles[: i + 1] + middle
     way = np.linalg.eigh(np.nan_to_num(hessian))[1][:, 0] @ steps
-    way /= max(np.linalg.norm(body.frame.inverse @ way), 1e-300)
+    way /= max(np.linalg.norm(body.frame.inverse @ way), TINY)
     rays = np.array([way, -way])
     return way, base + (1 - DRAWN_IN) * rays * body.chords(base, rays, 2.0)[0][:, None]
 
 
-def _follow(loss: Loss, own: np.ndarray, way: np.ndarray, blur: float) -> None:
-    """Go out along a valley for as long as the loss does not rise. It may fall too slowly for any stencil to show."""
-    for sign in (1, -1):
-        length, last = 1.0, loss(own[None])[0]
-        while length < RUNAWAY**0.5 and (new := loss((own + sign * length * way)[None])[0]) <= last + blur:
-            length, last = GALLOP * length, new
+def _follow(loss: Loss, own: np.ndarray, way: np.ndarray, blur: float) -> bool:
+    """Go out along a valley, which may fall too slowly for any stencil to show. True if the loss never rose."""
+    length, last = 1.0, loss(own[None])[0]
+    while length < RUNAWAY**0.5 and (new := loss((own + length * way)[None])[0]) <= last + blur * length:
+        length, last = GALLOP * length, new
+    return length >= RUNAWAY**0.5
 
 
 def _disagrees(loss: Loss, gradient: Loss, start: np.ndarray, end: np.ndarray, allowed: float, blur: float) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +13,8 @@ from rfpjax.solution import RUNNING, Status
 
 # A point further out than this in the frame becomes a landmark, and the frame is fitted again.
 ROOM = 2.0
+# An endless frame grows by landmarks this far out.
+STRETCH = 1.05 * ROOM
 # A chord is searched for in steps of this factor, between these lengths, and is then halved so many times.
 GALLOP, SHORTEST, LONGEST, HALVINGS = 4.0, 1e-30, 1e30, 4
 # Each pass moves the start to the mean of its chords' midpoints, which takes it off a facet or a corner.
@@ -60,7 +61,9 @@ class Body:
             block[:, part.indices] = part.rows
         rows, targets = np.vstack(blocks), np.concatenate([part.targets for part in self.parts])
         lengths, miss = np.linalg.norm(rows, axis=1), targets - rows @ self.start
-        allowed = EQUALITY_TOLERANCE * (np.abs(rows) @ (np.abs(self.start) + np.abs(self.start).max() / 64) + abs(targets))
+        allowed = EQUALITY_TOLERANCE * (
+            np.abs(rows) @ (np.abs(self.start) + np.abs(self.start).max() / 64) + abs(targets)
+        )
         self.meets_equalities, used = bool(np.all(np.abs(miss) <= allowed)), lengths > 0
         # How far a point of the set can be from an equality that was only inferred.
         self.slack = float(np.max(np.concatenate([p.slack for p in self.parts])[used] / lengths[used], initial=0))
@@ -134,7 +137,8 @@ class Body:
         point = next((own for own in (self.origin, self.start) if self.inside(own[None])[0]), None)
         if point is None:
             raise ValueError(f"{name}'s interior point is outside the set. Give a point for which `contains` is true.")
-        self.origin, axes = point, self.basis.T
+        self.origin, axes, far = point, self.basis.T, LONGEST * np.eye(len(point))[self.endless]
+        self._half_lines = np.sum(~self.inside(point + np.vstack([far, -far])))
         for _ in range(PASSES if self.dimension else 0):
             ahead, behind = self.chords(point, np.vstack([axes, -axes]))[0].reshape(2, -1, 1)
             moved = self.restored(point + np.mean((ahead - behind) / 2 * axes, 0))
@@ -158,23 +162,42 @@ class Body:
     def _fit(self) -> None:
         old, centre = self.frame, self.restored(np.mean(self.landmarks, 0))
         if self.dimension:
-            root = np.linalg.qr((np.array(self.landmarks) - centre) @ old.inverse.T, mode="r").T
+            root = np.transpose(np.linalg.qr((np.array(self.landmarks) - centre) @ old.inverse.T, mode="r"))
             self.frame = Frame(centre, old.axes @ root, np.linalg.solve(root, old.inverse))
             if self.failing(centre):  # It is a mean of points inside.
                 raise Stop(not_convex=True)
         self._frames.add(self.frame)
 
-    def note(self, point: np.ndarray) -> bool:
-        """Take in a point inside, and say whether the frame had to grow."""
-        if self.frame.radius(point) <= ROOM:
-            return False
-        if self.endless.any() and self._first.radius(point) > RUNAWAY:
+    def note(self, *points: np.ndarray) -> bool:
+        """Take in points inside, and say whether the frame had to grow."""
+        far = [point for point in points if self.frame.radius(point) > ROOM]
+        if self.endless.any() and any(self._first.radius(point) > RUNAWAY for point in far):
             raise Stop(diverged=True)
-        for frame in self._frames:
-            frame.reach = max(frame.reach, frame.radius(point))
-        self.landmarks.append(point)
-        self._fit()
-        return True
+        if far:
+            for frame in self._frames:
+                frame.reach = max(frame.reach, *map(frame.radius, far))
+            self.landmarks += far
+            self._fit()
+        return bool(far)
+
+    def is_outgrown(self, point: np.ndarray) -> bool:
+        """Whether the endless coordinates are further from the origin than the frame allows for.
+
+        A bound on one side pushes its coordinate about a unit away, whatever the frame.
+        """
+        radius = np.linalg.norm(self.frame.inverse @ np.where(self.endless, point - self.origin, 0))
+        return bool(radius**2 > ROOM**2 + self._half_lines)
+
+    def stretch(self) -> None:
+        """Let the endless coordinates grow, all alike. One that was left behind would hide its slope in the noise."""
+        if not self.endless.any():
+            return
+        moves = (
+            np.eye(len(self.origin))[self.endless]
+            / np.linalg.norm(self.frame.inverse[:, self.endless], axis=0)[:, None]
+        )
+        points = self.frame.centre + STRETCH * np.vstack([moves, -moves])
+        self.note(*points[self.inside(points)])
 
     def probes(self, count: int) -> np.ndarray:
         """(K, n) Points near the boundary: on random rays from the centre, and landmarks."""
@@ -184,21 +207,3 @@ class Body:
         rays /= self.dimension**0.5
         ends = centre + rays * self.chords(centre, rays)[0][:, None]
         return np.vstack([ends, np.array(self.landmarks)[self.random.integers(len(self.landmarks), size=count)]])
-
-    def rescale(self, change: Callable[[np.ndarray], np.ndarray], unit: Callable[[np.ndarray], float]) -> None:
-        """Give each endless coordinate the length over which the payoff changes by a like amount.
-
-        `change` takes moves (K, n) from the origin, and `unit` picks that amount from the changes over a unit step.
-        """
-        axes = self.basis.T.copy()
-        (rows,) = np.nonzero(np.any(axes[:, self.endless] != 0, 1))
-        first = change(axes[rows])
-        goal, lengths, is_open = unit(first), np.ones(len(rows)), np.ones(len(rows), bool)
-        is_short, last = first < goal, first.copy()
-        while (is_open := is_open & np.where(is_short, GALLOP * last < goal, last > GALLOP * goal)).any():
-            lengths[is_open] *= np.where(is_short, GALLOP, 1 / GALLOP)[is_open]
-            last[is_open] = change(lengths[is_open, None] * axes[rows[is_open]])
-            is_endless = np.abs(np.log(lengths)) > np.log(RUNAWAY)
-            lengths, is_open = np.where(is_endless, 1, lengths), is_open & ~is_endless
-        axes[rows] *= lengths[:, None]
-        self.frame_at(np.where(self.endless, self.origin, self.frame.centre), axes)

@@ -12,11 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfpjax.methods.cutting_plane.functions import TINY
+
 MAX_STEPS = 60
 # The share of the way to the boundary that a step may go, and the error in s λ at which a point is central.
 STEP_SHARE, CENTRAL = 0.9, 0.6
 # The coordinates are whitened again once the Hessian's diagonal has moved by this factor.
 STALE = 1e3
+# A multiplier that has grown by this factor is beyond what float64 can balance.
+HOPELESS = 1e40
 
 
 class Centre(NamedTuple):
@@ -32,7 +36,7 @@ def recentre(
 ) -> Centre:
     """From the cuts' `slack` at the old centre. Q is `rootᵀ root`, and `is_empty` judges the multipliers."""
     axes, rows, pull, offset = old.axes, A @ old.axes, root @ old.axes, root @ (old.point - focus)
-    widths = np.maximum(np.linalg.norm(rows, axis=1), 1e-6 * np.abs(slack) + 1e-150)
+    widths = np.maximum(np.linalg.norm(rows, axis=1), 1e-6 * np.abs(slack) + TINY)
     is_kept = (old.weights > 0) & (slack * old.weights > 1 - CENTRAL**0.5)
     s = np.where(is_kept, slack, np.maximum(slack, widths))
     weights, point = np.where(is_kept, old.weights, 1 / s), old.point
@@ -40,8 +44,6 @@ def recentre(
         scaled = rows * np.sqrt(weights / s)[:, None]
         hessian = scaled.T @ scaled + pull.T @ pull
         sizes = np.diag(hessian)
-        if not np.isfinite(sizes).all():
-            break
         is_fresh = step == 0 or sizes.max() > STALE or sizes.min() < 1 / STALE
         if is_fresh:
             change = np.linalg.inv(np.linalg.cholesky(hessian + np.diag(1e-12 * sizes))).T
@@ -55,6 +57,6 @@ def recentre(
         s, weights = s * (1 + primal * growth), weights * (1 + dual * rise)
         if primal == dual == 1 and np.all(np.abs(s * weights - 1) <= CENTRAL):
             return Centre(point, axes, weights, np.einsum("ij,ij->i", rows, rows) * weights / s)
-        if primal < 1 and is_empty(weights):
+        if (primal < 1 and is_empty(weights)) or not np.max(weights * widths) < HOPELESS:
             break
     return old._replace(weights=weights, is_found=False)

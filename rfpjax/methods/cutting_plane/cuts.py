@@ -78,6 +78,7 @@ class Certificate(NamedTuple):
     lower: float
     upper: float
     terms: float
+    load: float  # the walls' weight
 
     @property
     def gap(self) -> float:
@@ -103,4 +104,6 @@ def certificate(cuts: Cuts, weights: np.ndarray, bodies: Sequence[Body]) -> Cert
     # Far from the origin, a mean of offsets keeps more digits than a mean of points.
     points, values = cuts.points[is_field], cuts.values[is_field]
     point, value = points[-1] + own @ (points - points[-1]), values[-1] + own @ (values - values[-1])
-    return Certificate(point, value - regrets[0], value + regrets[1], own @ cuts.terms[is_field])
+    return Certificate(
+        point, value - regrets[0], value + regrets[1], own @ cuts.terms[is_field], weights[~is_field].sum()
+    )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpjax.methods.cutting_plane.body import Body
-from rfpjax.methods.cutting_plane.functions import ULP, Payoff
+from rfpjax.methods.cutting_plane.functions import TINY, ULP, Payoff
 from rfpjax.methods.cutting_plane.secants import Secants, Stencil, rotation
 
 # The ulps of the payoff's terms by which a value or a gradient may be off.
@@ -28,7 +28,7 @@ class _Loss:
         self.field, self.seat, self.body = field, seat, field.bodies[seat]
         self.own, self.other, self.here = points[seat], points[1 - seat], -value if seat else value
         self.inward = self.body.frame.inverse @ (self.body.frame.centre - self.own)
-        self.rounding = VALUE_ULPS * field.payoff.ulp * max(field.terms(points, value), ULP * field.variation, 1e-290)
+        self.rounding = VALUE_ULPS * field.payoff.ulp * max(field.terms(points, value), ULP * field.variation, TINY)
 
     def _points(self, offsets: np.ndarray) -> np.ndarray:
         return self.own + offsets @ self.body.frame.axes.T
@@ -68,7 +68,9 @@ class Field:
 
     def _exact(self, body: Body, point: np.ndarray, gradient: np.ndarray) -> Slope:
         error = VALUE_ULPS * self.payoff.ulp * float(np.linalg.norm(np.abs(gradient) @ np.abs(body.frame.axes)))
-        return Slope(body.along(gradient), error * body.frame.radius(point) + body.slack * np.abs(gradient).sum(), error)
+        return Slope(
+            body.along(gradient), error * body.frame.radius(point) + body.slack * np.abs(gradient).sum(), error
+        )
 
     def _measured(self, seat: int, points: Sequence[np.ndarray], value: float, wanted: float) -> Slope:
         body = self.bodies[seat]
@@ -76,5 +78,5 @@ class Field:
             return Slope(np.zeros_like(points[seat]), 0.0, 0.0)
         stencil, radius = Stencil.cross(rotation(body.random, body.dimension)), body.frame.radius(points[seat])
         plane = self._secants[seat].plane(_Loss(self, seat, points, value), stencil, wanted, radius + body.frame.reach)
-        gradient, error = plane.slope @ body.frame.inverse, min(plane.error, 1e150)
+        gradient, error = plane.slope @ body.frame.inverse, min(plane.error, 1 / TINY)
         return Slope(gradient, plane.depth + error * radius + body.slack * np.abs(gradient).sum(), error)

@@ -15,12 +15,13 @@ from rfpjax.certify.status import Findings
 from rfpjax.game import Game, is_differentiable
 from rfpjax.numerics.pytree import joined
 from rfpjax.sets import ConvexSet
+from rfpjax.solution import RUNNING
 from rfpjax.tracing import Program
 from rfpjax.tracing.black_box import calls_in
 from rfpjax.tracing.widened import Widened
 from rfpjax.watching import REDRAW, Watch
 
-ULP = float(np.finfo(float).eps)
+ULP, TINY = float(np.finfo(float).eps), 1e-150
 # Points in one call of compiled code.
 BATCH = 64
 # Halvings that find a boundary to the last bit, and the share of the ray beyond it at which a slack is seen to fail.
@@ -42,6 +43,10 @@ class Clock:
 
     def start(self) -> None:
         self.began = time.perf_counter()
+
+    def stop(self) -> None:
+        self.watch.left -= max(time.perf_counter() - self.began, 0)
+        self.began = np.inf
 
     def tick(self) -> None:
         if time.perf_counter() - self.began > min(REDRAW, self.watch.left):
@@ -66,7 +71,9 @@ def _in_batches(function: Callable[..., Array], tree: Any, sizes: Sequence[int],
         padded = [np.concatenate([own, np.zeros((BATCH - len(own), own.shape[1]))]) for own in points]
         return program(np.int32(len(points[0])), *padded)[: len(points[0])]
 
-    return lambda *all: np.concatenate([batch(*(own[i : i + BATCH] for own in all)) for i in range(0, len(all[0]), BATCH)])
+    return lambda *all: np.concatenate(
+        [batch(*(own[i : i + BATCH] for own in all)) for i in range(0, len(all[0]), BATCH)]
+    )
 
 
 class Payoff:
@@ -153,7 +160,7 @@ def parts_of(region: ConvexSet, dtype: np.dtype, clock: Clock) -> tuple[list[Par
     pieces = region.pieces()
     if not pieces.parts:
         (call,), (rows, targets) = calls_in(region), pieces.equalities or (np.zeros((0, len(own))), np.zeros(0))
-        args, facts = call.bind(pieces.data), (rows, targets, 0 * targets, own < 0, -1)
+        args, facts = call.bind(pieces.data), (rows, targets, 0 * targets, own < 0, RUNNING)
         return [Part(own, lambda p: call.values([p], args, clock.tick), None, False, True, *facts)], pieces.start
     parts, start = [], np.zeros(len(own))
     for indices, piece in pieces.parts:
@@ -165,7 +172,14 @@ def parts_of(region: ConvexSet, dtype: np.dtype, clock: Clock) -> tuple[list[Par
 def _describe(region: ConvexSet) -> tuple[Array, ...]:
     equalities = region.equalities()
     rows, targets = equalities.as_rows()
-    return region.start, rows, targets, jnp.pad(equalities.slack, (len(equalities.fixed), 0)), region.unbounded(), region.fault()
+    return (
+        region.start,
+        rows,
+        targets,
+        jnp.pad(equalities.slack, (len(equalities.fixed), 0)),
+        region.unbounded(),
+        region.fault(),
+    )
 
 
 def _inside(region: ConvexSet, count: Array, points: Array) -> Array:

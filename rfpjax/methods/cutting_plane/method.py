@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from rfpjax.certify.certificate import Answer
-from rfpjax.certify.status import conclude
+from rfpjax.certify.status import Findings, conclude
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Run, require_counts
-from rfpjax.methods.cutting_plane.body import Body
-from rfpjax.methods.cutting_plane.functions import Clock, Stop
+from rfpjax.methods.cutting_plane.functions import Clock
 from rfpjax.methods.cutting_plane.search import Result, Search
 from rfpjax.numerics.pytree import is_staged
 from rfpjax.sets import ConvexSet
-from rfpjax.solution import RECORDS, History, Status
+from rfpjax.solution import RECORDS, History, Solution, Status
 from rfpjax.tracing import programs
 from rfpjax.watching import Watch
 
@@ -63,42 +62,33 @@ class CuttingPlane(Method):
         return status in (Status.MAX_ITERATIONS, Status.PRECISION_LIMIT)
 
     def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
-        place = _Placing(game)
-        search = Search(game, request, Clock(watch, self.name), place)
-        findings = search.run(self.max_steps or STEPS * (game.X.span + game.Y.span + HEAD_START))
-        result = search.result
-        if not findings.solved and search.best and (result is None or not findings.at_floor):
-            try:
-                result = min(filter(None, (result, search.settle(search.best))), key=lambda own: own.gap)
-            except Stop:
-                result = None
+        regions, is_traced = (game.X, game.Y), not game.black_boxes
+        # A black box gets its answer in float64. Any other must pass its set's test in the game's dtype.
+        dtype = game.dtype if is_traced else np.dtype(float)
+
+        def passes(seat: int, point: np.ndarray) -> bool:
+            return not is_traced or bool(_inside(None, regions[seat], point))
+
+        search = Search(game, request, Clock(watch, self.name), dtype, passes)
+        findings, result = search.run(self.max_steps or STEPS * (game.X.span + game.Y.span + HEAD_START))
         if result is None:
-            result = Result([body.start for body in search.bodies], np.nan, -np.inf, np.inf, search.tolerance(0, 0))
-            if findings.named(np) == Status.MAX_ITERATIONS:
-                result = result._replace(value=float(search.payoff(*result.points)[0]))
-        number = place.dtype.type
-        value = number(result.value)
-        regrets = np.maximum([value - result.lower, result.upper - value], 0).astype(place.dtype)
-        answer: Any = Answer(tuple(own.astype(place.dtype) for own in result.points), value, regrets, np.False_)  # type: ignore[arg-type]
-        records = np.array([*search.history, (search.steps, *answer.bounds)])
-        steps, *bounds = records[np.linspace(0, len(records) - 1, RECORDS).round().astype(int)].T
-        history = History(steps.astype(np.int32), *(own.astype(place.dtype) for own in bounds))
-        numbers: Any = number(result.tolerance.eps), np.int32(search.steps), history
-        solution = conclude(request, answer, findings, *numbers, sum(body.tests for body in search.bodies))
-        return Run(solution if game.black_boxes else jax.tree.map(jnp.asarray, solution))
+            points, has_value = [body.start for body in search.bodies], findings.named(np) <= Status.PRECISION_LIMIT
+            is_inside = has_value and all(body.inside(body.start[None])[0] for body in search.bodies)
+            value = search.payoff(*points)[0] if is_inside else np.nan
+            result = Result(points, value, np.full(2, np.inf), search.budget.tolerance)
+        solution = _solution(request, findings, result, search, dtype)
+        return Run(jax.tree.map(jnp.asarray, solution) if is_traced else solution)
 
 
-class _Placing:
-    """An answer is in float64 if there is a black box. Otherwise it must pass its set's test in the game's dtype."""
-
-    def __init__(self, game: Game) -> None:
-        self.regions, self.is_traced = (game.X, game.Y), not game.black_boxes
-        self.dtype = game.dtype if self.is_traced else np.dtype(float)
-
-    def __call__(self, seat: int, point: np.ndarray, body: Body) -> np.ndarray | None:
-        point = point.astype(self.dtype)
-        is_inside = body.inside(point[None].astype(float))[0]
-        return point.astype(float) if is_inside and (not self.is_traced or _inside(None, self.regions[seat], point)) else None
+def _solution(request: Request, findings: Findings, result: Result, search: Search, dtype: np.dtype) -> Solution:
+    numbers: Any = jax.tree.map(lambda own: np.asarray(own, dtype)[()], result)
+    fields: Any = tuple(numbers.points), numbers.value, np.maximum(numbers.regrets, 0), np.False_
+    answer = Answer(*fields)
+    records = np.array([*search.history, (search.steps, *answer.bounds)])
+    steps, *bounds = records[np.linspace(0, len(records) - 1, RECORDS).round().astype(int)].T
+    history = History(steps.astype(np.int32), *(own.astype(dtype) for own in bounds))
+    tests = sum(body.tests for body in search.bodies)
+    return conclude(request, answer, findings, numbers.tolerance.eps, history.round[-1], history, tests)
 
 
 @programs.jit

@@ -56,12 +56,15 @@ class Stencil(NamedTuple):
     @staticmethod
     def simplex(axes: np.ndarray) -> Stencil:
         """A regular one, with half the points. The middle is a mean of any far point and some vertices, so the function
-        is under the vertices' plane by at most the dip, times k + 1, times the far point's largest barycentric weight."""
+        is under the vertices' plane by at most the dip, times k + 1, times the far point's largest barycentric weight.
+        """
         size = len(axes)
         corners = np.vstack([axes, (1 - (size + 1) ** 0.5) * axes.mean(0)])
         corners -= corners.mean(0)
         offsets = np.vstack([np.zeros(size), corners / np.linalg.norm(corners[0])])
-        return Stencil(offsets, 2 * size + size**0.5, lambda f: size * (f[1:].mean(keepdims=True) - f[0]), size / (size + 1))
+        return Stencil(
+            offsets, 2 * size + size**0.5, lambda f: size * (f[1:].mean(keepdims=True) - f[0]), size / (size + 1)
+        )
 
 
 class Plane(NamedTuple):
@@ -103,7 +106,9 @@ class Secants:
                 self._share = 1
                 continue
             bent, blurred = np.linalg.norm(dips) / size, stencil.gain * noise / size
-            depth = max(surface.here - values[0] + slope @ base, 0) + (bent + blurred) * np.linalg.norm(base) + 2 * noise
+            depth = (
+                max(surface.here - values[0] + slope @ base, 0) + (bent + blurred) * np.linalg.norm(base) + 2 * noise
+            )
             plane = Plane(slope, depth, bent + blurred)
             if plane.charge(reach) < best.charge(reach):
                 if not self.holds(surface, plane):  # Below the steps of a rounded function, the values look exact.
@@ -128,7 +133,9 @@ class Secants:
         """Test the plane both ways along a random line, near and far."""
         way = self.random.normal(size=len(plane.slope))
         way /= np.linalg.norm(way)
-        offsets = np.vstack([DISTANCES[:, None] * (surface.inward + sign * way / self._retreat * 4) for sign in (1, -1)])
+        offsets = np.vstack(
+            [DISTANCES[:, None] * (surface.inward + sign * way / self._retreat * 4) for sign in (1, -1)]
+        )
         levels = surface.here - plane.depth + offsets @ plane.slope - plane.error * np.linalg.norm(offsets, axis=1)
         return not surface.dips_below(offsets, levels - 2 * max(self.noise, surface.rounding))
 

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpjax.methods.cutting_plane.body import ROOM, Body, Frame
-from rfpjax.methods.cutting_plane.functions import HALVINGS, ULP, Part, Stop
+from rfpjax.methods.cutting_plane.functions import HALVINGS, TINY, ULP, Part
 from rfpjax.methods.cutting_plane.secants import Plane, Secants, Stencil, rotation
 
 # The ulps of a point by which a test's own rounding may move the boundary.
 TEST_ULPS = 2.0
 # A ray's bracket grows by this factor if the boundary was not in it.
 WIDEN = 16.0
-# The survey may take this many walls for each dimension.
-SURVEY = 12
+# The stencil with twice the rays has a smaller error on a curved wall. It is tried if the first misses by this factor.
+STUBBORN = 4.0
 # The error of an exact wall is checked to this share of the set's size.
 CHECKED = 1e-6
 
@@ -45,7 +45,7 @@ class _Boundary:
         span = np.eye(len(frame.inverse))
         if len(part.indices) < len(point):
             rows = frame.axes[part.indices]
-            _, values, right = np.linalg.svd(rows / (np.linalg.norm(rows, axis=1)[:, None] + 1e-300), False)
+            _, values, right = np.linalg.svd(rows / (np.linalg.norm(rows, axis=1)[:, None] + TINY), False)
             span = right[values > len(point) * ULP * values[0]]
         offset = span @ (frame.inverse @ (point - frame.centre))
         self.length = float(np.linalg.norm(offset))
@@ -135,36 +135,3 @@ class Walls:
             middle = (inner + outer) / 2
             inner, outer = (middle, outer) if self.body.passes(part, middle[None])[0] else (inner, middle)
         return inner
-
-    def survey(self, precision: float) -> list[Wall]:
-        """Walls until they hem the set in, as a wall's error counts for as far as the set extends.
-
-        Each ray takes the direction that the walls so far leave most open, which finds even a thin set's length.
-        """
-        body, found = self.body, list[Wall]()
-        for _ in range(SURVEY * body.dimension):
-            frame = body.frame
-            fresh = [wall for wall in found if wall.error * wall.frame.reach < 1 / ROOM**4]
-            normals = np.array([wall.normal / (wall.normal @ (wall.point - frame.centre)) for wall in fresh])
-            rows = normals.reshape(-1, len(frame.centre)) @ frame.axes
-            held = frame.axes[body.endless] / np.linalg.norm(frame.axes[body.endless], axis=1)[:, None]
-            values, vectors = np.linalg.eigh(rows.T @ rows + held.T @ held / ULP**0.5)
-            push = -vectors @ (rows.sum(0) @ vectors / (values + ROOM**-4))
-            rays = np.where(body.endless, 0, np.array([vectors[:, 0], -vectors[:, 0], push]) @ frame.axes.T)
-            rays = rays[np.any(rays != 0, 1)]
-            rays /= np.linalg.norm(rays @ frame.inverse.T, axis=1)[:, None]
-            if not len(rays):
-                break
-            low, high = body.chords(frame.centre, rays)
-            if values[0] >= ROOM**-2 and low.max() <= ROOM:
-                break
-            best = low.argmax() if low.max() > ROOM else low[:2].argmax()
-            outer = frame.centre + high[best] * rays[best]
-            if (part := body.failing(outer)) is None:  # The test gave two verdicts on one point.
-                continue
-            found.append(self.separate(part, outer, precision))
-        return found
-
-
-# The stencil with twice the rays has a smaller error on a curved wall. It is tried if the first misses by this factor.
-STUBBORN = 4.0

@@ -66,7 +66,7 @@ def unreadable(game: Game) -> str | None:
             other = "rfp.DoubleOracle()" if region.membership is None else "rfp.CuttingPlane() or rfp.Annealed()"
             return f"Barrier cannot read the walls of {name}, which uses {unread}. Use {other}."
     if not is_twice_differentiable(game):
-        return "Barrier needs the payoff's second derivatives, which JAX cannot give. Use rfp.CuttingPlane() or rfp.Annealed()."
+        return "Barrier needs second derivatives, which this payoff lacks. Use rfp.CuttingPlane() or rfp.Annealed()."
     return None
 
 

@@ -7,6 +7,8 @@ from rfpjax.batching.batch import solve_batch
 from rfpjax.fitting import fit
 from rfpjax.game import Bilinear
 from rfpjax.games.matrix import solve_matrix
+from rfpjax.games.tree.api import solve_tree
+from rfpjax.games.tree.model import GameTree
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.chains.fictitious_play import FictitiousPlay, theorem_rounds
 from rfpjax.methods.cutting_plane.method import CuttingPlane
@@ -14,6 +16,7 @@ from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.first_order.method import FirstOrder
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from rfpjax.methods.interior.method import Barrier
+from rfpjax.methods.trees.method import RegretMatching
 from rfpjax.sampling.sample import sample
 from rfpjax.sampling.walks import HitAndRun, Metropolis
 from rfpjax.sets import (
@@ -30,6 +33,7 @@ from rfpjax.sets import (
     Reweighting,
     Simplex,
     Spectraplex,
+    Treeplex,
 )
 from rfpjax.solution import Solution, Status
 from rfpjax.solver import maximize, minimize, solve
@@ -62,6 +66,7 @@ __all__ = [
     "Ellipsoid",
     "FictitiousPlay",
     "FirstOrder",
+    "GameTree",
     "GrigoriadisKhachiyan",
     "HitAndRun",
     "Hull",
@@ -71,11 +76,13 @@ __all__ = [
     "Polytope",
     "Product",
     "Reals",
+    "RegretMatching",
     "Reweighting",
     "Simplex",
     "Solution",
     "Spectraplex",
     "Status",
+    "Treeplex",
     "fit",
     "maximize",
     "minimize",
@@ -85,6 +92,7 @@ __all__ = [
     "solve",
     "solve_batch",
     "solve_matrix",
+    "solve_tree",
     "submodular_cover",
     "theorem_rounds",
 ]

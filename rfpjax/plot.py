@@ -21,7 +21,7 @@ try:
 except ImportError as error:
     raise ImportError("Pictures need Matplotlib. Install it with: pip install matplotlib") from error
 
-__all__ = ["bounds", "cooling", "cover", "lottery", "strategies", "values"]
+__all__ = ["behaviour", "bounds", "cooling", "cover", "lottery", "strategies", "values"]
 
 Labels = tuple[Sequence[Any], Sequence[Any]]
 # More names than this on one axis would overlap.
@@ -87,6 +87,25 @@ def strategies(solution: Solution, labels: Labels | None = None) -> Figure:
         panel.set(
             title=title, ylim=(len(shown) - 0.5, -0.5), xlabel="probability" if hasattr(solution, "column") else ""
         )
+    return figure
+
+
+def behaviour(solution: Any) -> Figure:
+    """From `solve_tree`: a bar for each player's first information sets, shared out among the actions."""
+    _require_one(solution)
+    shown = [list(strategy.items())[:MOST_NAMES] for strategy in solution.strategies]
+    figure, panels = _figure(2, 9, 1.6 + 0.28 * max(map(len, shown)))
+    for panel, sets, player in zip(panels, shown, solution.labels.players, strict=True):
+        for row, (_, chances) in enumerate(sets):
+            starts = np.cumsum([0, *chances.values()])
+            for index, (action, chance) in enumerate(chances.items()):
+                panel.barh(row, chance, left=starts[index], color=f"C{index}", alpha=0.6)
+                name = str(action)[: int(40 * chance)]
+                panel.text(starts[index] + chance / 2, row, name, ha="center", va="center", size=8, parse_math=False)
+        if sets:
+            _name_ticks(panel.yaxis, [key for key, _ in sets])
+        panel.set_title(player, parse_math=False)
+        panel.set(ylim=(max(len(sets), 1) - 0.5, -0.5), xlim=(0, 1), xlabel="probability")
     return figure
 
 

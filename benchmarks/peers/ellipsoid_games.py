@@ -91,7 +91,7 @@ class Polytopes(NamedTuple):
 
 
 class NormBalls(NamedTuple):
-    """A bilinear game on two unit balls of the 1-norm or the 4-norm, with the same methods. It has no facets to give."""
+    """A bilinear game on two unit balls of the 1-norm or the 4-norm, with the same methods but `violated`."""
 
     args: Any
     power: Any

@@ -69,10 +69,15 @@ def run(options: argparse.Namespace) -> Report:
 
 
 def _capacities(options: argparse.Namespace, items: list[str]) -> Any:
-    text = options.capacities
+    text, sheet = options.capacities, options.capacities_sheet
+    if sheet is not None and Path(text or "").suffix.lower() not in (".xlsx", ".xlsm"):
+        raise ValueError("--capacities-sheet names a sheet of the workbook that --capacities gives. Give that too.")
     if text is None:
         return None
     if not Path(text).is_file() and re.fullmatch(r"-?\d+(\.\d*)?( *, *-?\d+(\.\d*)?)*", text.strip()):
         places = np.array(text.split(","), float)
         return places[0] if len(places) == 1 else places
-    return read_capacities(text, items, encoding=options.encoding)
+    try:
+        return read_capacities(text, items, encoding=options.encoding, sheet=sheet)
+    except ValueError as error:  # The reader knows the flag only by its usual name.
+        raise ValueError(str(error).replace("--sheet", "--capacities-sheet")) from None

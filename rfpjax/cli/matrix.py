@@ -21,13 +21,23 @@ DEFAULT_EPS = 1e-9
 LISTED_GAMES = 10
 
 
+def default_eps(A: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        eps = np.maximum(DEFAULT_EPS * np.ptp(A, axis=(-2, -1)), 1e-14 * np.abs(A).max((-2, -1)))
+    return np.where((eps > 0) & np.isfinite(eps), eps, DEFAULT_EPS)
+
+
+def headline(status: Status, value: Any, lower: Any, upper: Any) -> list[str]:
+    return [
+        f"status  {status.name}. {status.advice}",
+        f"value   {value:.9g}, proven to lie in [{lower:.12g}, {upper:.12g}]",
+    ]
+
+
 def run(options: argparse.Namespace) -> Report:
     table = read_matrix(options.file, **{name: getattr(options, name) for name in TABLE_OPTIONS})
     A, eps = -table.values if options.minimize else table.values, options.eps
-    if eps is None:
-        with np.errstate(all="ignore"):
-            eps = np.maximum(DEFAULT_EPS * np.ptp(A, axis=(-2, -1)), 1e-14 * np.abs(A).max((-2, -1)))
-        eps = np.where((eps > 0) & np.isfinite(eps), eps, DEFAULT_EPS)
+    eps = default_eps(A) if eps is None else eps
     with float64_on_cpu():
         solution = jax.device_get(solve_matrix(A, eps=eps, key=options.seed))
     value, lower, upper = solution.value, solution.lower, solution.upper
@@ -48,8 +58,7 @@ def run(options: argparse.Namespace) -> Report:
     games = list(zip(*(np.reshape(field, -1).tolist() for field in (value, lower, upper, statuses)), strict=True))
     sides = [("row", rows, solution.row), ("column", columns, solution.column)]
     if A.ndim == 2:
-        lines = [f"A {shape} game. {who}", f"status  {statuses}. {Status[str(statuses)].advice}"]
-        lines.append(f"value   {value:.9g}, proven to lie in [{lower:.12g}, {upper:.12g}]")
+        lines = [f"A {shape} game. {who}", *headline(Status[str(statuses)], value, lower, upper)]
         for side, labels, strategy in sides:
             lines.append(f"\n{side} player")
             lines += [f"  {strategy[i]:.6f}  {labels[i]}" for i in np.flatnonzero(strategy)]

@@ -47,6 +47,14 @@ def parser() -> argparse.ArgumentParser:
         "CSV, TSV or spaced text, .xlsx, .npy, .npz or Gambit .nfg",
     )
     matrix.add_argument("--minimize", action="store_true", help="the entries are costs, which the row player minimises")
+    tree = command(
+        "tree",
+        "solve a constant-sum game tree, in which the first player maximises",
+        "the gap to reach (default: 1e-9 of the payoffs' range, or 1e-4 of their size past 200,000 leaves)",
+        "Gambit .efg",
+    )
+    tree.add_argument("--minimize", action="store_true", help="the payoffs are costs, which each player minimises")
+    tree.add_argument("--encoding", help="the text encoding, such as cp1250")
     match = command(
         "match",
         "find a popular lottery over matchings",
@@ -63,6 +71,7 @@ def parser() -> argparse.ArgumentParser:
         "--capacities", metavar="PLACES", help="one number, a list such as 2,1,3, or a file of name,places"
     )
     kind.add_argument("--roommates", action="store_true", help="the agents rank each other")
+    match.add_argument("--capacities-sheet", metavar="NAME", help="the sheet of the --capacities workbook")
     match.add_argument("--draw", action="store_true", help="draw one assignment from the lottery, by --seed")
     layout = match.add_argument_group(
         "the layout",

@@ -87,12 +87,12 @@ def require_size(*sides: int) -> None:
         )
 
 
-def read_text(path: FilePath, encoding: str | None = None) -> str:
+def read_text(path: FilePath, encoding: str | None = None, if_large: str = "Save a large table as .npy.") -> str:
     """The file's text, with plain line ends."""
     with open(path, "rb") as file:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
-        raise TooLarge(f"a text file may hold at most {MAX_TEXT_BYTES >> 20} MiB. Save a large table as .npy.")
+        raise TooLarge(f"a text file may hold at most {MAX_TEXT_BYTES >> 20} MiB. {if_large}")
     try:
         text = raw.decode(encoding or _encoding(raw))
     except (LookupError, UnicodeError) as error:

@@ -1,12 +1,14 @@
-"""Gambit's .nfg files, in the payoff form and the outcome form, for two players with a constant sum."""
+"""The words of Gambit's files, and .nfg games in the payoff and outcome forms, for two players with a constant sum."""
 
 from __future__ import annotations
 
+import functools
 import re
 from fractions import Fraction
 
 import numpy as np
 
+from rfpjax.games.sums import unequal_sums
 from rfpjax.io.files import require_size
 from rfpjax.io.table import Table
 
@@ -14,26 +16,36 @@ TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[{}]|[^\s{}"]+|"', re.DOTALL)
 NUMBER = re.compile(
     r"[+-]?(\d{1,99}/0*[1-9]\d{0,98}|(\d{1,99}\.?\d{0,99}|\.\d{1,99})([eE][+-]?[012]?\d{1,2})?)", re.ASCII
 )
-# Sums may differ by this share of the payoffs, as when thirds are written to six places.
-SUM_TOLERANCE = 2e-6
 
 
-class _Tokens:
+class Tokens:
     def __init__(self, text: str) -> None:
         self._text, self._matches = text, TOKEN.finditer(text)
-        self.next, self._start = "", 0
+        self.next, self.place = "", 0
         self.take()
 
     def take(self) -> str:
         token, match = self.next, next(self._matches, None)
-        self.next, self._start = (match[0], match.start()) if match else ("", len(self._text.rstrip()))
+        self.next, self.place = (match[0], match.start()) if match else ("", len(self._text.rstrip()))
         return token
 
+    def line(self, place: int) -> str:
+        return f"line {self._text.count(chr(10), 0, place) + 1}"
+
     def fail(self, wanted: str) -> ValueError:
-        line = self._text.count("\n", 0, self._start) + 1
-        return ValueError(
-            f"line {line}: expected {wanted}, but found {repr(self.next)[:40] if self.next else 'the end'}."
-        )
+        found = repr(self.next)[:40] if self.next else "the end"
+        return ValueError(f"{self.line(self.place)}: expected {wanted}, but found {found}.")
+
+    def heading(self, kind: str, version: str) -> list[str]:
+        """The two players' names."""
+        for allowed in ([kind], [version], ["R", "D"]):
+            self.expect(*allowed)
+        self.string()
+        place, players = self.place, self.strings()
+        if len(players) != 2:
+            count = f"{len(players)} player{'s' * (len(players) != 1)}"
+            raise ValueError(f"{self.line(place)}: the game has {count}. Only games of two players can be solved.")
+        return players
 
     def expect(self, *allowed: str) -> None:
         if self.next.upper() not in allowed:
@@ -58,32 +70,37 @@ class _Tokens:
             raise self.fail(wanted)
         return int(self.take())
 
-    def number(self) -> float:
-        if not NUMBER.fullmatch(self.next):
-            raise self.fail("a payoff such as 2, 0.5 or 1/3")
-        return float(Fraction(self.take()))
+    def number(self, wanted: str = "a payoff such as 2, 0.5 or 1/3") -> float:
+        if (number := _number(self.next)) is None:
+            raise self.fail(wanted)
+        self.take()
+        return number
 
-    def outcome(self) -> tuple[float, float]:
-        """Two payoffs, which a comma may separate."""
+    def payoffs(self, is_named: bool = False) -> tuple[float, float]:
+        """Two in braces, which a comma may separate."""
         self.expect("{")
-        self.string()
-        failure, words = self.fail("two payoffs such as 2, -2"), []
+        if is_named:
+            self.string()
+        began, words = (self.next, self.place), []
         while self.next not in ("}", ""):
             words += self.take().replace(",", " ").split()
-        if len(words) != 2 or not all(map(NUMBER.fullmatch, words)):
-            raise failure
+        first, second = map(_number, words) if len(words) == 2 else (None, None)
+        if first is None or second is None:
+            self.next, self.place = began
+            raise self.fail("two payoffs such as 2, -2")
         self.expect("}")
-        return float(Fraction(words[0])), float(Fraction(words[1]))
+        return first, second
+
+
+@functools.lru_cache(maxsize=2**16)
+def _number(text: str) -> float | None:
+    return float(Fraction(text)) if NUMBER.fullmatch(text) else None
 
 
 def parse(text: str) -> Table:
     """The first player's payoffs, with that player choosing the row."""
-    tokens = _Tokens(text)
-    for allowed in (["NFG"], ["1"], ["R", "D"]):
-        tokens.expect(*allowed)
-    tokens.string()
-    if (players := len(tokens.strings())) != 2:
-        raise ValueError(f"the game has {players} players. Only games of two players can be solved.")
+    tokens = Tokens(text)
+    tokens.heading("NFG", "1")
     tokens.expect("{")
     names = [tokens.strings(), tokens.strings()] if tokens.next == "{" else None
     rows, columns = map(len, names) if names else (tokens.whole("a count of strategies", 1, np.inf) for _ in range(2))
@@ -97,7 +114,7 @@ def parse(text: str) -> Table:
         tokens.take()
         outcomes = [(0.0, 0.0)]
         while tokens.next != "}":
-            outcomes.append(tokens.outcome())
+            outcomes.append(tokens.payoffs(is_named=True))
         tokens.take()
         last = len(outcomes) - 1
         cells = [outcomes[tokens.whole(f"an outcome from 0 to {last}", 0, last)] for _ in range(rows * columns)]
@@ -107,14 +124,8 @@ def parse(text: str) -> Table:
         raise tokens.fail(f"the end after {rows} × {columns} outcomes")
     # The first player's strategy varies fastest.
     first, second = np.reshape(cells, (columns, rows, 2)).T
-    sums = first + second
-    # Each outcome has its own allowance, so that one huge payoff excuses no other. Six places are as coarse for a
-    # tiny payoff as for a usual one.
-    size = np.maximum(np.abs(first), np.abs(second))
-    spread = max(np.ptp(first), np.ptp(second))
-    slack = SUM_TOLERANCE * np.minimum(np.maximum(size, min(np.median(size), 1)), spread) + 1e-14 * size
-    least, most = (sums + slack).argmin(), (sums - slack).argmax()
-    if (sums - slack).flat[most] > (sums + slack).flat[least]:
+    if pair := unequal_sums(first, second):
+        sums, (least, most) = first + second, pair
         low, high = (np.add(np.unravel_index(index, sums.shape), 1).tolist() for index in (least, most))
         raise ValueError(
             f"the game is not constant-sum: the payoffs add to {sums.flat[least]:g} at strategies {low} and to "

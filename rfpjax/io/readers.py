@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from rfpjax.io.table import Reading, Table
 from rfpjax.io.tables import read, sense, text
 from rfpjax.io.tables.cells import Grid
 from rfpjax.io.tables.flags import Columns, Flags
+
+if TYPE_CHECKING:
+    from rfpjax.games.tree.model import GameTree
 
 ARRAYS = (".npy", ".npz")
 
@@ -45,6 +48,8 @@ def _read_table(
     skip: Columns = None,
 ) -> Table:
     suffix, flags = Path(path).suffix.lower(), Flags(labels=labels, decimal=decimal, skip=skip, **stated)
+    if suffix == ".efg":
+        raise ValueError("a .efg file is for `rfpjax tree`, or `rfp.io.read_efg`.")
     if suffix in (*ARRAYS, *preflib.SUFFIXES, ".nfg"):
         for name in ("layout", "names", "choices", "ranks", "separator", "skip"):
             if getattr(flags, name) is not None:
@@ -81,6 +86,26 @@ def read_matrix(path: FilePath, **options: Any) -> Table:
         if table.values.ndim == 2 and (bad := np.argwhere(~np.isfinite(table.values))).size:
             raise ValueError(f"the entry at {bad[0].tolist()}, counting from 0, is not finite. Write a number there.")
         return table
+
+
+def read_efg(path: FilePath, *, encoding: str | None = None) -> GameTree:
+    """A game tree from Gambit's .efg format. It must have two players, a constant sum, and perfect recall."""
+    from rfpjax.io import efg  # A tree holds sets, and so needs JAX, which the tables do not.
+
+    with reading(path):
+        if Path(path).suffix.lower() == ".nfg":
+            raise ValueError("a .nfg file is for `rfpjax matrix`, or `rfp.io.read_matrix`.")
+        return efg.parse(read_text(path, encoding, "Use a smaller game."))
+
+
+def from_open_spiel(game: Any) -> GameTree:
+    """The tree of an OpenSpiel game, or of its name. Its moves may be sequential or simultaneous.
+
+    It must have two players, a constant sum, and perfect recall by its information-state strings.
+    """
+    from rfpjax.io import open_spiel
+
+    return open_spiel.convert(game)
 
 
 def read_preferences(

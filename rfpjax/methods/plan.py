@@ -15,6 +15,8 @@ from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, has_projection
 from rfpjax.methods.interior import routes
 from rfpjax.methods.interior.method import Barrier, SmoothBarrier
+from rfpjax.methods.linear_program import LinearProgram
+from rfpjax.methods.trees.method import RegretMatching
 from rfpjax.numerics.pytree import is_staged
 from rfpjax.sets.base import has_flat_walls, is_polytope
 from rfpjax.tracing import doubts
@@ -27,6 +29,8 @@ SLOW, DEAR = 256, 1000
 # Projected steps cost about half of Newton's solve if they are this many, one more for every two rows of its matrix,
 # and as many as its factorisations are worth. A step's work counts as at least the second number, for its launches.
 BUDGET, LEAST_WORK = 96, 100_000
+# On a tree of up to this many numbers, HiGHS takes seconds. It takes over from regret matching after so many rounds.
+MOST_EXACT, FEW_ROUNDS = 1_000_000, 10_000
 
 
 def candidates(game: Game, request: Request, wants_chains: bool, staged: bool) -> list[Method]:
@@ -37,6 +41,9 @@ def candidates(game: Game, request: Request, wants_chains: bool, staged: bool) -
         return [DoubleOracle()]
     if game.black_boxes:
         return [CuttingPlane()] if CuttingPlane().refusal(game, request) is None else [CuttingPlane(), Annealed()]
+    if RegretMatching().refusal(game, request) is None and (game.form != "function" or span > SMALL):
+        is_exact = not staged and request.temperature is None and game.form != "function" and game.size <= MOST_EXACT
+        return [RegretMatching(FEW_ROUNDS), LinearProgram()] if is_exact else [RegretMatching()]
     is_linear = game.form in ("bilinear", "sparse") and is_polytope(X) and is_polytope(Y)
     if is_bounded and not is_linear:
         if span <= SMALL and wants_chains and request.temperature is None:

@@ -10,6 +10,7 @@ from rfpjax.sets.oracle import Oracle
 from rfpjax.sets.polytope.polytope import Polytope
 from rfpjax.sets.reweighting import Reweighting
 from rfpjax.sets.spectraplex import Spectraplex
+from rfpjax.sets.treeplex import Treeplex
 
 __all__ = [
     "Ball",
@@ -26,4 +27,5 @@ __all__ = [
     "Reweighting",
     "Simplex",
     "Spectraplex",
+    "Treeplex",
 ]

@@ -25,6 +25,7 @@ from rfpjax.numerics.pytree import (
     working_dtype,
 )
 from rfpjax.numerics.reductions import long_total
+from rfpjax.numerics.sequences import Sequences
 from rfpjax.sets.capabilities import (
     Directions,
     Equalities,
@@ -154,6 +155,11 @@ class ConvexSet(Node):
         return None
 
     def projection(self) -> Projection | None:
+        return None
+
+    @property
+    def sequences(self) -> Sequences | None:
+        """The decisions whose realisation plans its points are."""
         return None
 
     def facets(self) -> Facets | None:

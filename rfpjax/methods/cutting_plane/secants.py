@@ -116,7 +116,7 @@ class Secants:
                     continue
                 best = plane
             tries, balance = tries + 1, blurred * reach / (bent * reach + depth)
-            is_balanced = 1 / STRIDE <= balance and (balance <= STRIDE**2 or self._share == 1)
+            is_balanced = balance >= 1 / STRIDE and (balance <= STRIDE**2 or self._share == 1)
             if best.charge(reach) <= wanted or is_balanced or tries == TRIES:
                 break
             aside = ASIDE if balance < STRIDE**-4 else 0

@@ -1,0 +1,1 @@
+"""Games in extensive form: the tree, its making, and `solve_tree`."""

@@ -1,0 +1,1 @@
+"""Bilinear games on two treeplexes: regret matching, and the logit equilibrium at a temperature."""

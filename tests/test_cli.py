@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import openpyxl
 import pytest
 
 from rfpjax.cli import main
@@ -170,3 +171,35 @@ def test_published_files_give_their_reference_answers(run, data):
     housemates = [folder / "newcomb_ranks.npy", "--roommates", "--index", 7]
     for arguments in [students, housemates, *([path] for path in folder.glob("0*"))]:
         assert json.loads(run("match", *arguments, "--json")[1])["margin"] < 1e-6
+
+
+def test_the_capacities_come_from_another_sheet(run, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title = "Wishes"
+    for row in [["Name", "1st choice", "2nd choice"], ["Ann", "Lab", "Field"], ["Bo", "Lab", "Field"], ["Cy", "Lab"]]:
+        book.active.append(row)
+    places = book.create_sheet("Places")
+    for row in [["Project", "Places"], ["Lab", 2], ["Field", 1]]:
+        places.append(row)
+    book.save(tmp_path / "all.xlsx")
+    command = "match", "all.xlsx", "--sheet", "Wishes", "--capacities", "all.xlsx"
+    code, _, error = run(*command)
+    assert code == 2 and "with --capacities-sheet" in error
+    code, text, _ = run(*command, "--capacities-sheet", "Places", "--json")
+    assert code == 0 and np.sum(json.loads(text)["probabilities"], 0) == pytest.approx([2, 1])
+    assert run(*command[:4], "--capacities-sheet", "Places")[0] == 2
+
+
+def test_a_tree_in_every_output(run, tmp_path):
+    (tmp_path / "game.efg").write_text(
+        'EFG 2 R "" { "Ann" "Bo" } p "" 1 1 "hide" { "up" "down" } 0 p "" 2 1 "seek" { "l" "r" } 0 '
+        't "" 1 "" { 4 -4 } t "" 2 "" { 1 -1 } p "" 2 1 0 t "" 3 "" { 2 -2 } t "" 4 "" { 3 -3 }'
+    )
+    code, text, _ = run("tree", "game.efg", "--output", "out.csv", "--plot", "out.png")
+    assert code == 0 and "Ann maximises" in text and "hide:  up 0.25, down 0.75" in text
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert [row["action"] for row in rows] == ["up", "down", "l", "r"] and rows[0]["version"] == "1"
+    result = json.loads(run("tree", "game.efg", "--json", "--minimize")[1])
+    assert result["version"] == 1 and result["maximiser"] == "Bo" and result["lower"] <= 2.5 <= result["upper"]
+    assert result["strategies"][1] == {"seek": pytest.approx({"l": 0.5, "r": 0.5})} and result["gap"] < 1e-8
+    assert "rfpjax tree" in run("matrix", "game.efg")[2]

@@ -18,6 +18,7 @@ from rfpjax.numerics.pytree import Node
 
 # Up to this many levels are written out. More run in a loop, in blocks of one width, so that depth compiles nothing.
 MOST_UNROLLED = 16
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Level(NamedTuple):
@@ -41,6 +42,7 @@ class Sequences(Node):
         self.count = len(sizes) + 1  # of information sets
         self.owners = np.repeat(np.arange(self.count, dtype=np.int32), np.r_[1, sizes].astype(int))
         self.parents = np.r_[0, parents].astype(np.int32)[self.owners]
+        self.sizes = np.r_[1, sizes].astype(np.int32)[self.owners]  # of its information set
         self.is_first = np.diff(self.owners, prepend=-1) > 0
         cuts = _runs(parents, starts, np.inf)
         self.depth, self.blocks = len(cuts) - 1, None
@@ -68,7 +70,8 @@ class Sequences(Node):
         """Each sequence's gain with all that follows it. `share` gives what each passes to its parent."""
 
         def step(worth: Array, level: Level) -> Array:
-            return worth.at[level.of(self.parents, len(self))].add(share(level.of(worth), level), mode="drop")
+            parents = worth.at[level.of(self.parents, len(self))]
+            return parents.add(share(level.of(worth), level), mode="drop", wrap_negative_indices=False)
 
         return self._sweep(step, gains, True)
 
@@ -106,7 +109,11 @@ class Sequences(Node):
         """Each sequence gets its source, and its share of what its parent got."""
 
         def step(mass: Array, level: Level) -> Array:
-            return mass.at[level.rows].add(mass[level.of(self.parents)] * level.of(behaviour), mode="drop")
+            shares = mass.at[level.of(self.parents)].get(**IN_BOUNDS) * level.of(behaviour)
+            # A scatter works in place. An update of a slice would copy the whole, and work its operands out again.
+            return mass.at[level.of(jnp.arange(len(self)), len(self))].add(
+                shares, mode="drop", wrap_negative_indices=False
+            )
 
         return self._sweep(step, sources, False)
 
@@ -116,13 +123,14 @@ class Sequences(Node):
 
     def totals(self, values: Array) -> Array:
         """For each sequence, the sum over its information set."""
-        return jax.ops.segment_sum(values, self.owners, self.count, indices_are_sorted=True)[self.owners]
+        sums = jnp.zeros(self.count, values.dtype).at[self.owners].add(values, **IN_BOUNDS)
+        return sums.at[self.owners].get(**IN_BOUNDS)
 
     def normalised(self, weights: Array) -> Array:
         """Behaviour in proportion to the weights, or uniform where they are all 0."""
         totals = self.totals(weights)
         is_known = totals > jnp.finfo(weights.dtype).tiny
-        return jnp.where(is_known, weights / jnp.where(is_known, totals, 1), 1 / self.totals(jnp.ones_like(weights)))
+        return jnp.where(is_known, weights / jnp.where(is_known, totals, 1), 1 / self.sizes.astype(weights.dtype))
 
 
 def _largest(values: Array, owners: Any, count: int) -> Array:

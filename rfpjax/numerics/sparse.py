@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics.pytree import Node, as_numbers
+from rfpjax.numerics.reductions import coarse_and_fine
 
 # Entries are listed row by row in strips of this many columns, so that a product finds its vector in the cache.
 STRIP = 2**16
@@ -75,6 +76,14 @@ class Sparse(Node):
         entries = self.entries.reshape(-1, *[1] * (array.ndim - 1))
         terms = entries * array.at[self.columns].get(**options)
         return jnp.zeros((self.shape[0], *array.shape[1:]), terms.dtype).at[self.rows].add(terms, **options)
+
+    def carefully(self, vector: Array) -> tuple[Array, Array]:
+        """The product, to an ulp or so of its terms however many a row has, and the sum of those terms' sizes."""
+        terms = self.entries * vector[self.columns]
+        sizes = jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(jnp.abs(terms))
+        parts = coarse_and_fine(terms, jnp.maximum(sizes, jnp.finfo(terms.dtype).tiny ** 0.5)[self.rows])
+        coarse, fine = jnp.zeros((2, self.shape[0]), terms.dtype).at[:, self.rows].add(parts)
+        return coarse + fine, sizes
 
     def __neg__(self) -> Sparse:
         return self.replace(entries=-1.0 * self.entries)

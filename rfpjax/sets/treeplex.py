@@ -83,7 +83,7 @@ class Treeplex(ConvexSet):
 
     def meets_equalities(self, point: Array) -> Array:
         inflow = point[self.tree.parents].at[0].set(1)
-        allowed = EQUALITY_TOLERANCE * jnp.abs(inflow) + 4 * linalg.ulp(point) * self.tree.totals(jnp.ones_like(point))
+        allowed = EQUALITY_TOLERANCE * jnp.abs(inflow) + 4 * linalg.ulp(point) * self.tree.sizes.astype(point.dtype)
         return jnp.all(jnp.abs(self.tree.totals(point) - inflow) <= allowed)
 
     @property

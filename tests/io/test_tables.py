@@ -124,7 +124,12 @@ def test_layouts(saved, text, options, values, rows, columns):
         (",L,R,Min\nU,3,-1,-1\nD,0,4,0\nMax,3,4,0", "'Max' looks like a summary. Give --skip 4"),
         (",L,R\nU,3,-1\nD,0,4\nq,0.4,0.6", "'q' looks like a summary"),
         (",L,R\nP(state),0.4,0.6\nU,3,-1", "looks like a summary. Give --skip 2"),
-        ("row,col,payoff\n1,1,1\n1,2,-2\n2,1,0\n2,2,3", "one entry"),
+        ("row,col,payoff\n1,1,1\n1,2,-2\n2,1,0\n2,2,3", "a row for each entry"),
+        (
+            ",us,,them,won,games\n,a,,a,5,\n,a,,b,3,\n,b,,a,7,\n,b,,b,5,",
+            "with us on the rows, them on the columns and won",
+        ),
+        ("x,us,y,them,won\n,a,,a,5\n,a,,b,3\n,b,,a,7\n,b,,b,5", "a row for each entry"),
         ("Price,9.99,14.99\n9.99,0,120\n14.99,-80,0", "--labels both"),
         (',L,R\nU,"3,-3","-1,1"\nD,"-2,2",1', "row player's"),
         (b"\x89PNG\x00\x01\x02", "not text"),

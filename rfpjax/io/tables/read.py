@@ -43,11 +43,16 @@ def payoffs(cells: Grid, flags: Flags) -> Table:
     columns = [c for c in sheet.columns[len(names) :] if not _is_beside_payoffs(c)]
     if not any(cell.kind == Kind.NUMBER for column in columns for cell in column.cells):
         raise ValueError("it holds no numbers. Check --delimiter and --labels.")
+    if not flags.labels and signs.lists_entries(filled := [column for column in sheet.columns if column.texts]):
+        rows, others, entries = (column.title for column in filled[:3])
+        remedy = " If it is a matrix already, give --labels columns." * bool(filled[1].kinds[Kind.NUMBER])
+        raise ValueError(
+            f"it has a row for each entry, and a matrix is needed. Pivot it, with {rows} on the rows, {others} on the "
+            f"columns and {entries} as the values: in a spreadsheet, insert a pivot table with no totals.{remedy}"
+        )
     table = _read(sheet, Candidate("grid", [], columns), names, range(len(first.cells)), flags)
     if not names and not flags.labels and roles.may_number_rows(first, columns, flags):
         raise ValueError(f"{ask_about_numbers(sheet, first)}.")
-    if not flags.labels and signs.lists_entries(sheet.columns):
-        raise ValueError("each row seems to hold one entry. Lay them out as a matrix, or give --labels columns.")
     extras.check_margins(names, sheet, table, flags)
     return table
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rfpjax.io.tables import words
-from rfpjax.io.tables.cells import Cell, Column
+from rfpjax.io.tables.cells import Cell, Column, Kind
 from rfpjax.io.tables.flags import Flags
 
 # Numbers this many times all the others are more likely years or IDs. Among enough scores, the second is plenty.
@@ -91,8 +91,12 @@ def has_own_unit(line: Sequence[Cell], rest: Iterable[Cell]) -> bool:
 
 
 def lists_entries(columns: list[Column]) -> bool:
-    """Whether they are like `row, column, payoff`, with a line for each pair."""
-    if len(columns) != 3 or not words.ENTRY_HEADING.fullmatch(columns[2].heading.text):
+    """Whether they are like `row, column, payoff`, with a line for each pair. Under numbers, a heading must say so."""
+    if len(columns) < 3:
+        return False
+    if columns[1].kinds[Kind.NUMBER] and (
+        len(columns) > 3 or not words.ENTRY_HEADING.fullmatch(columns[2].heading.text)
+    ):
         return False
     pairs = {(row.text, column.text) for row, column in zip(columns[0].cells, columns[1].cells, strict=True)}
     return len(pairs) == len(columns[0].cells) > len(columns[0].texts) > 1

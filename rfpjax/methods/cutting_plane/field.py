@@ -9,7 +9,8 @@ import numpy as np
 
 from rfpjax.methods.cutting_plane.body import Body
 from rfpjax.methods.cutting_plane.functions import TINY, ULP, Payoff
-from rfpjax.methods.cutting_plane.secants import Secants, Stencil, rotation
+from rfpjax.methods.cutting_plane.secants import Secants, rotation
+from rfpjax.methods.cutting_plane.stencils import cross
 
 # The ulps of the payoff's terms by which a value or a gradient may be off.
 VALUE_ULPS = 2.0
@@ -76,7 +77,9 @@ class Field:
         body = self.bodies[seat]
         if not body.dimension:
             return Slope(np.zeros_like(points[seat]), 0.0, 0.0)
-        stencil, radius = Stencil.cross(rotation(body.random, body.dimension)), body.frame.radius(points[seat])
-        plane = self._secants[seat].plane(_Loss(self, seat, points, value), stencil, wanted, radius + body.frame.reach)
+        axes, radius = rotation(body.random, body.dimension), body.frame.radius(points[seat])
+        plane = self._secants[seat].plane(
+            _Loss(self, seat, points, value), cross, axes, wanted, radius + body.frame.reach
+        )
         gradient, error = plane.slope @ body.frame.inverse, min(plane.error, 1 / TINY)
         return Slope(gradient, plane.depth + error * radius + body.slack * np.abs(gradient).sum(), error)

@@ -1,8 +1,6 @@
-"""A plane below a convex function that is known by its values alone, and a bound on the plane's error.
+"""A plane below a convex function that is known by its values alone.
 
-A plane through nearby values is wrong where they straddle a kink or an edge. Convexity bounds that error by the *dip*,
-which is how far the middle value lies under the others. So each plane comes with the most that it can rise above the
-function for a unit of distance, and that is charged to the bounds.
+Each comes with the most that it can rise above the function for a unit of distance, which is charged to the bounds.
 """
 
 from __future__ import annotations
@@ -12,6 +10,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rfpjax.methods.cutting_plane.stencils import Stencil, five_point
+
 # In the frame's units: the widest stencil, and the distances at which a plane is tested.
 WIDEST, DISTANCES = 0.03, 0.5 * 10.0 ** -np.array([0, 0.6, 2, 4])
 # Stencils tried for one plane, and in all, with those that the noise or the set's boundary spoiled.
@@ -20,8 +20,11 @@ TRIES, MOST_TRIES = 5, 40
 STRIDE = 4.0
 # To leave a kink, a stencil moves aside by this many times its size.
 ASIDE = 8.0
-# What a failed test multiplies the noise by, and what a plane that passed does.
+# What a failed test multiplies the noise by, and what each new plane does.
 ALARM, CALM = 16.0, 0.8
+# The five-point stencil is tried if the cheap one misses by this factor. If it then wins by as much, it takes the next
+# so many planes alone.
+STUBBORN, RESPITE = 1.5, 10
 
 
 class Surface(Protocol):
@@ -38,35 +41,6 @@ class Surface(Protocol):
         """Whether it is under the level at any of the offsets that are in the domain."""
 
 
-class Stencil(NamedTuple):
-    """Unit offsets, the first of which is 0."""
-
-    offsets: np.ndarray
-    gain: float  # the slope's error for an error of 1 in each value
-    dips: Callable[[np.ndarray], np.ndarray]  # of the values. The norm of the result bounds the slope's error
-    scale: float  # the slope is this times the offsets' sum, weighted by the values
-
-    @staticmethod
-    def cross(axes: np.ndarray) -> Stencil:
-        """Both ways along each axis. Any subgradient lies between the two differences."""
-        size = len(axes)
-        offsets = np.vstack([np.zeros(size), axes, -axes])
-        return Stencil(offsets, 2 * size**0.5, lambda f: (f[1 : size + 1] + f[size + 1 :]) / 2 - f[0], 1 / 2)
-
-    @staticmethod
-    def simplex(axes: np.ndarray) -> Stencil:
-        """A regular one, with half the points. The middle is a mean of any far point and some vertices, so the function
-        is under the vertices' plane by at most the dip, times k + 1, times the far point's largest barycentric weight.
-        """
-        size = len(axes)
-        corners = np.vstack([axes, (1 - (size + 1) ** 0.5) * axes.mean(0)])
-        corners -= corners.mean(0)
-        offsets = np.vstack([np.zeros(size), corners / np.linalg.norm(corners[0])])
-        return Stencil(
-            offsets, 2 * size + size**0.5, lambda f: size * (f[1:].mean(keepdims=True) - f[0]), size / (size + 1)
-        )
-
-
 class Plane(NamedTuple):
     """At each offset v, the function is at least `here - depth + slope · v - error |v|`."""
 
@@ -78,64 +52,73 @@ class Plane(NamedTuple):
         return self.depth + self.error * reach
 
 
+UNKNOWN = Plane(np.zeros(0), 0.0, np.inf)
+
+
 class Secants:
     """Measures the planes of one function, and remembers its noise and the stencil that suited it."""
 
     def __init__(self, random: np.random.Generator) -> None:
         self.random, self.noise = random, 0.0
-        self._share = 1.0  # of the size at which noise would take half of what may be charged
+        self._shares = {1: 1.0, 2: 1.0}  # by order: of the size at which noise would take half of what may be charged
         self._retreat = 4.0  # the share of the way inward that a stencil moves, over its size
+        self._bent = 0  # planes for which the cheap stencil is not worth trying
 
-    def plane(self, surface: Surface, stencil: Stencil, wanted: float, reach: float) -> Plane:
+    def plane(
+        self, surface: Surface, cheap: Callable[..., Stencil], axes: np.ndarray, wanted: float, reach: float
+    ) -> Plane:
         """One whose charge at a distance of `reach` is within `wanted`, or else the best that was found."""
-        best, aside, tries = Plane(np.zeros_like(surface.inward), 0.0, np.inf), 0.0, 0
-        self._share = min(2 * self._share, 1)
+        self.noise *= CALM
+        self._bent = max(self._bent - 1, 0)
+        first = UNKNOWN if self._bent else self._search(surface, cheap(axes), wanted, reach)
+        if first.charge(reach) <= STUBBORN * wanted:
+            return first
+        second = self._search(surface, five_point(axes), wanted, reach)
+        if STUBBORN * second.charge(reach) < first.charge(reach) < np.inf:
+            self._bent = RESPITE
+        best = min(first, second, key=lambda own: own.charge(reach))
+        return best if best is not UNKNOWN else Plane(0 * surface.inward, 0.0, np.inf)
+
+    def _search(self, surface: Surface, stencil: Stencil, wanted: float, reach: float) -> Plane:
+        best, aside, tries, share = UNKNOWN, 0.0, 0, min(2 * self._shares[stencil.order], 1)
         for _ in range(MOST_TRIES):
             noise = max(self.noise, surface.rounding)
-            widest = min(2 * stencil.gain * noise * reach / wanted, WIDEST, 1 / self._retreat)
-            size = self._share * widest
-            base = min(self._retreat * size * (1 + aside), 1) * surface.inward + aside * size * self._direction(stencil)
+            size = share * min(2 * stencil.gain * noise * reach / wanted, WIDEST, 1 / self._retreat)
+            base = min(self._retreat * size * (1 + aside), 1) * surface.inward + aside * size * self._way(surface)
             values = surface.values(base + size * stencil.offsets, noise)
             if values is None:
-                self._retreat *= 2
-                aside = 0
+                self._retreat, aside = 2 * self._retreat, 0
                 continue
-            dips, slope = stencil.dips(values), stencil.scale * (values - values[0]) @ stencil.offsets / size
-            if -dips.min() > stencil.gain * noise:  # No convex function has these values.
-                self.noise = 2 * -dips.min() / stencil.gain
-                self._share = 1
+            found = stencil.read(values - values[0])
+            if -found.dip > 2 * noise:
+                self.noise, share = -found.dip, 1
                 continue
-            bent, blurred = np.linalg.norm(dips) / size, stencil.gain * noise / size
-            depth = (
-                max(surface.here - values[0] + slope @ base, 0) + (bent + blurred) * np.linalg.norm(base) + 2 * noise
-            )
-            plane = Plane(slope, depth, bent + blurred)
+            slope, bent, blurred = found.slope / size, found.error / size, stencil.gain * noise / size
+            depth = max(surface.here - values[0] + slope @ base, 0) + (bent + blurred) * np.linalg.norm(base)
+            plane = Plane(slope, depth + 2 * noise, bent + blurred)
             if plane.charge(reach) < best.charge(reach):
-                if not self.holds(surface, plane):  # Below the steps of a rounded function, the values look exact.
-                    self.noise, self._share = ALARM * noise, 1
+                if not self.holds(surface, plane):  # Between the steps of a rounded function, the values look exact.
+                    self.noise, share = ALARM * noise, 1
                     continue
                 best = plane
-            tries, balance = tries + 1, blurred * reach / (bent * reach + depth)
-            is_balanced = balance >= 1 / STRIDE and (balance <= STRIDE**2 or self._share == 1)
+            tries, balance = tries + 1, blurred * reach / (bent * reach + plane.depth)
+            is_balanced = balance >= 1 / STRIDE and (balance <= STRIDE**2 or share == 1)
             if best.charge(reach) <= wanted or is_balanced or tries == TRIES:
                 break
             aside = ASIDE if balance < STRIDE**-4 else 0
             if tries > 1 or not aside:
-                self._share = min(self._share * np.clip(balance**0.5, STRIDE**-2, STRIDE), 1)
-        self.noise *= CALM
+                share = min(share * np.clip(balance ** (1 / (1 + stencil.order)), STRIDE**-2, STRIDE), 1)
+        self._shares[stencil.order] = share
         return best
 
-    def _direction(self, stencil: Stencil) -> np.ndarray:
-        way = self.random.normal(size=stencil.offsets.shape[1])
+    def _way(self, surface: Surface) -> np.ndarray:
+        way = self.random.normal(size=len(surface.inward))
         return way / np.linalg.norm(way)
 
     def holds(self, surface: Surface, plane: Plane) -> bool:
         """Test the plane both ways along a random line, near and far."""
-        way = self.random.normal(size=len(plane.slope))
-        way /= np.linalg.norm(way)
-        offsets = np.vstack(
-            [DISTANCES[:, None] * (surface.inward + sign * way / self._retreat * 4) for sign in (1, -1)]
-        )
+        way = self._way(surface) * min(4 / self._retreat, 1)
+        offsets = np.vstack([DISTANCES[:, None] * (surface.inward + sign * way) for sign in (1, -1)])
         levels = surface.here - plane.depth + offsets @ plane.slope - plane.error * np.linalg.norm(offsets, axis=1)
         return not surface.dips_below(offsets, levels - 2 * max(self.noise, surface.rounding))
 

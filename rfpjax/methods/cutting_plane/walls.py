@@ -12,14 +12,13 @@ import numpy as np
 
 from rfpjax.methods.cutting_plane.body import ROOM, Body, Frame
 from rfpjax.methods.cutting_plane.functions import HALVINGS, TINY, ULP, Part
-from rfpjax.methods.cutting_plane.secants import Plane, Secants, Stencil, rotation
+from rfpjax.methods.cutting_plane.secants import Plane, Secants, rotation
+from rfpjax.methods.cutting_plane.stencils import simplex
 
 # The ulps of a point by which a test's own rounding may move the boundary.
 TEST_ULPS = 2.0
 # A ray's bracket grows by this factor if the boundary was not in it.
 WIDEN = 16.0
-# The stencil with twice the rays has a smaller error on a curved wall. It is tried if the first misses by this factor.
-STUBBORN = 4.0
 # The error of an exact wall is checked to this share of the set's size.
 CHECKED = 1e-6
 
@@ -106,10 +105,7 @@ class Walls:
                 return self._wall(normal, point, ULP * np.abs(normal) @ np.abs(point), 0.0)
         plane = Plane(surface.inward, surface.rounding, 0.0)
         if size:
-            plane = secants.plane(surface, Stencil.simplex(np.eye(size)), precision * surface.length, reach)
-        if plane.charge(reach) > STUBBORN * precision * surface.length and size > 1:
-            cross = secants.plane(surface, Stencil.cross(np.eye(size)), precision * surface.length, reach)
-            plane = min(plane, cross, key=lambda own: own.charge(reach))
+            plane = secants.plane(surface, simplex, np.eye(size), precision * surface.length, reach)
         normal = surface.forms[0] + plane.slope @ surface.forms[1:]
         error = min(plane.error, 1 / ULP)
         return self._wall(normal, point, plane.depth + error * frame.radius(point), error)

@@ -1,8 +1,10 @@
-"""Counterfactual regret minimisation with predictive regret matching+, in which the players take turns:
+"""Counterfactual regret minimisation with regret matching+ (CFR+), in which the players take turns:
 
-    r = (each action's worth) - (its information set's),    R ← max(R + r, 0),    behaviour ∝ max(R + r / 3, 0).
+    r = (each action's worth) - (its information set's),    R ← max(R + r, 0),    behaviour ∝ max(R + p r, 0).
 
-The answer is the mean of the realisation plans, weighted by t⁵.
+The answer is a mean of the realisation plans, in which round t weighs a power of t. Plain CFR+, with p = 0, is the
+fastest to a coarse gap on poker and its like. For a fine one, or if it slows down, play begins again with the last
+regret as a prediction of the next.
 """
 
 from __future__ import annotations
@@ -21,14 +23,16 @@ from rfpjax.methods.trees.sides import prove, sides_of
 from rfpjax.numerics.pytree import select
 from rfpjax.solution import RECORDS, History
 
-# The weight of the last regret as a prediction of the next. With 0 Goofspiel stalls, and with 1 poker is slow.
-PREDICTION = 1 / 3
-# Round t weighs t to the first power in the mean, and keeps 1 / (1 + t to minus the second) of its regrets.
-AVERAGING, DISCOUNT = 5, 2.5
-# Between two readings of the gap come at least the first number of rounds, and the second share of those so far.
-BLOCK, GROWTH = 8, 8
+# p, and the power of t, in plain play and then in predictive play. A whole prediction would overshoot.
+PLAIN, PREDICTIVE = (0, 2), (1 / 3, 5)
+# Plain play is slow if the gap has not halved while the rounds grew by the first factor. An eps is fine under the
+# second share of the first gap.
+SLOW, FINE = 2, 1e-5
+# A reading of the gap costs about ten rounds. The next comes when the gap would reach eps if it fell as 1/t², but after
+# at least the first number of rounds, and after a share of those so far that is between the other two.
+BLOCK, LEAST_GROWTH, MOST_GROWTH = 8, 1 / 24, 1 / 3
 # Rounding has stalled a solve if its gap is within this many allowances, and has not halved in the second factor.
-NOTICEABLE_ROUNDING, PATIENCE = 1e3, 3
+NOTICEABLE_ROUNDING, PATIENCE = 100, 4
 # A solve that is differentiated goes on to this share of eps, for up to the second factor in rounds.
 SHARP, LINGER = 1e-2, 4
 
@@ -50,21 +54,24 @@ class _State(NamedTuple):
     extremes: Array
     history: History
     halved: tuple[Array, Array]  # the round and the gap at which that last happened
+    predicts: Array
+    began: Array  # the round at which play last began
     solved: Array  # the first round that was within eps, or -1
     goes_on: Array
 
 
-def _round(game: Game, means: Pair, last: Array, t: Array, play: _Play) -> _Play:
+def _round(game: Game, state: _State, last: Array, t: Array, play: _Play) -> _Play:
     regrets, behaviours, plans, drifts = map(list, play)
-    now, end = (t + 1).astype(game.dtype), last.astype(game.dtype)
-    weight = (now / end) ** (AVERAGING + 1) - ((now - 1) / end) ** (AVERAGING + 1)
+    now, end = ((own - state.began).astype(game.dtype) for own in (t + 1, last))
+    prediction, power = jnp.where(state.predicts, *(jnp.array(own, game.dtype) for own in (PREDICTIVE, PLAIN)))
+    weight = (now / end) ** (power + 1) - ((now - 1) / end) ** (power + 1)
     for seat, side in enumerate(sides_of(game)):
         worth = side.tree.expected(side.gains(plans[1 - seat]), behaviours[seat])
         regret = worth - side.tree.totals(worth * behaviours[seat])
-        regrets[seat] = jnp.maximum(regrets[seat] + regret, 0) / (1 + now**-DISCOUNT)
-        behaviours[seat] = side.tree.normalised(jnp.maximum(regrets[seat] + PREDICTION * regret, 0))
+        regrets[seat] = jnp.maximum(regrets[seat] + regret, 0)
+        behaviours[seat] = side.tree.normalised(jnp.maximum(regrets[seat] + prediction * regret, 0))
         plans[seat] = side.tree.realised(behaviours[seat])
-        drifts[seat] += weight * (plans[seat] - means[seat])
+        drifts[seat] += weight * (plans[seat] - state.means[seat])
     return _Play(*((x, y) for x, y in (regrets, behaviours, plans, drifts)))
 
 
@@ -77,29 +84,46 @@ def run(game: Game, request: Request, max_rounds: int, is_sharp: bool) -> Run:
 
     def block(state: _State) -> _State:
         """The first has no rounds. It reads the gap of uniform play, which may be 0, and gives the payoff's range."""
-        count = jnp.where(state.solved < -1, 0, jnp.maximum(state.rounds // GROWTH, BLOCK))
-        rounds, play = jnp.minimum(state.rounds + count, max_rounds), state.play._replace(drifts=zeros)
-        play = lax.fori_loop(state.rounds, rounds, lambda t, play: _round(game, state.means, rounds, t, play), play)
+        share, is_first = SHARP if is_sharp else 1, state.solved < -1
+        growth = jnp.sqrt(state.best.answer.gap / (share * state.best.tolerance.acceptable)) - 1
+        count = jnp.fmin(jnp.fmax(growth, LEAST_GROWTH), MOST_GROWTH) * (state.rounds - state.began).astype(game.dtype)
+        rounds = jnp.minimum(
+            state.rounds + jnp.where(is_first, 0, jnp.maximum(count.astype(jnp.int32), BLOCK)), max_rounds
+        )
+        play = lax.fori_loop(state.rounds, rounds, lambda t, play: _round(game, state, rounds, t, play), state.play)
         means = jax.tree.map(lambda mean, drift: jnp.maximum(mean + drift, 0), state.means, play.drifts)
         x, y = (side.tree.realised(side.tree.normalised(mean)) for side, mean in zip(sides, means, strict=True))
         found, extremes = prove(game, request, (x, y), state.extremes)
         best = select(state.best.answer.gap < found.answer.gap, state.best, found)
         gap, slot = best.answer.gap, (2 * jnp.log2(1 + rounds / BLOCK)).astype(jnp.int32)
         halved = select(gap <= state.halved[1] / 2, (rounds, gap), state.halved)
+        is_fine = is_first & (share * best.tolerance.acceptable < FINE * gap)
+        restarts = ~state.predicts & (is_fine | (rounds > SLOW * (halved[0] + BLOCK**2)))
+        play, began = select(restarts, (opening, rounds), (play._replace(drifts=zeros), state.began))
         solved = jnp.where(state.solved >= 0, state.solved, jnp.where(accepts(best), rounds, -1))
-        is_done = accepts(best, SHARP) | ((solved >= 0) & (rounds >= LINGER * solved)) if is_sharp else accepts(best)
+        is_done = accepts(best, share) | ((solved >= 0) & (rounds >= LINGER * solved))
         goes_on = ~is_done & ~_is_at_floor(best, rounds, halved[0]) & jnp.isfinite(gap) & (rounds < max_rounds)
-        history = state.history.record(slot, rounds, *best.answer.bounds)
+        history, predicts = state.history.record(slot, rounds, *best.answer.bounds), state.predicts | restarts
         return _State(
-            play, means, rounds, best, extremes, history, halved, solved, goes_on & request.allows(rounds, gap)
+            play,
+            means,
+            rounds,
+            best,
+            extremes,
+            history,
+            halved,
+            predicts,
+            began,
+            solved,
+            goes_on & request.allows(rounds, gap),
         )
 
     behaviours = sides[0].uniform(), sides[1].uniform()
     plans, zeros = (game.X.start, game.Y.start), jax.tree.map(jnp.zeros_like, behaviours)
-    zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, game.dtype)
+    zero, infinity, yes = jnp.int32(0), jnp.full((), jnp.inf, game.dtype), jnp.bool_(True)
     blank, extremes = Certificate.blank(plans, infinity), jnp.stack([infinity, -infinity])
-    history, play = History.empty(RECORDS, game.dtype), _Play(zeros, behaviours, plans, zeros)
-    first = _State(play, plans, zero, blank, extremes, history, (zero, infinity), zero - 2, jnp.bool_(True))
+    history, opening = History.empty(RECORDS, game.dtype), _Play(zeros, behaviours, plans, zeros)
+    first = _State(opening, plans, zero, blank, extremes, history, (zero, infinity), ~yes, zero, zero - 2, yes)
     end = lax.while_loop(lambda state: state.goes_on, block, first)
     best = end.best
     findings = Findings(
@@ -108,8 +132,9 @@ def run(game: Game, request: Request, max_rounds: int, is_sharp: bool) -> Run:
         at_floor=_is_at_floor(best, end.rounds, end.halved[0]),
     )
     solution = conclude(request, best.answer, findings, best.tolerance.eps, end.rounds, end.history)
-    return Run(solution, is_final=best.is_final(best.answer.gap))
+    return Run(solution)
 
 
 def _is_at_floor(best: Certificate, rounds: Array, halved: Array) -> Array:
-    return (best.answer.gap <= NOTICEABLE_ROUNDING * best.rounding) & (rounds > PATIENCE * (halved + BLOCK**2))
+    is_near = (best.answer.gap <= NOTICEABLE_ROUNDING * best.rounding) | best.is_final(best.answer.gap)
+    return is_near & (rounds > PATIENCE * (halved + BLOCK**2))

@@ -31,15 +31,28 @@ def sides_of(game: Game) -> tuple[Side, Side]:
     return x, y
 
 
+def _careful_gains(game: Game, side: Side, other: Array) -> tuple[Array, Array]:
+    """And the size of their terms."""
+    if game.form != "sparse":
+        return (gains := side.gains(other)), jnp.abs(gains)
+    matrix, b, c = game.sparse_coefficients()
+    product, sizes = (matrix.T if side.player.seat else matrix).carefully(other)
+    own = c if side.player.seat else b
+    return (product + own) * (1 if side.player.seat else -1), sizes + jnp.abs(own)
+
+
 def prove(game: Game, request: Request, points: Pair, extremes: Array) -> tuple[Certificate, Array]:
-    """A best response is one pass, so every gap is proven."""
-    proofs, slip = [], jnp.zeros((), game.dtype)
+    """A best response is one pass, so every gap is proven. Its gains are rounded up, and the plan's own down."""
+    proofs, values = [], []
     for side, own, other in zip(sides_of(game), points, points[::-1], strict=True):
-        gains, minimiser = side.gains(other), side.player.region.linear_minimiser
-        assert minimiser is not None
-        proofs.append(Minorant(own, -gains).regret(minimiser.gap))
+        gains, sizes = _careful_gains(game, side, other)
         # Each level rounds once, in the plan and in the response.
-        slip += linalg.ulp(own) * (1 + side.tree.depth**0.5) * long_total(jnp.abs(gains) * own)
+        blur = linalg.ulp(own) * (1 + side.tree.depth**0.5) * sizes
+        minorant = Minorant(own, -gains - blur, 2 * long_total(blur * own))
+        proofs.append(minorant.regret(side.player.region.linear_minimiser.gap))  # type: ignore[union-attr]
+        values.append(-long_total(gains * own))
     here = game.payoff.unshifted(*points)
     extremes = jnp.stack([jnp.fmin(extremes[0], here - proofs[0]), jnp.fmax(extremes[1], here + proofs[1])])
+    # The bounds are stated from the payoff's own value, whose sums may have lost more.
+    slip = jnp.abs(here - values[0] - game.sparse_coefficients()[2] @ points[1]) if game.form == "sparse" else 0
     return certify(game, request, points, extremes, jnp.stack(proofs), jnp.full(2, jnp.inf, game.dtype), slip, True)

@@ -87,12 +87,13 @@ def require_size(*sides: int) -> None:
         )
 
 
-def read_text(path: FilePath, encoding: str | None = None, if_large: str = "Save a large table as .npy.") -> str:
-    """The file's text, with plain line ends."""
+def read_text(path: FilePath, encoding: str | None = None, remedy: str | None = None) -> str:
+    """The file's text, with plain line ends. The usual `remedy` for a file that cannot be read is a table's."""
     with open(path, "rb") as file:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
-        raise TooLarge(f"a text file may hold at most {MAX_TEXT_BYTES >> 20} MiB. {if_large}")
+        remedy = remedy or "Save a large table as .npy."
+        raise TooLarge(f"a text file may hold at most {MAX_TEXT_BYTES >> 20} MiB. {remedy}")
     try:
         text = raw.decode(encoding or _encoding(raw))
     except (LookupError, UnicodeError) as error:
@@ -103,7 +104,7 @@ def read_text(path: FilePath, encoding: str | None = None, if_large: str = "Save
     if "```" in text:  # The fence around a table that was copied from Markdown.
         text = re.sub(r"(?m)^```\w*", "", text)
     if re.search(r"[\x00-\x08]", text):
-        raise ValueError("it is not text. Save it as .csv, .xlsx or .npy, with that ending.")
+        raise ValueError(f"it is not text. {remedy or 'Save it as .csv, .xlsx or .npy, with that ending.'}")
     if not text.strip():
         raise ValueError("it is empty.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -108,8 +108,8 @@ def _states(game: Any) -> Iterator[Any]:
         if state.is_simultaneous_node():
             joint = list(itertools.product(*(state.legal_actions(player) or [0] for player in (0, 1))))
             children = [state.clone() for _ in joint]
-            for child, actions in zip(children, joint, strict=True):
-                child.apply_actions(list(actions))
+            for child, pair in zip(children, joint, strict=True):
+                child.apply_actions(list(pair))
         else:
             actions = [own for own, _ in state.chance_outcomes()] if state.is_chance_node() else state.legal_actions()
             children = list(map(state.child, actions))

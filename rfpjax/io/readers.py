@@ -95,7 +95,7 @@ def read_efg(path: FilePath, *, encoding: str | None = None) -> GameTree:
     with reading(path):
         if Path(path).suffix.lower() == ".nfg":
             raise ValueError("a .nfg file is for `rfpjax matrix`, or `rfp.io.read_matrix`.")
-        return efg.parse(read_text(path, encoding, "Use a smaller game."))
+        return efg.parse(read_text(path, encoding, "Give an .efg file as Gambit saves it, of a game that fits."))
 
 
 def from_open_spiel(game: Any) -> GameTree:

@@ -87,13 +87,13 @@ class Builder:
 
     def decide(self, player: int, key: Hashable, actions: tuple[Hashable, ...], path: Path, place: Any) -> int:
         """The first sequence of the information set."""
-        parent, depths = path[player], self._depths[player]
+        parent, depths = path.second if player else path.first, self._depths[player]
         if (known := self._sets[player].get(key)) is None:
             if not actions:
                 raise ValueError(f"{self._where(place)}: {self._players[player]} has no action.")
             require_room(len(self._sets[player]), "information sets")
             actions = self._actions.setdefault(actions, actions)
-            known = self._sets[player][key] = _Decision(len(depths), parent, depths[parent], actions, place)  # type: ignore[arg-type, call-overload]
+            known = self._sets[player][key] = _Decision(len(depths), parent, depths[parent], actions, place)
             depths.extend([known.depth + 1] * len(actions))
         elif known.parent != parent or known.actions != actions:
             opening = f"{self._where(place)}: the information set {key!r:.80} of {self._players[player]}"

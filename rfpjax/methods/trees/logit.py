@@ -115,6 +115,7 @@ def surrogate(game: Game, request: Request, solution: Solution) -> Surrogate:
     where G gives the logits from the rival's plan. That system is symmetric.
     """
     frozen, temperature, plans = lax.stop_gradient((game, request.temperature, [solution.x, solution.y]))
+    assert temperature is not None
     sides = sides_of(frozen)
     behaviours = [side.tree.normalised(plan) for side, plan in zip(sides, plans, strict=True)]
 

@@ -23,6 +23,10 @@ def on_curved_sets(method, **options):
     return solve
 
 
+def on_a_tree(A, **options):
+    return rfp.solve_tree(rfp.io.from_open_spiel("kuhn_poker"), payoffs=A.ravel()[:30], **options)
+
+
 SOLVERS = {
     "Annealed": on_curved_sets(rfp.Annealed()),
     "Annealed with hit-and-run and temperature": on_curved_sets(rfp.Annealed(walk="hit_and_run"), temperature=0.5),
@@ -46,6 +50,8 @@ SOLVERS = {
         rfp.Product(rfp.Simplex(SIZE), rfp.Oracle(lambda y: jnp.linalg.norm(y, 3) <= 1, 0 * A[0])),
         method=FirstOrder(),
     ),
+    "RegretMatching": on_a_tree,
+    "RegretMatching with temperature": lambda A: on_a_tree(A, temperature=0.5),
     "GrigoriadisKhachiyan": lambda A: rfp.solve_matrix(A, method=rfp.GrigoriadisKhachiyan()),
 }
 

@@ -115,12 +115,13 @@ def solve_tree(
         )
     dtype, (X, Y), (rows, columns) = working_dtype(leaves) or default_dtype(), tree.sets, tree.sequences
     # In `solve` the first player minimises.
-    costs = Sparse(columns, (-tree.chances * leaves).astype(dtype), rows, (X.layout.size, Y.layout.size))
+    costs = Sparse(columns, -tree.chances.astype(dtype) * leaves.astype(dtype), rows, (X.layout.size, Y.layout.size))
     options: dict[str, Any] = {"eps": eps, "temperature": temperature, "method": method, "time_limit": time_limit}
     solution = solver.solve(Bilinear(costs), X, Y, **options)
     heat = None if temperature is None or solution.method != "RegretMatching" else jnp.asarray(temperature, dtype)
     solution, behaviours = _for_first(None, solution, costs, tree.sets, heat)
-    return TreeSolution(**vars(solution), behaviours=behaviours, labels=tree.labels)
+    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+    return TreeSolution(**fields, behaviours=behaviours, labels=tree.labels)
 
 
 @programs.jit

@@ -70,9 +70,7 @@ def _step(sides: Sequence[Side], temperature: Array, logs: list[Array], length: 
     room = (1 - length) * _inner(middle_plans, plans, middle, logs) + _inner(new_plans, middle_plans, new, middle)
     blur = linalg.ulp(length) ** 2 * sum(map(jnp.sum, plans))
     is_short = length * _inner(middle_logits, logits, new_plans, middle_plans) <= MARGIN * room / 2 + blur
-    return select(is_short, new, logs), jnp.minimum(
-        length * jnp.where(is_short, LONGER, SHORTER).astype(length.dtype), MARGIN
-    )
+    return select(is_short, new, logs), jnp.minimum(jnp.where(is_short, LONGER * length, SHORTER * length), MARGIN)
 
 
 def run(game: Game, request: Request, max_steps: int) -> Run:

@@ -86,7 +86,9 @@ def run(game: Game, request: Request, max_rounds: int, is_sharp: bool) -> Run:
         """The first has no rounds. It reads the gap of uniform play, which may be 0, and gives the payoff's range."""
         share, is_first = SHARP if is_sharp else 1, state.solved < -1
         growth = jnp.sqrt(state.best.answer.gap / (share * state.best.tolerance.acceptable)) - 1
-        count = jnp.fmin(jnp.fmax(growth, LEAST_GROWTH), MOST_GROWTH) * (state.rounds - state.began).astype(game.dtype)
+        count = jnp.where(growth > LEAST_GROWTH, jnp.minimum(growth, MOST_GROWTH), LEAST_GROWTH) * (
+            state.rounds - state.began
+        ).astype(game.dtype)
         rounds = jnp.minimum(
             state.rounds + jnp.where(is_first, 0, jnp.maximum(count.astype(jnp.int32), BLOCK)), max_rounds
         )

@@ -46,8 +46,8 @@ def prove(game: Game, request: Request, points: Pair, extremes: Array) -> tuple[
     proofs, values = [], []
     for side, own, other in zip(sides_of(game), points, points[::-1], strict=True):
         gains, sizes = _careful_gains(game, side, other)
-        # Each level rounds once, in the plan and in the response.
-        blur = linalg.ulp(own) * (1 + side.tree.depth**0.5) * sizes
+        # The data and each product round once, and so does each level of the plan and of the response.
+        blur = linalg.ulp(own) * (2 + side.tree.depth**0.5) * sizes
         minorant = Minorant(own, -gains - blur, 2 * long_total(blur * own))
         proofs.append(minorant.regret(side.player.region.linear_minimiser.gap))  # type: ignore[union-attr]
         values.append(-long_total(gains * own))

@@ -16,6 +16,7 @@ from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.cutting_plane.method import CuttingPlane
+from rfpjax.methods.plan import plan
 from rfpjax.numerics import backend
 from rfpjax.numerics.pytree import is_traced
 from rfpjax.numerics.sparse import is_sparse
@@ -23,6 +24,7 @@ from rfpjax.sampling.noise import as_key
 from rfpjax.sets import ConvexSet
 from rfpjax.solution import Solution
 from rfpjax.tracing import Arguments
+from rfpjax.tracing.black_box import BlackBox
 from rfpjax.watching import Watch
 
 
@@ -59,31 +61,35 @@ def solve_batch(
         ranks = [2] * (len(arguments.arrays) - 2) + [1, 1]
         own = [array.ndim > rank for array, rank in zip(arguments.arrays, ranks, strict=True)]
     else:
-        arguments = Arguments(args)
+        for_host = isinstance(payoff, BlackBox)
+        arguments = Arguments(args, for_host)
         # A sparse matrix is shared by all games.
         leaves = jax.tree.leaves(arguments.unpack(), is_sparse)
-        own = [np.ndim(array) > 0 and not is_sparse(leaf) for leaf in leaves for array in Arguments((leaf,)).arrays]
+        own = [
+            np.ndim(array) > 0 and not is_sparse(leaf)
+            for leaf in leaves
+            for array in Arguments((leaf,), for_host).arrays
+        ]
     count = _count([array.shape for array, mine in zip(arguments.arrays, own, strict=True) if mine])
     first = [_placeholder(array) if mine else array for array, mine in zip(arguments.arrays, own, strict=True)]
     if isinstance(payoff, Bilinear):
         payoff = payoff.replace(**dict(zip("Abc", arguments.replace(arrays=first).unpack(), strict=True)))
     else:
         args = arguments.replace(arrays=first).unpack()
-    chosen = method
+    is_default = method is None
     method, game, _ = solver.pose(payoff, X, Y, args, None, as_key(None), method, None if temperature is None else 1)
-    if chosen is None and isinstance(method, CuttingPlane) and is_traced(arguments):
-        method = Annealed()
+    if is_default and isinstance(method, CuttingPlane) and is_traced(arguments):  # The placeholders hid that.
+        method = plan(game, Request.of(None, None, as_key(None), game.dtype), Annealed())
     request = Request.of(eps, temperature, as_key(key), game.dtype, count)
     # The program's data ends with the arguments, after what the payoff's closure holds.
     shared = len(game.payoff.data) - len(own)
-    game = game.replace(payoff=game.payoff.replace(data=[*game.payoff.data[:shared], *arguments.arrays]))
-    axes = jax.tree.map(lambda _: False, game)
-    axes = axes.replace(payoff=axes.payoff.replace(data=[False] * shared + own))
+    games = game.replace(payoff=game.payoff.replace(data=[*game.payoff.data[:shared], *arguments.arrays]))
+    axes = jax.tree.map(lambda _: False, games)
+    axes = axes.replace(payoff=axes.payoff.replace(data=[False] * shared + own)), request.axes
     if isinstance(method, CuttingPlane):
-        return _in_turn(method, (game, request), (axes, request.axes), count)
-    method = method.traceable
-    task = Task(solver.run, method, method.footprint(game), method.chaotic, not game.calls_lapack)
-    return spread(task, (game, request), (axes, request.axes), count, chunk_size, devices, progress)
+        return _in_turn(method, (games, request), axes, count)
+    task = Task(solver.run, method.traceable, method.traceable.footprint(game), method.chaotic, not game.calls_lapack)
+    return spread(task, (games, request), axes, count, chunk_size, devices, progress)
 
 
 def _in_turn(method: Method, problem: tuple[Game, Request], axes: Any, count: int) -> Solution:

@@ -114,7 +114,7 @@ def solve_matrix(
     options = (None, as_key(None), None if temperature is None else 1) if batch else (eps, as_one_key(key), temperature)
     method, game, request = solver.pose(Bilinear(blank), X, Y, (), *options[:2], method, options[2])
     if method.outside_jit_only:
-        raise ValueError("A stored matrix needs no best responses. Leave method out, to use rfp.Barrier().")
+        raise ValueError(f"A stored matrix needs no best responses or cuts. Leave {method.name} out, to use Barrier.")
     game = game.replace(payoff=game.payoff.replace(data=[None, *game.payoff.data[1:]]))
     if not batch and method.is_slow(game) and not is_staged(matrix, request):
         with Watch() as watch:

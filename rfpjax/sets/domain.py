@@ -33,11 +33,11 @@ def prepare(
     for label, region in regions.items():
         require_set(region, label)
         region.require_bounded()
-    arguments = Arguments(args)
+    box, sign, taken = (*function, 1) if isinstance(function, Alone) else (function, 1, len(regions))
+    arguments = Arguments(args, isinstance(box, BlackBox))
     layouts = [region.layout for region in regions.values()]
     stated = working_dtype(regions, arguments)
     dtype = stated or default_dtype()
-    box, sign, taken = (*function, 1) if isinstance(function, Alone) else (function, 1, len(layouts))
     if isinstance(box, BlackBox):
         prepared = [region.prepare(dtype) for region in regions.values()]
         call = Call(box, name, tuple(layouts[:taken]), jax.tree.structure(arguments), sign)

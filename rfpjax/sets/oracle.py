@@ -64,7 +64,7 @@ class Oracle(ConvexSet):
         radius: ArrayLike | None = None,
         inner_radius: ArrayLike | None = None,
     ) -> None:
-        self.test, self.args = contains, Arguments(args)
+        self.test, self.args = contains, Arguments(args, isinstance(contains, BlackBox))
         self.interior = finite_point(interior, "Oracle's interior")
         self.stated = None if equalities is None else _plane(equalities, self.layout.size)
         self.rank = 0 if self.stated is None or is_traced(self.stated[0]) else _clear_rank(np.asarray(self.stated[0]))

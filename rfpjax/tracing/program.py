@@ -32,10 +32,12 @@ class Arguments(Node):
 
     static = ("structure", "others")
 
-    def __init__(self, args: Any) -> None:
+    def __init__(self, args: Any, for_host: bool = False) -> None:
+        """`for_host` leaves alone what JAX could not hold, such as a data frame."""
         leaves, self.structure = jax.tree.flatten(tuple(args) if isinstance(args, tuple | list) else (args,))
-        self.arrays = [np.asarray(leaf) if _is_foreign_array(leaf) else leaf for leaf in leaves if _is_data(leaf)]
-        self.others = tuple(None if _is_data(leaf) else _Static(leaf) for leaf in leaves)
+        is_data = _is_plain_data if for_host else _is_data
+        self.arrays = [np.asarray(leaf) if _is_foreign_array(leaf) else leaf for leaf in leaves if is_data(leaf)]
+        self.others = tuple(None if is_data(leaf) else _Static(leaf) for leaf in leaves)
 
     def unpack(self) -> tuple[Any, ...]:
         arrays = iter(self.arrays)
@@ -48,6 +50,12 @@ def _is_foreign_array(leaf: Any) -> bool:
 
 def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | bool | int | float | complex) or hasattr(type(leaf), "__array__")
+
+
+def _is_plain_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" and leaf.dtype.itemsize <= 16
+    return isinstance(leaf, jax.Array | float | complex) or (isinstance(leaf, int) and abs(leaf) < 2**31)
 
 
 class _Static(captured.Identity):

@@ -27,6 +27,8 @@ RANK_ULPS = 16
 JITTER = 0.1
 # An endless coordinate has run away once it is this many times further out than its first scale.
 RUNAWAY = 1e12
+# Any set has, once it goes so far that rounding is this share of its width.
+MOST_BLUR = 1e-3
 
 
 class Frame:
@@ -38,6 +40,10 @@ class Frame:
 
     def radius(self, point: np.ndarray) -> float:
         return float(np.linalg.norm(self.inverse @ (point - self.centre)))
+
+    def blur(self, point: np.ndarray) -> float:
+        """How far rounding can move a point."""
+        return ULP * float(np.linalg.norm(np.abs(self.inverse) @ np.abs(point)))
 
 
 class Body:
@@ -178,6 +184,8 @@ class Body:
                 frame.reach = max(frame.reach, *map(frame.radius, far))
             self.landmarks += far
             self._fit()
+            if max(map(self.frame.blur, far)) > MOST_BLUR:
+                raise Stop(diverged=True)
         return bool(far)
 
     def is_outgrown(self, point: np.ndarray) -> bool:

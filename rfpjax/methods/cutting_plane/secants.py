@@ -13,7 +13,7 @@ import numpy as np
 from rfpjax.methods.cutting_plane.stencils import Stencil, five_point
 
 # In the frame's units: the widest stencil, and the distances at which a plane is tested.
-WIDEST, DISTANCES = 0.03, 0.5 * 10.0 ** -np.array([0, 0.6, 2, 4])
+WIDEST, DISTANCES = 0.15, 0.5 * 10.0 ** -np.array([0, 0.6, 2, 4])
 # Stencils tried for one plane, and in all, with those that the noise or the set's boundary spoiled.
 TRIES, MOST_TRIES = 5, 40
 # A stencil's size changes by at most this factor. One whose errors from noise and from bending are within it is best.

@@ -50,8 +50,7 @@ class _Boundary:
         self.length = float(np.linalg.norm(offset))
         axes = np.vstack([offset / self.length, rotation(walls.body.random, len(span), offset)]) @ span
         self.moves, self.forms, self.inward = axes @ frame.axes.T, axes @ frame.inverse, np.zeros(len(span) - 1)
-        blur = np.linalg.norm(np.abs(frame.inverse) @ np.abs(point)) / len(offset) ** 0.5
-        self.rounding = TEST_ULPS * ULP * (blur + self.length)
+        self.rounding = TEST_ULPS * (frame.blur(point) / len(offset) ** 0.5 + ULP * self.length)
 
     def _passes(self, bases: np.ndarray, depths: np.ndarray) -> np.ndarray:
         return self.walls.body.passes(self.part, self.point + (bases - depths[:, None] * self.moves[0]))

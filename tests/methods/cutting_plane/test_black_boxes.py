@@ -3,6 +3,7 @@ import time
 
 import jax
 import numpy as np
+import pandas
 import pytest
 from scipy.optimize import linprog
 
@@ -80,6 +81,15 @@ def test_pytrees_args_and_equalities():
     solution = rfp.maximize(rfp.BlackBox(lambda p, c: p["b"] - np.sum(c * p["w"])), X, args=(costs,), eps=1e-6)
     assert solution.converged and solution.y is None and solution.lower <= -0.5 - 1e-9 <= solution.upper
     assert abs(solution.x["w"].sum() - 1) < 1e-12 and X.contains(solution.x) and not X.contains({**start, "b": 1.0})
+
+
+def test_args_that_jax_cannot_hold_arrive_as_they_are():
+    def f(x, frame, names, seed):
+        assert names.tolist() == ["a", "b"] and seed == 2**40
+        return (frame["cost"] * x).sum()
+
+    args = pandas.DataFrame({"cost": [3.0, 4.0]}), np.array(["a", "b"]), 2**40
+    assert rfp.minimize(rfp.BlackBox(f), ball(size=2), args=args).value == pytest.approx(-5, abs=1e-3)
 
 
 def test_a_set_far_from_the_origin_keeps_its_float64():
@@ -219,6 +229,7 @@ def test_one_wrong_curvature_in_twenty_is_reported():
     [
         (lambda x, y: np.nan if x[0] > 0.2 else x @ y, in_ball, Status.NON_FINITE),
         (bilinear, lambda p: p[1:] @ p[1:] <= 1, Status.UNBOUNDED),
+        (bilinear, lambda p: abs(p[0] + 2 * p[1]) <= 3 and p[0] <= 1 and in_ball(p[2:]), Status.UNBOUNDED),
         (bilinear, lambda p: in_ball(p) and p[0] == 0, Status.FLAT),
     ],
 )

@@ -53,6 +53,7 @@ def exact_on_ellipsoid_and_box(theta):
     return np.r_[curved(x, y, b), x, y]
 
 
+@pytest.mark.slow
 def test_strongly_convex_games_and_the_arrays_of_sets_in_forward_mode():
     def solved(theta):
         b, center, shape, lower, upper = jnp.split(theta, [4, 6, 10, 12])

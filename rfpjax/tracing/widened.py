@@ -14,11 +14,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from rfpjax.numerics import backend, meshes
 from rfpjax.numerics.compat import open_jaxpr
 from rfpjax.numerics.float64 import float64_on_cpu
+from rfpjax.tracing import jaxprs
 from rfpjax.tracing.interpreter import Interpreter, apply, body
 
 WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(np.complex128)}
-# These depend on the bits of their operands, or call code that does.
-NARROW = {"pure_callback", "io_callback", "ffi_call", "bitcast_convert_type", "nextafter"}
+# These run foreign code, and the others depend on the bits of their operands.
+CALLS = {"pure_callback", "io_callback", "ffi_call"}
+NARROW = {*CALLS, "bitcast_convert_type", "nextafter"}
 REMEMBERED = 16
 
 
@@ -28,7 +30,7 @@ class Widened:
     def __init__(self, function: Callable[..., Any], tree: Any, *examples: jax.ShapeDtypeStruct) -> None:
         leaves, structure = jax.tree.flatten(tree)
         types = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, leaves))
-        self._program = _compiled(function, structure, types, examples, jnp.result_type(float))
+        self._program, self.is_wide = _compiled(function, structure, types, examples, jnp.result_type(float))
         with float64_on_cpu():
             pairs = zip(leaves, types, strict=True)
             self._data = [jax.device_put(_array(leaf, own.dtype)) for leaf, own in pairs]
@@ -46,11 +48,20 @@ def _compiled(function: Callable[..., Any], structure: Any, types: Any, examples
         )
         closed, shapes = whole(types, *examples)
 
-    def run(*inputs: Any) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(shapes), _INTERPRETER(closed, inputs))
+    def compiled(run: Callable[[Any, Sequence[Any]], Any]) -> Any:
+        with float64_on_cpu():
+            program = jax.jit(lambda *inputs: jax.tree.unflatten(jax.tree.structure(shapes), run(closed, inputs)))
+            return program.lower(*_types(closed)).compile()
 
-    with float64_on_cpu():
-        return jax.jit(run).lower(*_types(closed)).compile()
+    try:
+        return compiled(_INTERPRETER), not jaxprs.uses(closed, CALLS)
+    except (TypeError, ValueError, NotImplementedError, AssertionError):  # Some operation has no form in float64.
+        return compiled(lambda code, inputs: _narrowly(Interpreter(), code, open_jaxpr(code).invars, inputs)), False
+
+
+def _narrowly(run: Callable[[Any, Sequence[Any]], Any], code: Any, atoms: Any, inputs: Sequence[Any]) -> list[Any]:
+    results = run(code, [jnp.asarray(own, atom.aval.dtype) for atom, own in zip(atoms, inputs, strict=True)])
+    return [jnp.asarray(result, _wider(jnp.result_type(result))) for result in results]
 
 
 def _wider(dtype: Any) -> Any:
@@ -77,8 +88,7 @@ def _parameter(value: Any) -> Any:
 def _step(equation: Any, operands: list[Any]) -> Sequence[Any]:
     pairs = list(zip(equation.invars, operands, strict=True))
     if equation.primitive.name in NARROW:
-        results = apply(equation, [jnp.asarray(operand, atom.aval.dtype) for atom, operand in pairs])
-        return [result.astype(_wider(result.dtype)) for result in results]
+        return _narrowly(apply, equation, equation.invars, operands)
     atoms = [Literal(operand, jax.typeof(operand)) if isinstance(atom, Literal) else atom for atom, operand in pairs]
     params = {name: _parameter(value) for name, value in equation.params.items()}
     return apply(equation.replace(invars=atoms, params=params), operands)

@@ -65,6 +65,7 @@ def test_no_ill_conditioned_game_converges_falsely(sides, least):
     assert converged >= least
 
 
+@pytest.mark.slow
 def test_a_weak_ridge_whose_answer_lies_far_off_is_not_taken_for_a_near_one():
     """On these games, what a player gains within reach is under eps long before its exact regret is."""
     for seed, eps in ((29, 79.0), (41, 3198.0)):

@@ -26,9 +26,9 @@ def host_square(x):
 host_square.defjvps(lambda move, _, x: on_host(lambda v: 2 * np.asarray(v), x.shape, x) @ move)
 
 
-def test_a_callback_with_no_second_derivative_is_solved_by_the_chains():
+def test_a_callback_with_no_second_derivative_is_solved_by_cutting_planes():
     solution = rfp.minimize(lambda x: host_square(x - 1), ball(SIZE), eps=0.5)
-    assert solution.converged and solution.method == "Annealed"
+    assert solution.converged and solution.method == "CuttingPlane"
     assert np.sum((np.asarray(solution.x, float) - 1) ** 2) - (SIZE**0.5 - 1) ** 2 <= 0.5
 
 
@@ -39,7 +39,7 @@ def test_a_callback_with_no_second_derivative_is_solved_by_the_chains():
         (rfp.Simplex(31), {}, "Annealed"),
         (ball(31), {}, "FirstOrder"),
         (ball(31), {"temperature": 1.0}, "Annealed"),
-        (rfp.Oracle(lambda p: (p @ p <= 1) | (p @ p <= 2), np.zeros(31)), {}, "Annealed"),
+        (rfp.Oracle(lambda p: (p @ p <= 1) | (p @ p <= 2), np.zeros(31)), {}, "CuttingPlane"),
         (rfp.Box(0, np.array([1, np.inf])), {}, "Barrier"),
         (rfp.Product(rfp.Reals(1), rfp.Simplex(2)), {"temperature": 1.0}, "Barrier"),
     ],
@@ -57,14 +57,14 @@ def hidden_kinks(x, y, target, weight):
 
 
 @pytest.mark.slow
-def test_the_chains_take_over_where_barrier_fails():
+def test_cutting_planes_take_over_where_barrier_fails_and_under_jit_the_chains_do():
     target = np.float32([0.1, -0.2, 0.3])
     solve = lambda target, weight, **options: rfp.solve(
         hidden_kinks, ball(SIZE), rfp.Simplex(1), args=(target, weight), eps=1e-2, **options
     )
     assert not solve(target, 2.0, method=rfp.Barrier()).converged
     rescued = solve(target, 2.0)
-    assert rescued.converged and rescued.method == "Annealed" and rescued.lower <= 1.07 <= rescued.upper
+    assert rescued.converged and rescued.method == "CuttingPlane" and rescued.lower <= 1.07 <= rescued.upper
     assert solve(target, 0.0).method == "FirstOrder"
 
     def value(target, weight):

@@ -123,6 +123,7 @@ def test_the_chains_solve_on_flat_polytopes_and_single_points():
     assert solution.x[1][:2].tolist() == [10, 10] and solution.x[2].tolist() == [0, 0] and solution.y.tolist() == [3, 4]
 
 
+@pytest.mark.slow
 def test_a_game_between_two_single_points_is_solved_by_both_methods():
     point = rfp.Polytope(A_eq=[[1, 2], [3, -1]], b_eq=[0.7, 0.3], lower=0)
     x = np.linalg.solve([[1, 2], [3, -1]], [0.7, 0.3])
@@ -192,6 +193,7 @@ def test_generated_polytopes_agree_with_highs(dtype, seed):
     assert "converged" in outcomes and outcomes <= {"converged", "unfinished"}
 
 
+@pytest.mark.slow
 def test_known_polytopes_of_every_style_converge_and_the_chains_agree():
     cases = [draw(seed, 5, np.float32) for seed in range(60)]
     assert {outcome("Barrier", case) for case in cases} == {"converged"}

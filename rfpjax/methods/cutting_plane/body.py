@@ -141,6 +141,8 @@ class Body:
         if not self.meets_equalities:
             raise ValueError(f"{name}'s interior point is outside the set: it does not meet the equalities A x = b.")
         point = next((own for own in (self.origin, self.start) if self.inside(own[None])[0]), None)
+        if point is None and not self.parts[-1].is_black_box:  # It was on the boundary, and inside only by rounding.
+            raise Stop(no_interior=True)
         if point is None:
             raise ValueError(f"{name}'s interior point is outside the set. Give a point for which `contains` is true.")
         self.origin, axes, far = point, self.basis.T, LONGEST * np.eye(len(point))[self.endless]

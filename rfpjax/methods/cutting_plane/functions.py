@@ -88,10 +88,11 @@ class Payoff:
             self._gradients = call.box.gradient and (lambda *points: call.gradients(points, args))
             return
         self._values = _in_batches(_values, program, sizes, game.dtype)
-        if program.code.has_callback:
-            self.ulp = float(np.finfo(game.dtype).eps)
+        is_wide = not program.code.has_callback
         if is_differentiable(game):
             self._gradients = Widened(_gradients, program, *(jax.ShapeDtypeStruct((n,), game.dtype) for n in sizes))
+            is_wide = self._gradients.is_wide
+        self.ulp = ULP if is_wide else float(np.finfo(game.dtype).eps)
 
     @property
     def has_gradients(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import time
+import timeit
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,8 @@ from benchmarks.ledger import entry
 from benchmarks.peers.ellipsoid_games import NormBalls, Polytopes
 from benchmarks.suites.shapes import GAP, SEPARATIONS, rival
 
-SHAPES = ("rotated simplex", "random facets", "1-norm", "4-norm")
+# With weak linear terms the answer is near the middle of a ball, where few steps need a wall.
+SHAPES = ("rotated simplex", "random facets", "1-norm", "4-norm", "1-norm, weak terms", "4-norm, weak terms")
 # The ellipsoid method is run up to this size.
 RIVALLED = 50
 
@@ -26,7 +28,7 @@ def cases(settings: Settings) -> Iterator[Case]:
     for sets in ("black boxes", "built in"):
         yield Case(first_call, {"sets": sets})
     for size in settings.sizes or ([6] if settings.quick else [50, 100]):
-        yield Case(calls, {"size": size, "shapes": list(SHAPES[::3] if settings.quick else SHAPES)})
+        yield Case(calls, {"size": size, "shapes": list(SHAPES[::5] if settings.quick else SHAPES)})
     for digits in (4,) if settings.quick else range(2, 7):
         yield Case(honesty, {"digits": digits, "seeds": settings.pick_seeds(100)})
 
@@ -46,8 +48,9 @@ def first_call(sets: str) -> Iterator[Record]:
 def _draw(shape: str, size: int) -> tuple[Any, list[Any]]:
     """The game as the ellipsoid method sees it, and each set's NumPy test."""
     if "norm" in shape:
-        game = HiddenGame.draw(0, (shape, shape), ("linear", "linear"), (size, size), awkward=False)
-        return NormBalls((game.A, game.b, game.c), int(shape[0])), [
+        kind, pull = shape.partition(",")[0], 1 if "weak" in shape else size**0.5
+        game = HiddenGame.draw(0, (kind, kind), ("linear", "linear"), (size, size), awkward=False)
+        return NormBalls((game.A, pull * game.b, pull * game.c), int(shape[0])), [
             side._replace(inverse=np.eye(size)).contains for side in game.sides
         ]
     faceted = FacetedGame.draw(shape, size, 0)
@@ -74,7 +77,16 @@ def calls(size: int, shapes: list[str]) -> Iterator[Record]:
             | {"true_gap": truth, "correct": bool(solution.converged and truth <= GAP)}
         )
         if size <= RIVALLED:
-            yield {"shape": shape} | rival("ellipsoid", problem, SEPARATIONS)
+            found = rival("ellipsoid", problem, SEPARATIONS)
+            if found["reached"]:
+                found["numpy_seconds"] = found["tests"] * _seconds_a_point(tests[0], size)
+            yield {"shape": shape} | found
+
+
+def _seconds_a_point(test: Any, size: int) -> float:
+    """The ellipsoid method has its test compiled in. This prices the NumPy one, on batches as large as it asks for."""
+    points = np.random.default_rng(0).normal(size=(size + 1, size))
+    return min(timeit.repeat(lambda: test(points), number=100)) / 100 / len(points)
 
 
 def honesty(digits: int, seeds: int) -> Iterator[Record]:

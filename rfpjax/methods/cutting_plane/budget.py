@@ -17,6 +17,8 @@ LEVEL, ERROR_SHARE = 0.6, 0.06
 FINEST = 1e3 * ULP
 # No wall is measured to less than this share of the set's size.
 COARSEST = 1e-3
+# A wall should still serve when the gap has fallen by this factor.
+AHEAD = 4
 # A cut is worth making again if it is charged this many times what a new one would be, as so many recent ones show.
 OUTDATED, RECENT = 3, 15
 
@@ -61,6 +63,10 @@ class Budget:
         """As a share of its slack at the set's centre. A default eps may yet fall far."""
         most = DEFAULT_EPS * CANCELLED if self.eps is None else COARSEST
         return float(np.clip(self.for_plane / max(self.load, self.least_load, TINY), ULP, most))
+
+    def passable(self, gap: float) -> float:
+        """A wall's error that will do at this gap. A curved wall is replaced by nearer ones before the gap is much less."""
+        return min(self.for_wall * gap / (AHEAD * float(self.tolerance.desired) + TINY), COARSEST)
 
     def _wanted(self) -> tuple[float, float]:
         return self.for_wall, 2 * self.for_plane

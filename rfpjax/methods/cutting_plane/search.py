@@ -158,7 +158,9 @@ class Search:
         points = self._drawn_in(points, LEAP / leap) if leap > LEAP else points
         for seat, own in enumerate(points):
             if part := bodies[seat].failing(own):
-                wall = self.walls[seat].separate(part, own, budget.for_wall)
+                wall = self.walls[seat].separate(
+                    part, own, budget.for_wall, budget.passable(self.best.gap if self.best else np.inf)
+                )
                 found.append(budget.noted(Cuts.of_wall(bodies, seat, wall)))
         if found:
             return found[0].joined(*found[1:])

@@ -65,13 +65,22 @@ class Secants:
         self._bent = 0  # planes for which the cheap stencil is not worth trying
 
     def plane(
-        self, surface: Surface, cheap: Callable[..., Stencil], axes: np.ndarray, wanted: float, reach: float
+        self,
+        surface: Surface,
+        cheap: Callable[..., Stencil],
+        axes: np.ndarray,
+        wanted: float,
+        reach: float,
+        passable: float = 0,
     ) -> Plane:
-        """One whose charge at a distance of `reach` is within `wanted`, or else the best that was found."""
+        """One whose charge at a distance of `reach` is within `wanted`, or else the best that was found.
+
+        A `passable` charge is not worth a dearer stencil.
+        """
         self.noise *= CALM
         self._bent = max(self._bent - 1, 0)
         first = UNKNOWN if self._bent else self._search(surface, cheap(axes), wanted, reach)
-        if first.charge(reach) <= STUBBORN * wanted:
+        if first.charge(reach) <= max(STUBBORN * wanted, passable):
             return first
         second = self._search(surface, five_point(axes), wanted, reach)
         if STUBBORN * second.charge(reach) < first.charge(reach) < np.inf:

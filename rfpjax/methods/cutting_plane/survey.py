@@ -9,7 +9,7 @@ import numpy as np
 
 from rfpjax.certify.tolerance import DEFAULT_EPS
 from rfpjax.methods.cutting_plane.body import GALLOP, ROOM, RUNAWAY, Body
-from rfpjax.methods.cutting_plane.budget import Budget
+from rfpjax.methods.cutting_plane.budget import COARSEST, Budget
 from rfpjax.methods.cutting_plane.centre import Centre, recentre
 from rfpjax.methods.cutting_plane.functions import TINY, ULP, Payoff
 from rfpjax.methods.cutting_plane.walls import Wall, Walls
@@ -35,7 +35,7 @@ def hem_in(walls: Walls, precision: float) -> list[Wall]:
         if is_closed and not body.note(*centre + low[:, None] * rays):
             break
         if not is_closed and (part := body.failing(outer := centre + high[low.argmax()] * rays[low.argmax()])):
-            found.append(walls.separate(part, outer, precision))
+            found.append(walls.separate(part, outer, precision, COARSEST))
     return found
 
 

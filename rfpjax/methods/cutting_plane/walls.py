@@ -87,7 +87,7 @@ class Walls:
         self.witnesses: list[np.ndarray] = []  # points inside that were beyond a wall
         self._secants = {id(part): Secants(body.random) for part in body.parts}
 
-    def separate(self, part: Part, outer: np.ndarray, precision: float) -> Wall:
+    def separate(self, part: Part, outer: np.ndarray, precision: float, passable: float) -> Wall:
         """The wall that a ray from the centre meets on its way to a point outside the part."""
         body, inner = self.body, self.body.frame.centre
         point, normal = self._read(part, inner, outer) or (self._bisect(part, inner, outer), None)
@@ -104,7 +104,9 @@ class Walls:
                 return self._wall(normal, point, ULP * np.abs(normal) @ np.abs(point), 0.0)
         plane = Plane(surface.inward, surface.rounding, 0.0)
         if size:
-            plane = secants.plane(surface, simplex, np.eye(size), precision * surface.length, reach)
+            plane = secants.plane(
+                surface, simplex, np.eye(size), precision * surface.length, reach, passable * surface.length
+            )
         normal = surface.forms[0] + plane.slope @ surface.forms[1:]
         error = min(plane.error, 1 / ULP)
         return self._wall(normal, point, plane.depth + error * frame.radius(point), error)

@@ -48,7 +48,7 @@ def _compiled(function: Callable[..., Any], structure: Any, types: Any, examples
         )
         closed, shapes = whole(types, *examples)
 
-    def compiled(run: Callable[[Any, Sequence[Any]], Any]) -> Any:
+    def compiled(run: Any) -> Any:
         with float64_on_cpu():
             program = jax.jit(lambda *inputs: jax.tree.unflatten(jax.tree.structure(shapes), run(closed, inputs)))
             return program.lower(*_types(closed)).compile()
@@ -59,7 +59,7 @@ def _compiled(function: Callable[..., Any], structure: Any, types: Any, examples
         return compiled(lambda code, inputs: _narrowly(Interpreter(), code, open_jaxpr(code).invars, inputs)), False
 
 
-def _narrowly(run: Callable[[Any, Sequence[Any]], Any], code: Any, atoms: Any, inputs: Sequence[Any]) -> list[Any]:
+def _narrowly(run: Any, code: Any, atoms: Any, inputs: Sequence[Any]) -> list[Any]:
     results = run(code, [jnp.asarray(own, atom.aval.dtype) for atom, own in zip(atoms, inputs, strict=True)])
     return [jnp.asarray(result, _wider(jnp.result_type(result))) for result in results]
 

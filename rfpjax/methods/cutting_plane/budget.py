@@ -65,7 +65,7 @@ class Budget:
         return float(np.clip(self.for_plane / max(self.load, self.least_load, TINY), ULP, most))
 
     def passable(self, gap: float) -> float:
-        """A wall's error that will do at this gap. A curved wall is replaced by nearer ones before the gap is much less."""
+        """A wall's error that will do at this gap. On a curved set, nearer walls will have replaced it by the end."""
         return min(self.for_wall * gap / (AHEAD * float(self.tolerance.desired) + TINY), COARSEST)
 
     def _wanted(self) -> tuple[float, float]:

@@ -1,10 +1,10 @@
 """Counterfactual regret minimisation with regret matching+ (CFR+), in which the players take turns:
 
-    r = (each action's worth) - (its information set's),    R ← max(R + r, 0),    behaviour ∝ max(R + p r, 0).
+    r = (each action's worth) - (its information set's),    R ← d max(R + r, 0),    behaviour ∝ max(R + p r, 0).
 
-The answer is a mean of the realisation plans, in which round t weighs a power of t. Plain CFR+, with p = 0, is the
-fastest to a coarse gap on poker and its like. For a fine one, or if it slows down, play begins again with the last
-regret as a prediction of the next.
+The answer is a mean of the realisation plans, in which round t weighs a power of t. Plain play has p = 0, and Brown
+and Sandholm's discount d, which forgets the first rounds. It is the fastest to a coarse gap on poker and its like. For a
+fine one, or if it slows down, play begins again with d = 1, and the last regret as a prediction of the next.
 """
 
 from __future__ import annotations
@@ -25,6 +25,8 @@ from rfpjax.solution import RECORDS, History
 
 # p, and the power of t, in plain play and then in predictive play. A whole prediction would overshoot.
 PLAIN, PREDICTIVE = (0, 2), (1 / 3, 5)
+# The discount is 1 / (1 + t ** -this).
+FADING = 1.5
 # Plain play is slow if the gap has not halved while the rounds grew by the first factor. An eps is fine under the
 # second share of the first gap.
 SLOW, FINE = 2, 1e-5
@@ -65,10 +67,11 @@ def _round(game: Game, state: _State, last: Array, t: Array, play: _Play) -> _Pl
     now, end = ((own - state.began).astype(game.dtype) for own in (t + 1, last))
     prediction, power = jnp.where(state.predicts, *(jnp.array(own, game.dtype) for own in (PREDICTIVE, PLAIN)))
     weight = (now / end) ** (power + 1) - ((now - 1) / end) ** (power + 1)
+    discount = jnp.where(state.predicts, 1, 1 / (1 + now**-FADING))
     for seat, side in enumerate(sides_of(game)):
         worth = side.tree.expected(side.gains(plans[1 - seat]), behaviours[seat])
         regret = worth - side.tree.totals(worth * behaviours[seat])
-        regrets[seat] = jnp.maximum(regrets[seat] + regret, 0)
+        regrets[seat] = discount * jnp.maximum(regrets[seat] + regret, 0)
         behaviours[seat] = side.tree.normalised(jnp.maximum(regrets[seat] + prediction * regret, 0))
         plans[seat] = side.tree.realised(behaviours[seat])
         drifts[seat] += weight * (plans[seat] - state.means[seat])

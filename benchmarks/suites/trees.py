@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import rfpjax as rfp
 from benchmarks.games.trees import nash_conv, sequence_form
-from benchmarks.harness import Case, Record, Settings, timed, warm
+from benchmarks.harness import Case, Record, Settings, side_by_side, timed, warm
 
 GAP = 1e-4
 GAMES = ("kuhn_poker", "leduc_poker", "liars_dice", "goofspiel(num_cards=5,imp_info=True,points_order=descending)")
@@ -19,6 +19,7 @@ SIZES = tuple(f"liars_dice(dice_sides={sides})" for sides in (5, 6, 7, 8))
 # OpenSpiel runs for this long. If it has not arrived by then, its time is a lower bound.
 PEER_SECONDS = 400
 ROUNDS = 200
+HIGHS = ("highs-ds", "highs-ipm")
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -33,15 +34,19 @@ def race(name: str, gap: float) -> Iterator[Record]:
 
     game, solve = pyspiel.load_game(name), rfp.solve_tree
     tree, reading = timed(functools.partial(rfp.io.from_open_spiel, game))
-    solution, ours = warm(functools.partial(solve, tree, eps=gap))
+    exact = [functools.partial(_highs, sequence_form(tree), method) for method in HIGHS]
+    (solution, ours), *others = side_by_side(functools.partial(solve, tree, eps=gap), *exact, repeats=3)
     truth = nash_conv(game, solution)
     ours |= {"read_seconds": reading, "rounds": int(solution.iterations), "true_gap": truth}
     yield {"contestant": solution.method, "leaves": len(tree.payoffs)} | ours | {"correct": truth <= gap}
-    program = sequence_form(tree)
-    for method in ("highs-ds", "highs-ipm"):
-        yield {"contestant": method, "seconds": timed(lambda m=method: linprog(**program, method=m).fun)[1]}
+    for method, (_, times) in zip(HIGHS, others, strict=True):
+        yield {"contestant": method, "seconds": times["seconds"]}
     if gap == GAP and "goofspiel" not in name:
         yield {"contestant": "OpenSpiel's CFR+"} | _open_spiel(game, gap)
+
+
+def _highs(program: dict[str, Any], method: str) -> float:
+    return linprog(**program, method=method).fun
 
 
 def _open_spiel(game: Any, gap: float) -> Record:

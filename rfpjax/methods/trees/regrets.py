@@ -3,8 +3,8 @@
     r = (each action's worth) - (its information set's),    R ← d max(R + r, 0),    behaviour ∝ max(R + p r, 0).
 
 The answer is a mean of the realisation plans, in which round t weighs a power of t. Plain play has p = 0, and Brown
-and Sandholm's discount d, which forgets the first rounds. It is the fastest to a coarse gap on poker and its like. For a
-fine one, or if it slows down, play begins again with d = 1, and the last regret as a prediction of the next.
+and Sandholm's discount d, which forgets the first rounds. It is the fastest to a coarse gap on poker and its like.
+For a fine one, or if it slows down, play begins again with d = 1, and the last regret as a prediction of the next.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 import _thread
 import io
+import signal
 import threading
 
 import jax
@@ -47,7 +48,9 @@ def test_a_limit_that_is_not_reached_leaves_compiling_out_and_shows_progress(mon
     assert "FirstOrder: round " in terminal.getvalue()
 
 
-def test_ctrl_c_is_heard_and_ends_the_loop(monkeypatch):
+def test_ctrl_c_is_heard_and_ends_the_loop(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     answers, ask, heard = [], watching.ask, threading.Event()
 
     def interrupted(*args):

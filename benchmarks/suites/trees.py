@@ -34,7 +34,8 @@ def race(name: str, gap: float) -> Iterator[Record]:
 
     game, solve = pyspiel.load_game(name), rfp.solve_tree
     tree, reading = timed(functools.partial(rfp.io.from_open_spiel, game))
-    exact = [functools.partial(_highs, sequence_form(tree), method) for method in HIGHS]
+    program = sequence_form(tree)
+    exact = [functools.partial(_highs, program, method) for method in HIGHS]
     (solution, ours), *others = side_by_side(functools.partial(solve, tree, eps=gap), *exact, repeats=3)
     truth = nash_conv(game, solution)
     ours |= {"read_seconds": reading, "rounds": int(solution.iterations), "true_gap": truth}

@@ -13,7 +13,7 @@ from rfpjax.games.sums import unequal_sums
 from rfpjax.numerics.pytree import Node
 from rfpjax.sets.treeplex import Treeplex
 
-# The most leaves, and the most information sets, of a tree. Reading the largest takes over a minute, and 1.5 GiB.
+# The most leaves, and the most information sets, of a tree. Reading the largest takes over a minute.
 MOST_LEAVES = 5_000_000
 # Each chance may be off by this much, as when thirds are written to six places.
 CHANCE_TOLERANCE = 1e-6

@@ -20,7 +20,8 @@ from rfpjax.numerics import backend, meshes
 from rfpjax.numerics.pytree import Layout, is_staged, is_traced, ravel
 from rfpjax.numerics.sparse import Sparse
 from rfpjax.sampling.noise import as_one_key
-from rfpjax.sets import Box, ConvexSet
+from rfpjax.sets import ConvexSet
+from rfpjax.sets.box import Nobody
 from rfpjax.sets.domain import Alone, prepare
 from rfpjax.solution import Solution, Status, negated
 from rfpjax.tracing import Arguments, black_box
@@ -169,7 +170,7 @@ def _alone(f: Callable[..., Any], sign: int, X: ConvexSet, **options: Any) -> So
     if not callable(f):
         raise ValueError(f"f must be a function, but it is a {type(f).__name__}.")
     payoff: Any = Alone(f, sign)
-    return dataclasses.replace(solve(payoff, X, Box(0, 0), **options), y=None)
+    return dataclasses.replace(solve(payoff, X, Nobody(), **options), y=None)
 
 
 def _flat_start(game: Game, start: Solution) -> tuple[Array, Array]:

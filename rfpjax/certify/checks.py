@@ -76,7 +76,10 @@ def audit(
 def _inspect(game: Game, player: Player, certificate: Certificate, evidence: Evidence) -> _Seen:
     answer, _, rounding = certificate
     own, other, region = answer.points[player.seat], answer.points[1 - player.seat], player.region
-    site, seen = Site.of(region, own, evidence.probes, rounding), _Seen(jnp.zeros_like(rounding))
+    seen = _Seen(jnp.zeros_like(rounding))
+    if not region.span:
+        return seen
+    site = Site.of(region, own, evidence.probes, rounding)
     if evidence.needs_chords:
         seen = _chords(player, own, other, rounding, evidence)
     if not player.affine and is_twice_differentiable(game):

@@ -40,9 +40,10 @@ class Site(NamedTuple):
     def of(region: ConvexSet, answer: Array, probes: Array, rounding: Array) -> Site:
         centre = sum(probes) / len(probes)
         widths = sum(jnp.abs(probes - centre)) / len(probes)
-        directions = region.directions(jnp.maximum(widths, jnp.abs(answer - centre) * region.unbounded()))
+        if region.can_be_unbounded:
+            widths = jnp.maximum(widths, jnp.abs(answer - centre) * region.unbounded())
         bases = jnp.stack([answer + NEAR_SHARE * (probes[0] - answer), centre + CENTRE_SHARE * (probes[1] - centre)])
-        return Site(region, bases, *directions, rounding)
+        return Site(region, bases, *region.directions(widths), rounding)
 
     def unit(self, vector: Array) -> Array:
         """The vector on the equalities, with a largest entry of 1, or else 0."""

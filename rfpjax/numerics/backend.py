@@ -14,7 +14,7 @@ from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 P = ParamSpec("P")
@@ -73,6 +73,18 @@ def keeping_settings(rule: Callable[..., T]) -> Callable[..., T]:
     return accelerator_settings(on_accelerator())(lenient(rule))
 
 
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of pytrees that one program calls many times. JAX then traces, batches and lowers it once."""
+
+    def run(on: bool, *args: Any) -> T:
+        with accelerator_settings(on):
+            return function(*args)
+
+    run.__name__ = function.__name__
+    staged = jax.jit(run, static_argnums=0)
+    return functools.wraps(function)(lambda *args: staged(on_accelerator(), *args))
+
+
 def by_batching(alone: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
     """One function in two forms, of which the second serves under `vmap` on a CPU. Reverse mode cannot pass through.
 
@@ -105,3 +117,15 @@ def anywhere(flag: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_in_batch(_: int, __: list[bool], flags: Array) -> tuple[Array, bool]:
     return anywhere(flags), False
+
+
+@custom_vmap
+def all_batched(tree: T) -> T:
+    """A loop's first state. If only a part were batched, `vmap` would go over the body again for each part that joins."""
+    return tree
+
+
+@all_batched.def_vmap
+def _all_in_batch(size: int, mapped: list[Any], tree: T) -> tuple[T, Any]:
+    tree = jax.tree.map(lambda leaf, is_mapped: leaf if is_mapped else lax.broadcast(leaf, (size,)), tree, mapped[0])
+    return all_batched(tree), jax.tree.map(lambda _: True, tree)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rfpjax.numerics import linalg
+from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import Node, is_float
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class Packed(Node, Generic[T]):
         self.types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         kinds: dict[Any, list[int]] = {}
         for index, leaf in enumerate(leaves):
-            kinds.setdefault(_carrier(leaf) if leaf.size <= SMALL else index, []).append(index)
+            kinds.setdefault(_carrier(leaf) if 0 < leaf.size <= SMALL else index, []).append(index)
         self.groups = tuple(tuple(kind[i : i + PARTS]) for kind in kinds.values() for i in range(0, len(kind), PARTS))
         self.arrays = [
             jnp.concatenate([leaves[i].ravel().astype(_carrier(leaves[i])) for i in group])
@@ -57,10 +57,16 @@ class Packed(Node, Generic[T]):
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, with its state packed. Under `vmap`, each array of the state costs one more kernel."""
-    first = jax.tree.map(jnp.asarray, first)
-    return lax.while_loop(
-        lambda state: goes_on(state.open()), lambda state: Packed(body(state.open())), Packed(first)
-    ).open()
+    return _open(
+        lax.while_loop(
+            lambda state: goes_on(_open(state)),
+            lambda state: _pack(body(_open(state))),
+            backend.all_batched(_pack(first)),
+        )
+    )
+
+
+_pack, _open = backend.traced_once(Packed), backend.traced_once(Packed.open)
 
 
 def repeat(count: Array, body: Callable[[T], T], first: T) -> T:

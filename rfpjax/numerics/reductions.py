@@ -43,7 +43,9 @@ def _as_product(values: Array) -> Array:
 @jax.custom_jvp
 def total(values: Array) -> Array:
     """The sum of floats along the last axis."""
-    if 0 < values.shape[-1] <= SLICED and not backend.on_accelerator():
+    if not values.shape[-1]:
+        return jnp.zeros(values.shape[:-1], values.dtype)
+    if values.shape[-1] <= SLICED and not backend.on_accelerator():
         return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
     if backend.on_accelerator() or (values.shape[-1] <= WHOLE and values.size < LARGE):
         return values.sum(-1)
@@ -74,6 +76,8 @@ def tally(mask: Array) -> Array:
 
 def largest(values: Array) -> Array:
     """The maximum of floats along the last axis."""
+    if not values.shape[-1]:
+        return jnp.full(values.shape[:-1], -jnp.inf, values.dtype)
     if values.shape[-1] <= SLICED and not backend.on_accelerator():
         return functools.reduce(jnp.maximum, jnp.unstack(values, axis=-1))
     return _nested(jnp.max, values, -jnp.inf)
@@ -81,7 +85,7 @@ def largest(values: Array) -> Array:
 
 def mean(values: Array) -> Array:
     """The mean along the last axis."""
-    return total(values) * (1 / values.shape[-1])
+    return total(values) * (1 / max(values.shape[-1], 1))
 
 
 def rms(values: Array) -> Array:

@@ -18,8 +18,8 @@ from rfpjax.numerics.reductions import long_total
 from rfpjax.sets.base import ConvexSet, as_arrays, as_count, as_shape, box_gap, linear_chord, require
 from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
 from rfpjax.sets.projections.base import Projection
-from rfpjax.sets.projections.boxes import Cube, Space
-from rfpjax.sets.projections.budgets import Budget
+from rfpjax.sets.projections.boxes import Cube, Origin, Space
+from rfpjax.sets.projections.budgets import Probabilities
 from rfpjax.solution import Status, first_status
 from rfpjax.tracing.inequalities import Inequality
 
@@ -193,6 +193,28 @@ class Reals(Box):
         return []
 
 
+class Nobody(Box):
+    """The set of a rival who is not there: the one number 0. It has no arrays, so all that it does is constant."""
+
+    static = ("dtype",)
+    bounded, can_be_unbounded, span = True, False, 0
+
+    def __init__(self, dtype: np.dtype | None = None) -> None:
+        self.dtype = dtype
+
+    def prepare(self, dtype: np.dtype) -> Nobody:
+        return Nobody(dtype)
+
+    @property
+    def interior(self) -> Any:
+        return np.zeros((), self.dtype or default_dtype())
+
+    lower = upper = interior
+
+    def projection(self) -> Projection:
+        return Origin(self.start)
+
+
 class Simplex(ConvexSet):
     """The probability vectors with `n` entries."""
 
@@ -235,8 +257,7 @@ class Simplex(ConvexSet):
         return LinearMinimiser(simplex_gap, lambda weights: (np.arange(self.n) == weights.argmax()).astype(float))
 
     def projection(self) -> Projection:
-        zeros = jnp.zeros(self.n, self.dtype)
-        return Budget(zeros, zeros + jnp.inf, zeros + 1, zeros[0] + 1, None, exact=True)
+        return Probabilities(self.n, self.start.dtype)
 
     def facets(self) -> Facets:
         zeros, one_row = jnp.zeros(self.n, self.dtype), jnp.ones(1, bool)

@@ -51,6 +51,8 @@ FINAL_SHARE = 0.95
 POLISHED, POLISHING = 0.01, 1.5
 # For a derivative, the steps may grow by this factor.
 SHARPENING = 4.0
+# Neither aims under this many allowances for rounding.
+FLOOR = 4.0
 
 
 class Limits(NamedTuple):
@@ -107,7 +109,7 @@ class Loop(NamedTuple):
             outer.certificates > 0, RECHECK * outer.search.gaps[1] * (not self.limits.is_sharp), jnp.inf
         )
         share = 0 if self.limits.is_sharp else POLISHED if self.request.eps is None else 1
-        wish = jnp.minimum(jnp.maximum(share * target, 4 * outer.search.regrets.slip), target)
+        wish = jnp.minimum(jnp.maximum(share * target, FLOOR * outer.rounding), target)
 
         def block(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
             old, length, reached = carry

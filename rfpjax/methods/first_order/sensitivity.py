@@ -75,7 +75,7 @@ def surrogate(game: Game, solution: Solution, memory: tuple[Any, Pair]) -> Surro
         triples = zip(moved.projections, base.projections, (x, y), strict=True)
         carried = [new.point(unit) - old.point(unit) for new, old, unit in triples]
         parts = zip(answer, carried, still.projections, parted(moves / roots, sizes), strict=True)
-        new_x, new_y = (point + once * carry + own.covector(move) for point, carry, own, move in parts)
+        new_x, new_y = (point + once * carry + own.vector(move) for point, carry, own, move in parts)
         # The value's derivative is the Lagrangian's at the answer, so it needs no solve. Nothing in it is held still,
         # so that its own derivative is right too.
         found = gradients(base, (x, y))

@@ -50,6 +50,10 @@ class Projection(Node):
         """A gradient in the point, as one in u."""
         return self.axes * gradient
 
+    def vector(self, move: Array) -> Array:
+        """A move in u, as one in the point."""
+        return self.covector(move)
+
     def nearest(self, point: Array) -> Array:
         """The u for any point. An entry that is not finite goes to the middle."""
         unit = self.unit(point)

@@ -44,6 +44,27 @@ class Space(Projection):
         return 0
 
 
+class Origin(Space):
+    """One point, 0. Here u has no entries, so that XLA drops all the work on it."""
+
+    static = ("size",)
+
+    def __init__(self, point: Array) -> None:
+        super().__init__(point[:0])
+        self.size = len(point)
+
+    def point(self, unit: Array) -> Array:
+        return jnp.zeros(self.size, unit.dtype)
+
+    vector = point
+
+    def unit(self, point: Array) -> Array:
+        return self.middle
+
+    def covector(self, gradient: Array) -> Array:
+        return self.middle
+
+
 class Cube(Space):
     """`lower ≤ u ≤ upper`. Bounds that were read from a test are not `exact`. With a `middle`, they may be infinite."""
 

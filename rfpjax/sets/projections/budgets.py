@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from rfpjax.numerics import linalg, roots
+from rfpjax.numerics import backend, linalg, roots
 from rfpjax.numerics.reductions import coarse_and_fine
 from rfpjax.sets.projections.base import Projection
 
@@ -15,6 +16,7 @@ from rfpjax.sets.projections.base import Projection
 NEAR_ENOUGH = 0.01
 
 
+@backend.traced_once
 def project_knapsack(
     vector: Array, costs: Array | float, least: Array | None, moves: Array | float = 1
 ) -> tuple[Array, Array]:
@@ -122,3 +124,12 @@ class Budget(Projection):
 
     def margin_ulps(self) -> int:
         return 0 if self.exact else 1
+
+
+class Probabilities(Budget):
+    """The simplex. Its arrays are plain constants, which XLA folds into what reads them."""
+
+    def __init__(self, size: int, dtype: np.dtype) -> None:
+        self.exactly = self.exact = True
+        self.origin, self.axes, self.middle = (jnp.full(size, each, dtype) for each in (0, 1, 1 / size))
+        self.costs, self.radius, self.sound = self.axes, jnp.ones((), dtype), jnp.bool_(True)

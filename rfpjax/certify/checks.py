@@ -34,6 +34,7 @@ class Evidence(NamedTuple):
     uses_slacks: bool = False  # the bound rests on the derivatives of the set's inequalities too
     has_hessian: bool = False  # the method formed it, so the checks may
     eq_multipliers: Array | None = None
+    confirms: bool = True  # False charges a hint of concavity in full, for a caller who will then look again
 
 
 class _Seen(NamedTuple):
@@ -83,7 +84,7 @@ def _inspect(game: Game, player: Player, certificate: Certificate, evidence: Evi
     if evidence.needs_chords:
         seen = _chords(player, own, other, rounding, evidence)
     if not player.affine and is_twice_differentiable(game):
-        seen = seen._replace(charge=curvature.charge(player, other, site, evidence.has_hessian))
+        seen = seen._replace(charge=curvature.charge(player, other, site, evidence.has_hessian, evidence.confirms))
     wrong: Any = False
     if evidence.tangent is not None:
         wrong = derivatives.dip(evidence.tangent, own, evidence.probes, site) > answer.regrets[player.seat]

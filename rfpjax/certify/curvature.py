@@ -37,7 +37,7 @@ class Bend(NamedTuple):
     curvature: Array  # minus the second derivative along it, less what rounding could explain
 
 
-def charge(player: Player, other: Array, site: Site, is_formed: bool) -> Array:
+def charge(player: Player, other: Array, site: Site, is_formed: bool, confirms: bool) -> Array:
     """What the player might gain across its set from concavity. It is infinite along a direction with no end."""
     size = len(site.widths)
     # With equalities, a negative entry of a diagonal Hessian need not show the worst direction.
@@ -52,6 +52,8 @@ def charge(player: Player, other: Array, site: Site, is_formed: bool) -> Array:
             return jnp.nan_to_num(found if is_diagonal else site.tangent(found), posinf=0, neginf=0)
 
         bend = search(product, base)
+        if not confirms:
+            return jnp.where(bend.curvature > 0, jnp.inf, jnp.zeros_like(bend.curvature))
         return lines.only_if(bend.curvature > 0, lambda: _confirm(player, other, site, base, bend), bend.curvature)
 
     both = lax.map(at, site.bases)
@@ -60,7 +62,8 @@ def charge(player: Player, other: Array, site: Site, is_formed: bool) -> Array:
 
 def _confirm(player: Player, other: Array, site: Site, base: Array, bend: Bend) -> Array:
     """The concavity that both witnesses show, times half the square of the set's diameter."""
-    unit = site.unit(bend.direction)
+    unit, axis = site.tangent(jnp.stack([bend.direction, linalg.first_max(site.widths).astype(base.dtype)]))
+    unit = lines.normalised(unit)
     line, stretch = site.line(lambda point: player.loss(point, other), base, unit), linalg.total(unit**2)
     (ahead, behind), near, far = line.values, line.values[:, :-2], line.values[:, 2:]
     # Chords across the base, and from it to either side, as it may have room on one side alone. A second witness needs
@@ -70,13 +73,12 @@ def _confirm(player: Player, other: Array, site: Site, base: Array, bend: Bend) 
     halves = np.concatenate([line.lengths, line.lengths[:-2], line.lengths[:-2]])
     shown = 2 * jnp.concatenate([across, aside.ravel()]) / halves**2
     curvature = jnp.minimum(shown, bend.curvature * stretch / linalg.total(bend.direction**2))
-    gain = lines.worst(curvature * jnp.maximum(_squared_diameter(site) / stretch, 4 * halves**2) / 2)
+    gain = lines.worst(curvature * jnp.maximum(_squared_diameter(site, axis) / stretch, 4 * halves**2) / 2)
     return jnp.where((gain > 0) & site.region.unbounded().any(), jnp.inf, gain)
 
 
-def _squared_diameter(site: Site) -> Array:
-    """In widths, roughly. A box is longest along its diagonal, and a simplex or a 1-norm ball along an axis."""
-    axis = site.tangent(linalg.first_max(site.widths).astype(site.widths.dtype)[None])[0]
+def _squared_diameter(site: Site, axis: Array) -> Array:
+    """In widths, roughly. A box is longest along its diagonal, and a simplex or a 1-norm ball along an `axis`."""
     inside = site.along(site.region.inside, site.bases[1], axis)[1:]
     return jnp.maximum(ACROSS**2 * len(axis), 4 * lines.worst(inside * np.tile(site.lengths, 2) ** 2))
 

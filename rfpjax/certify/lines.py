@@ -47,8 +47,7 @@ class Site(NamedTuple):
 
     def unit(self, vector: Array) -> Array:
         """The vector on the equalities, with a largest entry of 1, or else 0."""
-        vector = self.tangent(vector[None])[0]
-        return vector / jnp.maximum(linalg.largest(jnp.abs(vector)), jnp.finfo(vector.dtype).tiny)
+        return normalised(self.tangent(vector[None])[0])
 
     @property
     def lengths(self) -> np.ndarray:
@@ -79,6 +78,10 @@ class Line(NamedTuple):
     here: Array
     values: Array  # (2, J) ahead and behind. They are NaN outside the set
     noise: Array  # (2, J) the rounding in each
+
+
+def normalised(vector: Array) -> Array:
+    return vector / jnp.maximum(linalg.largest(jnp.abs(vector)), jnp.finfo(vector.dtype).tiny)
 
 
 def noise(rounding: Array, *values: Array) -> Array:

@@ -43,6 +43,7 @@ class Packed(Node, Generic[T]):
             for group in self.groups
         ]
 
+    @backend.traced_once
     def open(self) -> T:
         leaves = {}
         for group, array in zip(self.groups, self.arrays, strict=True):
@@ -57,16 +58,11 @@ class Packed(Node, Generic[T]):
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, with its state packed. Under `vmap`, each array of the state costs one more kernel."""
-    return _open(
-        lax.while_loop(
-            lambda state: goes_on(_open(state)),
-            lambda state: _pack(body(_open(state))),
-            backend.all_batched(_pack(first)),
-        )
-    )
+    first = backend.all_batched(_pack(first))
+    return lax.while_loop(lambda state: goes_on(state.open()), lambda state: _pack(body(state.open())), first).open()
 
 
-_pack, _open = backend.traced_once(Packed), backend.traced_once(Packed.open)
+_pack = backend.traced_once(Packed)
 
 
 def repeat(count: Array, body: Callable[[T], T], first: T) -> T:

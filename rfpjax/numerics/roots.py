@@ -29,18 +29,18 @@ def newton(
     """
 
     def search(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        now, low, high, _, passes = state[0]
+        now, low, high, _, stride = state[0]
         excess, step, is_near, notes = attempt(now, state[1])
         low, high = jnp.where(excess > 0, now, low), jnp.where(excess < 0, now, high)
-        leap = jnp.where(high - low < jnp.inf, (low + high) / 2, now + jnp.sign(excess) * unit * 2**passes)
+        leap = jnp.where(high - low < jnp.inf, (low + high) / 2, now + jnp.sign(excess) * unit * stride)
         new = now + step
         new = jnp.where((low < new) & (new < high), new, jnp.where(is_near | (new == now), now, leap))
         new = jnp.maximum(new, least)
         going = ~is_near & (new != now) & (jnp.abs(excess) < jnp.inf)
-        return jnp.stack([new, low, high, going.astype(new.dtype), passes + 1]), notes
+        return jnp.stack([new, low, high, going.astype(new.dtype), 2 * stride]), notes
 
-    first = jnp.concatenate([guess[None], jnp.array([-jnp.inf, jnp.inf, 1, 0], guess.dtype)])
-    end, notes = lax.while_loop(lambda state: (state[0][3] > 0) & (state[0][4] < MOST_PASSES), search, (first, notes))
+    first = jnp.concatenate([guess[None], jnp.array([-jnp.inf, jnp.inf, 1, 1], guess.dtype)])
+    end, notes = lax.while_loop(lambda state: (state[0][3] > 0) & (state[0][4] < 2.0**MOST_PASSES), search, (first, notes))
     return end[0], notes
 
 

@@ -39,14 +39,17 @@ class jit(Generic[T]):
 
     def __call__(self, static: Hashable, *args: Any) -> T:
         """Under a transformation, the program belongs to the caller."""
-        plan = static, backend.on_accelerator(args)
-        return self._staged(plan, *args) if is_staged(args) else self._own(plan, args)(*args)
+        if is_staged(args):
+            return self._staged((static, backend.on_accelerator(args)), *args)
+        return self.own(static, *args)(*args)
 
     def compiled(self, static: Hashable, *args: Any) -> Callable[..., T]:
         """The program for `args`, which any thread may run."""
-        return self._own((static, backend.on_accelerator(args)), args).lower(*args).compile()
+        return self.own(static, *args).lower(*args).compile()
 
-    def _own(self, plan: tuple[Hashable, bool], args: Any) -> Any:
+    def own(self, static: Hashable, *args: Any) -> Any:
+        """The `jax.jit` for calls that begin with these arguments. Its programs are kept, and go, together."""
+        plan = static, backend.on_accelerator(args)
         leaves, structure = jax.tree.flatten(args)
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         key = self, plan, structure, types

@@ -45,7 +45,9 @@ def without_rules(function: Callable[[Array], Array], example: Array) -> Callabl
     def enters(equation: Any) -> Any:
         return body(equation) or equation.params.get("call_jaxpr")
 
-    if not jaxprs.uses(closed, RULES):
+    known = jaxprs.degrees(closed, [jaxprs.AFFINE])
+    varying = (e for e in closed.eqns if any(jaxprs.degree_of(atom, known) for atom in e.invars))
+    if not any(jaxprs.involves(equation, RULES) for equation in varying):
         return None
     return lambda point: _run(Interpreter(step, enters=enters), closed, [point])[0]
 

@@ -89,6 +89,10 @@ class _Carry(NamedTuple):
     def open(self) -> _State:
         return _State(self.ensemble, *self.rest.open())
 
+    @property
+    def referee(self) -> Referee:
+        return self.open().referee
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Annealed(RoundMethod):
@@ -108,17 +112,17 @@ class Annealed(RoundMethod):
         super().__post_init__()
         require_counts(self, "max_rounds")
 
-    def begin(self, match: Match, request: Request) -> _State:
+    def begin(self, match: Match, request: Request) -> _Carry:
         ensemble, referee = referees.begin(match, request, self.records(match.game, request))
         zero, one = jnp.int32(0), jnp.ones((), match.game.dtype)
         hold = None if request.temperature is None else _Hold(zero, ensemble.points)
-        return _State(ensemble, _Position.of(ensemble), referee, one, one * jnp.inf, zero, hold)
+        return _Carry.of(_State(ensemble, _Position.of(ensemble), referee, one, one * jnp.inf, zero, hold))
 
-    def play(self, match: Match, request: Request, state: _State, until: Array | None) -> _State:
+    def play(self, match: Match, request: Request, state: _Carry, until: Array | None) -> _Carry:
         limit = self._limit(match.game, request)
 
         def due(carry: _Carry) -> Array:
-            referee = carry.open().referee
+            referee = carry.referee
             return backend.anywhere(referee.running) & (until is None or referee.checks < until)
 
         def play_round(carry: _Carry) -> _Carry:
@@ -130,10 +134,11 @@ class Annealed(RoundMethod):
                 return play_round(carry), None
             return lax.cond(due(carry), play_round, lambda carry: carry, carry), None
 
-        return lax.while_loop(due, lambda carry: lax.scan(turn, carry, length=BLOCK)[0], _Carry.of(state)).open()
+        return lax.while_loop(due, lambda carry: lax.scan(turn, carry, length=BLOCK)[0], state)
 
-    def finish(self, game: Game, request: Request, state: _State) -> Solution:
-        return referees.finish(game, request, state.ensemble, state.referee, state.referee.checks)
+    def finish(self, game: Game, request: Request, state: _Carry, confirms: bool = True) -> Solution:
+        referee = state.referee
+        return referees.finish(game, request, state.ensemble, referee, referee.checks, confirms)
 
     def records(self, game: Game, request: Request) -> int:
         return min(_records(game), self._limit(game, request))

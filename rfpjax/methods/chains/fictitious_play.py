@@ -115,8 +115,8 @@ class FictitiousPlay(RoundMethod):
 
         return lax.while_loop(due, lambda state: self._block(match, request, state), state)
 
-    def finish(self, game: Game, request: Request, state: _State) -> Solution:
-        return referees.finish(game, request, state.ensemble, state.referee, state.t)
+    def finish(self, game: Game, request: Request, state: _State, confirms: bool = True) -> Solution:
+        return referees.finish(game, request, state.ensemble, state.referee, state.t, confirms)
 
     def _play_block(self, match: Match, state: _State, epsilon: Array, last: Array) -> tuple[Ensemble, Array]:
         """Algorithm 1, from round `state.t` up to round `last` or for one block."""

@@ -176,7 +176,7 @@ def stop(referee: Referee, due: Array, *, solved: Array | bool, at_floor: Array 
     return referee._replace(status=jnp.where(referee.running & due & ~referee.confirming, ending, referee.status))
 
 
-def finish(game: Game, request: Request, ensemble: Ensemble, referee: Referee, rounds: Array) -> Solution:
+def finish(game: Game, request: Request, ensemble: Ensemble, referee: Referee, rounds: Array, confirms: bool) -> Solution:
     """The rounds test their own chords and planes, by values. What is left is the search for curvature."""
     best, (x, y) = referee.best, referee.exploration.probes
     probes = x[: game.X.layout.size, :PROBES].T, y[: game.Y.layout.size, :PROBES].T
@@ -184,7 +184,7 @@ def finish(game: Game, request: Request, ensemble: Ensemble, referee: Referee, r
     certificate = Certificate(best, levels, linalg.ulp(best.value) * referee.payoff_range)
     # Only a fault that the rounds found comes before those of the checks.
     is_sound = (referee.status <= Status.NOT_MIXED) & (referee.checks > 0)
-    evidence = [checks.Evidence(own, uses_gradients=False, needs_chords=False) for own in probes]
+    evidence = [checks.Evidence(own, uses_gradients=False, needs_chords=False, confirms=confirms) for own in probes]
     answer, findings = checks.audit(game, certificate, evidence, Findings(suspects=referee.suspects), is_sound)
     findings = findings._replace(fault=jnp.where(findings.not_convex, RUNNING, referee.status))
     tests = ensemble.chains[0].tests + ensemble.chains[1].tests + referee.tests

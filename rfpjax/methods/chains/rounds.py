@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import time
-from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Run
 from rfpjax.methods.chains.ensemble import Match
 from rfpjax.methods.chains.method import ChainMethod
-from rfpjax.numerics import backend
-from rfpjax.solution import RUNNING, Solution
+from rfpjax.solution import RUNNING, Solution, Status
 from rfpjax.tracing import lapack, programs
 from rfpjax.watching import Watch, describe
 
@@ -26,12 +26,11 @@ from rfpjax.watching import Watch, describe
 STINT = 0.5
 # Cold rounds can be slower than warm ones, so a stint is at most this many times the checks that set the pace.
 FORESIGHT = 4
-REMEMBERED_PROGRAMS = 64
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RoundMethod(ChainMethod):
-    """A method whose state holds a `ensemble` and a `referee`."""
+    """A method whose state has an `ensemble` and a `referee`."""
 
     def begin(self, match: Match, request: Request) -> Any:
         """The state before the first round."""
@@ -41,7 +40,8 @@ class RoundMethod(ChainMethod):
         """The state once play has ended, or soon after the referee has made `until` checks."""
         raise NotImplementedError
 
-    def finish(self, game: Game, request: Request, state: Any) -> Solution:
+    def finish(self, game: Game, request: Request, state: Any, confirms: bool = True) -> Solution:
+        """Unless it `confirms`, any hint of wrong curvature counts as a fault."""
         raise NotImplementedError
 
     def run(self, game: Game, request: Request) -> Run:
@@ -51,8 +51,7 @@ class RoundMethod(ChainMethod):
 
     def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
         """`run` in stints. Where they fall changes nothing in the answer, as one program plays them all."""
-        leaves, structure = jax.tree.flatten((game, request))
-        places = {leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)}
+        places = {leaf.sharding for leaf in jax.tree.leaves((game, request)) if getattr(leaf, "committed", False)}
         if len(places) > 1 or any(len(place.device_set) > 1 for place in places):
             # Processes that each followed their own clock would fall out of step.
             if watch.is_limited:
@@ -60,24 +59,21 @@ class RoundMethod(ChainMethod):
                     f"{self.name} takes no time_limit for a game that is on several devices. Use max_rounds."
                 )
             return super().outside_jit(game, request, watch)
-        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
-        program = _program((self, structure, types, *places, backend.on_accelerator(), jnp.result_type(float)))
-        if program.blank is None:
-            shapes = jax.eval_shape(functools.partial(_begin, self), game, request)
-            program.blank = jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes), *places)
-        state, checks = program.blank, 0
-        if watch.is_limited:
-            _stint.compiled(self, game, request, state, np.zeros(2, np.int32))
+        program = _stage.own(self, game, request)
+        if program not in _paces or watch.is_limited:
+            _compile_at_once(program, game, request, *places)
+        pace, checks = _paces.setdefault(program, _Pace()), 0
+        started, state = time.perf_counter(), program(game, request, Partial(_begin))
         while True:
-            count = program.checks if watch.left >= STINT else max(int(program.checks * watch.left / STINT), 1)
-            started, span = time.perf_counter(), np.array([checks, checks + count], np.int32)
-            state, solution, news = _stint(self, game, request, state, span)
+            count = pace.checks if watch.left >= STINT else max(int(pace.checks * watch.left / STINT), 1)
+            state = program(game, request, Partial(_play, state, np.int32(checks + count)))
+            solution, news = program(game, request, Partial(_glance, state))
             # Waiting, unlike reading, hears Ctrl-C.
-            status, now = np.asarray(news.block_until_ready()).tolist()
-            program.pace(now - checks, now, time.perf_counter() - started)
+            status, now, is_suspect = np.asarray(news.block_until_ready()).tolist()
+            pace.follow(now - checks, now, time.perf_counter() - started)
             if status != RUNNING or not watch.lap(started, _progress(self, solution)):
-                return Run(solution)
-            checks = now
+                return Run(program(game, request, Partial(_finish, state)) if is_suspect else solution)
+            started, checks = time.perf_counter(), now
 
     def is_slow(self, game: Game) -> bool:
         """The stints are their report."""
@@ -85,37 +81,54 @@ class RoundMethod(ChainMethod):
 
 
 @dataclasses.dataclass
-class _Program:
-    """What is kept of a compiled solver between calls. A quick game is then solved in a single stint."""
+class _Pace:
+    """It is kept between calls, so that a quick game is solved in a single stint."""
 
     checks: int = 1  # in a stint
-    blank: Any = None  # stands in for the state in the first stint
 
-    def pace(self, played: int, total: int, seconds: float) -> None:
+    def follow(self, played: int, total: int, seconds: float) -> None:
         if played:
             self.checks = max(int(min(STINT * played / max(seconds, 1e-9), FORESIGHT * total)), 1)
 
 
-@functools.lru_cache(REMEMBERED_PROGRAMS)
-def _program(key: Hashable) -> _Program:
-    return _Program()
+_paces: WeakKeyDictionary[Any, _Pace] = WeakKeyDictionary()
 
 
 @programs.jit
+def _stage(method: RoundMethod, game: Game, request: Request, stage: Partial) -> Any:
+    results = lapack.in_order(lambda stage: stage(method, game, request), game.calls_lapack)(stage)
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), results)  # A weak type would retrace.
+
+
 def _begin(method: RoundMethod, game: Game, request: Request) -> Any:
     return method.begin(method.match(game), request)
 
 
-@programs.jit
-def _stint(method: RoundMethod, game: Game, request: Request, state: Any, span: Array) -> tuple[Any, Solution, Array]:
-    """Play from check `span[0]` to check `span[1]`. A program of its own to begin with would cost a dispatch."""
+def _play(state: Any, until: Array, method: RoundMethod, game: Game, request: Request) -> Any:
+    return method.play(method.match(game), request, state, until)
 
-    def play(state: Any) -> Any:
-        state = lax.cond(span[0] == 0, lambda: _begin(method, game, request), lambda: state)
-        return method.play(method.match(game), request, state, span[1])
 
-    state = lapack.in_order(play, game.calls_lapack)(state)
-    return state, method.finish(game, request, state), jnp.stack([state.referee.status, state.referee.checks])
+def _glance(state: Any, method: RoundMethod, game: Game, request: Request) -> tuple[Solution, Array]:
+    """The solution, unless its curvature is suspect. Few solves then have to compile `_finish`."""
+    solution, referee = method.finish(game, request, state, confirms=False), state.referee
+    is_suspect = (solution.status == Status.NOT_CONVEX_CONCAVE) & (solution.status != referee.status)
+    return solution, jnp.stack([referee.status, referee.checks, is_suspect])
+
+
+def _finish(state: Any, method: RoundMethod, game: Game, request: Request) -> Solution:
+    return method.finish(game, request, state)
+
+
+def _compile_at_once(program: Any, game: Game, request: Request, place: Any = None) -> None:
+    """Tracing takes one core, and so does much of compiling. So each stage compiles while the next is traced."""
+    with ThreadPoolExecutor(2) as pool:
+        begin = program.lower(game, request, Partial(_begin))
+        jobs = [pool.submit(begin.compile)]
+        state = jax.tree.map(lambda own: jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=place), begin.out_info)
+        for stage in (Partial(_play, state, np.int32(0)), Partial(_glance, state)):
+            jobs.append(pool.submit(program.lower(game, request, stage).compile))
+        for job in jobs:
+            job.result()
 
 
 def _progress(method: RoundMethod, solution: Solution) -> str:

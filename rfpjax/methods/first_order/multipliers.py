@@ -56,6 +56,7 @@ class State(NamedTuple):
     rate: Array  # of a gradient step, in the metric
     sigma: Array
     failures: Array
+    share: Array  # of the direction that the next step tries
     inner_steps: Array  # since the centre moved, or -1 before the first sample
     penalty_share: Array  # of the curvature that the last steps met
     wish: Array  # the factor on σ that would balance the regrets
@@ -74,7 +75,7 @@ class Multipliers(NamedTuple):
         )
         one = jnp.ones((), own.dtype)
         base = _Sample(own, 0 * one, gradients[self.seat], other, response_multiplier, 0 * one)
-        return State(base, multiplier, other, Memory.empty(own), one, one, 0 * one, -one, 0 * one, one)
+        return State(base, multiplier, other, Memory.empty(own), one, one, 0 * one, one, -one, 0 * one, one)
 
     def advance(self, scaled: ScaledGame, state: State, count: Array) -> tuple[State, Iterate]:
         state = packing.repeat(count, lambda old: self._step(scaled, old), state)
@@ -115,7 +116,7 @@ class Multipliers(NamedTuple):
         is_solved = jnp.abs(linalg.total(residual * direction)) < INEXACTNESS * base.stride
         moves_centre = is_solved | (old.inner_steps >= MOST_INNER) | (old.inner_steps < 0)
         centre, sigma = select(moves_centre, (base.response, _next_sigma(old)), (old.centre, old.sigma))
-        share = jnp.where(old.failures < MOST_FAILURES, BACKTRACK**old.failures, 1)
+        share = jnp.where(old.failures < MOST_FAILURES, old.share, 1)
         unit = own.project(base.unit, share * direction / rates, rates, own.first_multiplier())[0]
         weights = scaled.projections[rival].metric(scaled.metrics[rival] / sigma + scaled.ridges[rival])
         new = self._sample(scaled, jnp.where(moves_centre, base.unit, unit), centre, weights, base.response_multiplier)
@@ -123,13 +124,13 @@ class Multipliers(NamedTuple):
 
         move, change = new.unit - base.unit, new_residual - residual
         terms = [residual * move, change * move, rates * change**2, jnp.abs(base.gradient * base.unit)]
-        slope, bend, turn, size = linalg.total(jnp.stack(terms))
+        slope, bend, turn, size = map(linalg.total, terms)
         rise, noise = new.value - base.value, NOISE_ULPS * linalg.ulp(size) * (jnp.abs(base.value) + size)
         # Where rounding hides the gain in the values, the slopes judge (Hager and Zhang).
         is_lower = (rise <= ARMIJO * slope) | ((rise <= noise) & (bend <= -2 * (1 - ARMIJO) * slope)) | (bend <= -slope)
         is_finite = jnp.isfinite(new.value + turn)
         is_taken = moves_centre | (is_lower & (slope <= 0) & is_finite)
-        failures = jnp.where(is_taken, 0, old.failures + 1)
+        failures, share = jnp.where(is_taken, 0, old.failures + 1), jnp.where(is_taken, 1, BACKTRACK * share)
 
         is_pair = ~moves_centre & is_finite & (bend > linalg.ulp(bend) * jnp.abs(slope)) & (turn > 0)
         is_pair &= is_taken | (bend < -OVERSHOOT * slope)
@@ -143,7 +144,7 @@ class Multipliers(NamedTuple):
         base, multiplier = select(is_taken, (new, new_multiplier), (base, multiplier))
         inner_steps = jnp.where(moves_centre, 0, old.inner_steps + 1)
         wish = jnp.where(moves_centre, 1, old.wish)
-        return State(base, multiplier, centre, memory, rate, sigma, failures, inner_steps, penalty_share, wish)
+        return State(base, multiplier, centre, memory, rate, sigma, failures, share, inner_steps, penalty_share, wish)
 
 
 def _next_sigma(state: State) -> Array:

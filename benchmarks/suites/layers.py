@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import compileall
 import importlib.util
 import io
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from benchmarks.games import layers
 from benchmarks.harness import Case, Record, Settings
 
 ROOT, RELEASED = Path(__file__).parents[2], "7e90baa"
+TURNS = 3
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -33,19 +37,29 @@ def _run(source: Path, *arguments: str) -> Record:
 
 
 def first_calls(program: str) -> Iterator[Record]:
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASED, "rfpjax"], capture_output=True)
-    if archive.returncode:
-        yield {"contestant": RELEASED, "skipped": "the commit is not in this checkout"}
-    else:
-        with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-            yield {"contestant": RELEASED} | _run(Path(folder), program)
-    yield {"contestant": "rfpjax"} | _run(ROOT, program)
-    if program == "layer":
-        yield {"contestant": "FirstOrder"} | _run(ROOT, program, "FirstOrder")
-        for name in ("qpax", "moreau"):
-            is_installed = importlib.util.find_spec(name) is not None
-            yield {"contestant": name} | (_run(ROOT, name) if is_installed else {"skipped": f"{name} is not installed"})
+    """Medians of runs in turns. Each version has its bytecode, as an installed package does."""
+    with tempfile.TemporaryDirectory() as folder:
+        runs: dict[str, tuple[Any, ...]] = {}
+        archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASED, "rfpjax"], capture_output=True)
+        if archive.returncode:
+            yield {"contestant": RELEASED, "skipped": "the commit is not in this checkout"}
+        else:
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
+            runs[RELEASED] = Path(folder), program
+        for source in (folder, ROOT / "rfpjax"):
+            compileall.compile_dir(source, quiet=1)
+        runs["rfpjax"] = ROOT, program
+        if program == "layer":
+            runs["FirstOrder"] = ROOT, program, "FirstOrder"
+            for name in ("qpax", "moreau"):
+                if importlib.util.find_spec(name):
+                    runs[name] = ROOT, name
+                else:
+                    yield {"contestant": name, "skipped": f"{name} is not installed"}
+        turns = [{name: _run(*arguments) for name, arguments in runs.items()} for _ in range(TURNS)]
+    for name, fields in turns[0].items():
+        yield {"contestant": name} | {key: statistics.median(turn[name][key] for turn in turns) for key in fields}
 
 
 def gradients(kind: str, seeds: int) -> Iterator[Record]:

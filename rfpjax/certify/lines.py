@@ -39,7 +39,7 @@ class Site(NamedTuple):
     @staticmethod
     def of(region: ConvexSet, answer: Array, probes: Array, rounding: Array) -> Site:
         centre = sum(probes) / len(probes)
-        widths = sum(jnp.abs(probes - centre)) / len(probes)
+        widths = jnp.asarray(sum(jnp.abs(probes - centre)) / len(probes))
         if region.can_be_unbounded:
             widths = jnp.maximum(widths, jnp.abs(answer - centre) * region.unbounded())
         bases = jnp.stack([answer + NEAR_SHARE * (probes[0] - answer), centre + CENTRE_SHARE * (probes[1] - centre)])

@@ -121,7 +121,7 @@ def _anywhere_in_batch(_: int, __: list[bool], flags: Array) -> tuple[Array, boo
 
 @custom_vmap
 def all_batched(tree: T) -> T:
-    """A loop's first state. If only a part were batched, `vmap` would go over the body again for each part that joins."""
+    """A loop's first state. Were only a part batched, `vmap` would go over the body again for each that joins."""
     return tree
 
 

@@ -58,11 +58,13 @@ class Packed(Node, Generic[T]):
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, with its state packed. Under `vmap`, each array of the state costs one more kernel."""
-    first = backend.all_batched(_pack(first))
-    return lax.while_loop(lambda state: goes_on(state.open()), lambda state: _pack(body(state.open())), first).open()
+    start = backend.all_batched(_pack(first))
+    return lax.while_loop(lambda state: goes_on(state.open()), lambda state: _pack(body(state.open())), start).open()
 
 
-_pack = backend.traced_once(Packed)
+@backend.traced_once
+def _pack(tree: Any) -> Packed[Any]:
+    return Packed(tree)
 
 
 def repeat(count: Array, body: Callable[[T], T], first: T) -> T:

@@ -40,7 +40,9 @@ def newton(
         return jnp.stack([new, low, high, going.astype(new.dtype), 2 * stride]), notes
 
     first = jnp.concatenate([guess[None], jnp.array([-jnp.inf, jnp.inf, 1, 1], guess.dtype)])
-    end, notes = lax.while_loop(lambda state: (state[0][3] > 0) & (state[0][4] < 2.0**MOST_PASSES), search, (first, notes))
+    end, notes = lax.while_loop(
+        lambda state: (state[0][3] > 0) & (state[0][4] < 2.0**MOST_PASSES), search, (first, notes)
+    )
     return end[0], notes
 
 

@@ -36,7 +36,7 @@ def _run(interpreter: Interpreter, closed: Any, inputs: Sequence[Any]) -> list[A
 
 
 def without_rules(function: Callable[[Array], Array], example: Array) -> Callable[[Array], Array] | None:
-    """The same values, with the derivative of the code that computes them. None if that is the one that it has."""
+    """The same values, with the derivative of the code that computes them. None if no rule acts on the point."""
     closed = jax.make_jaxpr(function)(example)
 
     def step(equation: Any, operands: list[Any]) -> list[Any]:
@@ -46,7 +46,7 @@ def without_rules(function: Callable[[Array], Array], example: Array) -> Callabl
         return body(equation) or equation.params.get("call_jaxpr")
 
     known = jaxprs.degrees(closed, [jaxprs.AFFINE])
-    varying = (e for e in closed.eqns if any(jaxprs.degree_of(atom, known) for atom in e.invars))
+    varying = (e for e in closed.eqns if closed.effects or any(jaxprs.degree_of(atom, known) for atom in e.invars))
     if not any(jaxprs.involves(equation, RULES) for equation in varying):
         return None
     return lambda point: _run(Interpreter(step, enters=enters), closed, [point])[0]

@@ -70,7 +70,7 @@ def gather(
         return chains, frame, probes, Packed((mixing, seen))
 
     chains, frames, probes, packed = by_field(match.each(visit, ensemble, exploration.probes, exploration.reaches))
-    mixing, seen = jax.vmap(Packed.open)(stack(packed))
+    mixing, seen = jax.vmap(lambda own: own.open())(stack(packed))
     ensemble = ensemble._replace(chains=chains, frames=frames)
 
     # The probes meet in new pairs at each check. Against a central point alone, a bilinear payoff can look constant.

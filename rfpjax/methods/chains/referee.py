@@ -176,7 +176,9 @@ def stop(referee: Referee, due: Array, *, solved: Array | bool, at_floor: Array 
     return referee._replace(status=jnp.where(referee.running & due & ~referee.confirming, ending, referee.status))
 
 
-def finish(game: Game, request: Request, ensemble: Ensemble, referee: Referee, rounds: Array, confirms: bool) -> Solution:
+def finish(
+    game: Game, request: Request, ensemble: Ensemble, referee: Referee, rounds: Array, confirms: bool
+) -> Solution:
     """The rounds test their own chords and planes, by values. What is left is the search for curvature."""
     best, (x, y) = referee.best, referee.exploration.probes
     probes = x[: game.X.layout.size, :PROBES].T, y[: game.Y.layout.size, :PROBES].T

@@ -59,6 +59,8 @@ class RoundMethod(ChainMethod):
                     f"{self.name} takes no time_limit for a game that is on several devices. Use max_rounds."
                 )
             return super().outside_jit(game, request, watch)
+        if places:  # A stage that read no pinned array would run on the default device.
+            game, request = jax.device_put((game, request), *places)
         program = _stage.own(self, game, request)
         if program not in _paces or watch.is_limited:
             _compile_at_once(program, game, request, *places)

@@ -83,7 +83,9 @@ def advance(scaled: ScaledGame, state: State, count: Array) -> tuple[State, Iter
         for own, factor, metric, ridge in zip((X, Y), (weight, 1 / weight), scaled.metrics, scaled.ridges, strict=True)
     ]
     # It also makes 2T - I contract by about 1 + 2τμ, and φ then grows as the square of that (Park and Ryu).
-    damping = 4 * jnp.maximum(*(jnp.min(rate * ridge) if len(rate) else 0 for rate, ridge in zip(rates, scaled.ridges, strict=True)))
+    damping = 4 * jnp.maximum(
+        *(jnp.min(rate * ridge) if len(rate) else 0 for rate, ridge in zip(rates, scaled.ridges, strict=True))
+    )
 
     def step(index: Array, carry: tuple[Pair, Iterate]) -> tuple[Pair, Iterate]:
         old, (image, multipliers) = carry

@@ -56,7 +56,8 @@ class Origin(Space):
     def point(self, unit: Array) -> Array:
         return jnp.zeros(self.size, unit.dtype)
 
-    vector = point
+    def vector(self, move: Array) -> Array:
+        return self.point(move)
 
     def unit(self, point: Array) -> Array:
         return self.middle

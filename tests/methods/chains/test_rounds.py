@@ -89,7 +89,10 @@ def test_a_finished_game_is_left_alone_while_its_batch_plays_on(accelerator):
     assert np.all((long.x @ A).max(1) - (long.y @ A.T).min(1) <= long.eps)
 
 
-def test_arrays_that_are_pinned_to_a_device_compile_once_too(short_stints):
-    pinned, programs = jax.device_put(A, jax.devices()[0]), stints()
-    solution = rfp.solve(payoff, rfp.Simplex(3), rfp.Simplex(3), args=(pinned,), eps=1e-4, method=rfp.Annealed())
-    assert solution.converged and stints() <= programs + 3
+@pytest.mark.parametrize("place, size", [(np.asarray, 4), (lambda array: jax.device_put(array, jax.devices()[0]), 5)])
+def test_each_stage_compiles_once_whether_or_not_the_arrays_are_pinned(place, size, short_stints, caplog):
+    matrix, region = place(np.eye(size, dtype=np.float32)), rfp.Simplex(size)
+    with jax.log_compiles():
+        solution = rfp.solve(payoff, region, region, args=(matrix,), eps=1e-4, method=rfp.Annealed())
+    assert solution.converged and abs(solution.value - 1 / size) <= 1e-4
+    assert [message.startswith("Compiling jit(_stage)") for message in caplog.messages].count(True) == 3

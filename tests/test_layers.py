@@ -30,6 +30,12 @@ def test_a_layers_gradient_is_that_of_the_true_answer_at_a_coarse_eps(kind, meth
     assert right >= 19
 
 
+def test_sharpening_for_a_derivative_ends_at_the_floor_of_rounding():
+    gradient = layers.gradients("simplex")
+    solutions = [gradient(layers.Layer.draw("simplex", seed))[1] for seed in range(20)]
+    assert all(each.gap < each.eps / 10 and each.iterations <= 40 for each in solutions)
+
+
 def test_soft_thresholding_has_its_exact_derivative_in_the_penalty():
     def total(penalty, c):
         return rfp.minimize(

@@ -1,5 +1,6 @@
 """An answer that is marked converged is true for the payoff as it was written."""
 
+import functools
 import re
 
 import hypothesis
@@ -16,6 +17,7 @@ from benchmarks.games import bent, spelled
 from rfpjax import Status
 from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.first_order.method import FirstOrder
+from rfpjax.tracing.rewrites import without_rules
 
 BARRIER, BOX = rfp.Barrier(), rfp.Box(-np.ones(40), 1)
 
@@ -139,6 +141,23 @@ def test_a_covariance_of_data_with_gaps_is_refused_and_one_that_was_only_rounded
     )
     assert np.linalg.eigvalsh(rounded)[0] < 0 and solve(rounded).converged
     assert solve(gaps).status == Status.NOT_CONVEX_CONCAVE
+
+
+def test_the_chains_look_again_at_a_hint_of_concavity_and_charge_it_if_it_is_slight():
+    def solve(bend):
+        payoff = lambda x, y, bend: x[1:] @ x[1:] - bend * x[0] ** 2 + x[0] + y[0] * x[1]
+        return rfp.solve(payoff, rfp.Box(-np.ones(6), 1), rfp.Box([-1], 1), args=(np.float32(bend),), eps=0.05)
+
+    slight = solve(1e-4)
+    assert slight.converged and not slight.certified and slight.lower <= -1.0001 <= slight.upper
+    assert solve(0).converged and solve(0.01).status == Status.NOT_CONVEX_CONCAVE
+
+
+def test_a_rule_is_tested_only_for_the_player_whose_point_it_acts_on():
+    point = jnp.ones(3)
+    for payoff, seat in ((lambda x, y: jax.nn.logsumexp(x) - y @ y, 0), (lambda x, y: x @ jax.lax.stop_gradient(y), 1)):
+        losses = functools.partial(payoff, y=point), functools.partial(payoff, point)
+        assert [without_rules(loss, point) is not None for loss in losses] == [seat == 0, seat == 1]
 
 
 def test_a_lagrangian_with_one_concave_direction_is_refused():

@@ -98,27 +98,28 @@ _paces: WeakKeyDictionary[Any, _Pace] = WeakKeyDictionary()
 
 @programs.jit
 def _stage(method: RoundMethod, game: Game, request: Request, stage: Partial) -> Any:
-    results = lapack.in_order(lambda stage: stage(method, game, request), game.calls_lapack)(stage)
+    match = method.match(game)  # It refuses a set that has no test to search for LAPACK.
+    results = lapack.in_order(lambda stage: stage(method, match, request), game.calls_lapack)(stage)
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), results)  # A weak type would retrace.
 
 
-def _begin(method: RoundMethod, game: Game, request: Request) -> Any:
-    return method.begin(method.match(game), request)
+def _begin(method: RoundMethod, match: Match, request: Request) -> Any:
+    return method.begin(match, request)
 
 
-def _play(state: Any, until: Array, method: RoundMethod, game: Game, request: Request) -> Any:
-    return method.play(method.match(game), request, state, until)
+def _play(state: Any, until: Array, method: RoundMethod, match: Match, request: Request) -> Any:
+    return method.play(match, request, state, until)
 
 
-def _glance(state: Any, method: RoundMethod, game: Game, request: Request) -> tuple[Solution, Array]:
+def _glance(state: Any, method: RoundMethod, match: Match, request: Request) -> tuple[Solution, Array]:
     """The solution, unless its curvature is suspect. Few solves then have to compile `_finish`."""
-    solution, referee = method.finish(game, request, state, confirms=False), state.referee
+    solution, referee = method.finish(match.game, request, state, confirms=False), state.referee
     is_suspect = (solution.status == Status.NOT_CONVEX_CONCAVE) & (solution.status != referee.status)
     return solution, jnp.stack([referee.status, referee.checks, is_suspect])
 
 
-def _finish(state: Any, method: RoundMethod, game: Game, request: Request) -> Solution:
-    return method.finish(game, request, state)
+def _finish(state: Any, method: RoundMethod, match: Match, request: Request) -> Solution:
+    return method.finish(match.game, request, state)
 
 
 def _compile_at_once(program: Any, game: Game, request: Request, place: Any = None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -17,6 +18,11 @@ T = TypeVar("T")
 MOST_AT_ONCE = 2**18
 
 
+@functools.cache
+def _traced_names(static: tuple[str, ...], *names: str) -> tuple[str, ...]:
+    return tuple(sorted(name for name in names if name not in static))
+
+
 class Node:
     """A class whose instances are pytrees. Attributes named in `static` are not traced."""
 
@@ -26,8 +32,9 @@ class Node:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        names = tuple(sorted(name for name in vars(self) if name not in self.static))
-        return [vars(self)[name] for name in names], (names, tuple(vars(self)[name] for name in self.static))
+        own = vars(self)
+        names, read = _traced_names(self.static, *own), own.__getitem__
+        return list(map(read, names)), (names, tuple(map(read, self.static)))
 
     @classmethod
     def _unflatten(cls, layout: Any, children: Any) -> Self:
@@ -54,9 +61,12 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+_constant = jax.jit(lambda: 0)
+
+
 def is_staged(*trees: PyTree) -> bool:
-    """Whether a call with these is under a transformation. Under a caller's `jit` even a sum of constants is traced."""
-    return is_traced(trees, jnp.add(0, 0))
+    """Whether a call with these is under a transformation. Under a caller's `jit` even a constant is traced."""
+    return is_traced(trees, _constant())
 
 
 def namespace(*trees: PyTree) -> Any:

@@ -22,6 +22,7 @@ import numpy as np
 MAX_OBJECTS = 2000
 LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 TRUSTED_PACKAGES = {"jax", "jaxlib", "numpy", "scipy", "chex", "optax", "builtins", *sys.stdlib_module_names}
+SCALARS = (types.NoneType, int, float, complex, str, bytes)
 
 Snapshot = dict[tuple[Hashable, ...], Hashable]
 
@@ -52,7 +53,7 @@ def snapshot(root: object) -> Snapshot | None:
         path, value = pending.pop()
         if isinstance(value, jax.core.Tracer) or len(found) > MAX_OBJECTS:
             return None
-        if value is None or isinstance(value, bool | int | float | complex | str | bytes):
+        if isinstance(value, SCALARS):
             found[path] = type(value).__name__, repr(value)
         elif isinstance(value, np.ndarray | np.generic):
             found[path] = digest(value)
@@ -135,7 +136,7 @@ def _variables(function: types.FunctionType) -> Iterator[tuple[Hashable, Any]]:
         if not _trusted(function):
             yield from variables.items()
         return
-    names = set(_names(function.__code__))
+    names = _names(function.__code__)
     variables |= {name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())}
     for name, value in variables.items():
         yield name, value
@@ -143,8 +144,7 @@ def _variables(function: types.FunctionType) -> Iterator[tuple[Hashable, Any]]:
             yield from (((name, part), vars(value)[part]) for part in sorted(names & vars(value).keys()))
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType) -> frozenset[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return frozenset(code.co_names).union(*inner)

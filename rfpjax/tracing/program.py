@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics import meshes
-from rfpjax.numerics.pytree import Layout, Node, is_float, is_traced
+from rfpjax.numerics.pytree import Layout, Node, default_dtype, is_float, is_traced
 from rfpjax.tracing import captured, jaxprs, lapack, rewrites
 
 # A remembered trace keeps its function's captured arrays alive, so few are kept.
@@ -61,11 +61,15 @@ def _is_plain_data(leaf: Any) -> bool:
 class _Static(captured.Identity):
     """Compares by value where the object can be hashed, and by identity where it cannot."""
 
+    def __init__(self, value: object) -> None:
+        super().__init__(value)
+        self._signature = jaxprs.signature(value)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and jaxprs.signature(self.value) == jaxprs.signature(other.value)
+        return isinstance(other, _Static) and self._signature == other._signature
 
     def __hash__(self) -> int:
-        return hash(jaxprs.signature(self.value))
+        return hash(self._signature)
 
 
 class Code:
@@ -212,7 +216,7 @@ def capture(
         args.structure,
         args.others,
         finish,
-        jnp.result_type(float),
+        default_dtype(),
     )
     key += (jax.sharding.get_abstract_mesh(),)
     reads = (function, [other.value for other in args.others if other is not None])

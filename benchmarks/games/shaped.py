@@ -15,6 +15,7 @@ from jax.numpy.linalg import cholesky, eigvalsh, norm
 
 import rfpjax as rfp
 from benchmarks.games.curved import density_plane, square
+from rfpjax.numerics.compat import enable_x64
 
 
 class Drawn(NamedTuple):
@@ -29,6 +30,10 @@ Maker = Callable[[np.ndarray, np.ndarray], Drawn]  # of a centre and axes, which
 
 def _floats(array: Any) -> np.ndarray:
     return np.asarray(array, jnp.result_type(float)).astype(float)
+
+
+def _flat(point: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(point)], dtype=float)
 
 
 def _ball(order: float, build: Callable[..., Any], stretches: bool = True) -> Maker:
@@ -155,6 +160,15 @@ class _Payoff(NamedTuple):
         return scale * (units[0] @ A @ units[1] + own[0] - own[1])
 
 
+class _Loss(NamedTuple):
+    bend: str
+    seat: int
+
+    def __call__(self, own: Any, rival: Any, *args: Any, xp: Any = jnp) -> Any:
+        payoff = _Payoff(self.bend)
+        return -payoff(rival, own, *args, xp=xp) if self.seat else payoff(own, rival, *args, xp=xp)
+
+
 class ShapedGame(NamedTuple):
     bend: str
     sets: tuple[Drawn, Drawn]
@@ -175,23 +189,27 @@ class ShapedGame(NamedTuple):
         regions = (drawn.region for drawn in self.sets)
         return rfp.solve(_Payoff(self.bend), *regions, **{"args": self.args} | options)
 
-    def bracket(self, solution: rfp.Solution, nearby: int = 0) -> tuple[float, float]:
+    def bracket(self, solution: rfp.Solution, is_sharp: bool = False) -> tuple[float, float]:
         """Bounds on inf F(·, y) and sup F(x, ·) by the tangents at the answer. They are exact if it is bilinear.
 
-        Otherwise a tangent a few floats away may do better, so the best of that many `nearby` ones counts too.
+        Otherwise a solver's own tangent, a few floats away, may do better. The `is_sharp` ones are at best responses
+        that were found in float64. Any tangent gives a true bound, so they need not trust the search for them.
         """
+        x, y = _flat(solution.x), _flat(solution.y)
+        near_x, near_y = (self._response(0, y), self._response(1, x)) if is_sharp else (x, y)
+        return self._least_loss(0, near_x, y), -self._least_loss(1, near_y, x)
+
+    def _response(self, seat: int, rival: np.ndarray) -> np.ndarray:
+        with enable_x64(True):
+            loss, eps = _Loss(self.bend, seat), 1e-10 * self.args[-1]
+            region, args = self.sets[seat].region, (rival, *self.args)
+            return _flat(rfp.minimize(loss, region, args=args, eps=eps, method=rfp.FirstOrder()).x)
+
+    def _least_loss(self, seat: int, point: np.ndarray, rival: np.ndarray) -> float:
+        """The least value on the set of the loss's tangent at `point`."""
         A, sides, scale = self.args
-        points = [
-            np.concatenate([np.ravel(v) for v in jax.tree.leaves(p)], dtype=float) for p in (solution.x, solution.y)
-        ]
-        u, v = ((point - side[0]) / side[1] for point, side in zip(points, sides, strict=True))
-        regrets = []
-        for drawn, point, unit, pull, (_, axes, linear, mixing) in zip(
-            self.sets, points, (u, v), (A @ v, -u @ A), sides, strict=True
-        ):
-            ulps = np.vstack([0 * unit, np.random.default_rng(0).uniform(-8, 8, (nearby, len(unit)))])
-            units = unit + ulps * np.finfo(solution.value.dtype).eps * (np.abs(point / axes) + 1)
-            slopes = scale * (pull + linear + BENDS[self.bend][1](units @ mixing.T) @ mixing) / axes
-            regrets.append(min(slope @ point + drawn.support(-slope) for slope in slopes))
-        value = _Payoff(self.bend)(*points, *self.args, xp=np)
-        return value - regrets[0], value + regrets[1]
+        (centre, axes, linear, mixing), (far_centre, far_axes, *_) = sides[seat], sides[1 - seat]
+        pull = (-A.T if seat else A) @ ((rival - far_centre) / far_axes)
+        slope = scale * (pull + linear + BENDS[self.bend][1](mixing @ ((point - centre) / axes)) @ mixing) / axes
+        height = _Loss(self.bend, seat)(point, rival, *self.args, xp=np)
+        return height - slope @ point - self.sets[seat].support(-slope)

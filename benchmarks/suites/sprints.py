@@ -19,8 +19,6 @@ from rfpjax.methods.plan import BUDGET
 GAPS = (None, 1e-3, None, 1e-4, 1e-5)
 # This many games of each case are timed.
 TIMED = 15
-# A proof is judged by the best of this many tangents near the answer.
-NEARBY = 100
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -47,8 +45,8 @@ def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]
             lower, upper = game.bracket(solution)
             ratios.append((upper - lower) / float(solution.eps))
             if solution.certified:
-                lower, upper = game.bracket(solution, NEARBY)
-                excluded += bool((solution.lower > lower) | (solution.upper < upper))
+                brackets = (game.bracket(solution, is_sharp) for is_sharp in (False, True))
+                excluded += all(solution.lower > lower or solution.upper < upper for lower, upper in brackets)
         entries.append(
             ledger.entry(solution, ratios[-1] if solution.converged and solution.method == "FirstOrder" else None)
         )

@@ -39,6 +39,7 @@ def instances(size: int) -> Iterator[Record]:
             "task": f"{name}, {sets} sets",
             "seconds": seconds,
             "bracket": result.gap / result.upper,
+            "converged": bool(result.converged),
             "correct": covers,
         }
 

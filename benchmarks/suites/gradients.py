@@ -17,27 +17,25 @@ from benchmarks.harness import Case, Record, Settings, side_by_side, warm
 
 def cases(settings: Settings) -> Iterator[Case]:
     for size in settings.pick_sizes([10]):
-        for kind in ["matrix"] if settings.quick else ["matrix", "bilinear", "strongly convex", "by Barrier"]:
-            yield Case(gradients, {"kind": kind, "size": size})
+        yield Case(gradients, {"kind": "matrix", "method": None, "size": size})
         for method in [] if settings.quick else ["Barrier", "Annealed"]:
+            for kind in ("bilinear", "strongly convex"):
+                yield Case(gradients, {"kind": kind, "method": method, "size": size})
             yield Case(walls, {"method": method, "size": size})
 
 
-def gradients(kind: str, size: int) -> Iterator[Record]:
+def gradients(kind: str, method: str | None, size: int) -> Iterator[Record]:
     """The equilibrium is interior, so it solves a linear system that NumPy differentiates exactly."""
     rng = np.random.default_rng(0)
     A, b = np.eye(size) + 0.3 * rng.uniform(-1, 1, (size, size)) / size**0.5, 0.02 * rng.normal(size=size)
-    curved = kind in ("strongly convex", "by Barrier")
+    curved, chosen = kind == "strongly convex", getattr(rfp, method)() if method else None
 
     def solve(b: Any) -> Any:
         if curved:
-            ball, method = (
-                rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size)),
-                rfp.Barrier() if "Barrier" in kind else None,
-            )
-            return rfp.solve(lambda x, y: x @ x / 2 + x @ A @ y + b @ x - y @ y / 2, ball, ball, method=method)
+            ball = rfp.Oracle(lambda p: p @ p <= 1, np.zeros(size))
+            return rfp.solve(lambda x, y: x @ x / 2 + x @ A @ y + b @ x - y @ y / 2, ball, ball, method=chosen)
         simplex = rfp.Simplex(size) if kind == "matrix" else hidden("simplex", size)
-        return rfp.solve(rfp.Bilinear(A, b), simplex, simplex)
+        return rfp.solve(rfp.Bilinear(A, b), simplex, simplex, method=chosen)
 
     if curved:
         exact = -np.linalg.inv(np.eye(size) + A @ A.T)

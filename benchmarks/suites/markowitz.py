@@ -21,7 +21,7 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 def sweep(problems: int) -> Iterator[Record]:
     means = np.linspace(1, 2, problems)[:, None] * portfolio.MEAN
-    repeats = 9 if problems == 1 else 0
+    repeats = 9 if problems == 1 else 1
     deviations = np.sqrt(np.diag(portfolio.COVARIANCE))
     widest = portfolio.COVARIANCE + portfolio.COVARIANCE_DOUBT * np.outer(deviations, deviations)
 

@@ -58,6 +58,7 @@ def _panel(axes: Any, rows: list[Record], across: str, up: str) -> None:
         (line,) = axes.loglog(x, y, "o-", label=name, ms=5)
         axes.plot(x[reached == 0], y[reached == 0], "o", color=line.get_color(), mfc="white", ms=5)
     axes.set(xlabel=across, ylabel=up.replace("_", " "))
+    axes.tick_params(which="minor", labelbottom=False)
     if series:
         axes.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
 

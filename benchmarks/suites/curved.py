@@ -32,11 +32,13 @@ def game(name: str, peers: bool) -> Iterator[Record]:
     for method, eps in dict.fromkeys([(rfp.Barrier(), named.eps), (None, named.eps), (None, finest)]):
         solution, timing = warm(functools.partial(named.solve, eps=eps, method=method), 9 if named.X.span < 500 else 3)
         truth = named.judge(solution)
-        # The game's own eps must be reached, in few steps. A finer one may be beyond the dtype, if the status says so.
-        brisk = bool(solution.converged) and int(solution.iterations) <= (most_steps or 50)
+        # The game's own eps must be reached, in few Newton steps. A finer one may be beyond the dtype.
+        is_brief = solution.method != "Barrier" or int(solution.iterations) <= (most_steps or 50)
+        brisk = bool(solution.converged) and is_brief
         correct = (truth <= eps or not solution.converged) and (brisk or eps != named.eps)
         yield {
             "contestant": "rfpjax" if method is None else "Barrier",
+            "method": solution.method,
             "eps": eps,
             "steps": int(solution.iterations),
             "converged": bool(solution.converged),

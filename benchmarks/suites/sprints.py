@@ -13,7 +13,7 @@ from benchmarks.games.shaped import BENDS, SETS, ShapedGame
 from benchmarks.harness import LEDGER, Case, Record, Settings, side_by_side
 from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.first_order.method import Trial
-from rfpjax.methods.plan import BUDGET
+from rfpjax.methods.plan import trial_steps
 
 # Shares of the payoff's scale, and the default.
 GAPS = (None, 1e-3, None, 1e-4, 1e-5)
@@ -36,7 +36,7 @@ def games(bend: str, sets: list[str], size: int, seeds: int) -> Iterator[Record]
     """An answer from Newton's method is left to `curved_honesty`, as the tangents' bracket can be loose for it."""
     ratios, excluded, times = [], 0, {True: list[float](), False: list[float]()}
     # The default without the chains, which would spend a minute on some gaps that are near the limit of float32.
-    entries, method = [], Cascade((Trial(BUDGET + size), rfp.Barrier()))
+    entries, method = [], Cascade((Trial(trial_steps(2 * size, size**2)), rfp.Barrier()))
     for seed in range(seeds):
         game, share = ShapedGame.draw(bend, (sets[0], sets[1]), size, seed), GAPS[seed % len(GAPS)]
         solve = functools.partial(game.solve, eps=share and share * game.args[-1], method=method)

@@ -24,11 +24,13 @@ from rfpjax.tracing import doubts
 # Past the first number of dimensions a player, the chains take seconds where Newton's method takes milliseconds.
 # Past the second they take hours, so they are no fallback.
 SMALL, MOST_SAMPLED = 30, 256
-# From a matrix of the first order, Newton's method takes tens of milliseconds, and from the second, seconds.
-SLOW, DEAR = 256, 1000
-# Projected steps cost about half of Newton's solve if they are this many, one more for every two rows of its matrix,
-# and as many as its factorisations are worth. A step's work counts as at least the second number, for its launches.
-BUDGET, LEAST_WORK = 96, 100_000
+# From a matrix of the first order, Newton's method takes milliseconds, and from the second, seconds.
+SLOW, DEAR = 128, 1000
+# Projected steps cost about half of Newton's solve if they are this many, and do this much work for each entry of its
+# matrix. The cost follows the entries, as a larger factorisation runs at a higher rate.
+BUDGET, WORK_AN_ENTRY = 96, 500
+# A step's work is the numbers in the game, and this much for its launches.
+LEAST_WORK = 100_000
 # On a tree of up to this many numbers, HiGHS takes seconds. It takes over from regret matching after so many rounds.
 MOST_EXACT, FEW_ROUNDS = 1_000_000, 10_000
 
@@ -94,9 +96,13 @@ def _trial(game: Game, staged: bool) -> list[Method]:
     """Projected steps, unless Newton's are cheap. Under `jit` they must also be worth compiling."""
     order = routes.extent(game)[0]
     is_dense = game.X.bounded and game.Y.bounded and not routes.is_flat(game) and routes.large_seat(game) is None
-    steps = BUDGET + order // 2 + order**3 // (8 * (game.size + LEAST_WORK))
     is_worthwhile = order >= DEAR or (is_dense and (order >= SLOW or not staged))
-    return [Trial(min(steps, MAX_STEPS), order >= DEAR)] if is_worthwhile else []
+    return [Trial(trial_steps(order, game.size), order >= DEAR)] if is_worthwhile else []
+
+
+def trial_steps(order: int, size: int) -> int:
+    """The projected steps to try on a game of `size` numbers, ahead of Newton's on a matrix of that `order`."""
+    return min(BUDGET + WORK_AN_ENTRY * order**2 // (size + LEAST_WORK), MAX_STEPS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

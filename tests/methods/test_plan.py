@@ -50,6 +50,14 @@ def test_the_default_follows_the_size_and_the_sets(X, options, name):
     assert method.name == name
 
 
+@pytest.mark.parametrize(("size", "name"), [(40, "Barrier"), (100, "FirstOrder")])
+def test_under_jit_projected_steps_go_first_where_newtons_take_milliseconds(size, name):
+    def solve(A):
+        return rfp.solve(lambda x, y: x @ A @ y + x.sum(), ball(size), ball(size))
+
+    assert jax.eval_shape(solve, jnp.eye(size)).method == name
+
+
 def hidden_kinks(x, y, target, weight):
     """A loop hides its kinks from Barrier. For a weight of 1 and more, x[:3] sits on them."""
     _, distances = jax.lax.scan(lambda _, gap: (None, jnp.abs(gap)), None, x[:3] - target)

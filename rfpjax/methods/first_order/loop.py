@@ -195,8 +195,9 @@ class Loop(NamedTuple):
         if self.request.eps is None and not (game.X.bounded and game.Y.bounded):
             seen = first_extremes(game, self.probes(units))
             extremes = jnp.stack([jnp.fmin(extremes[0], seen[0]), jnp.fmax(extremes[1], seen[1])])
+        responses = [regrets.far_response(self.scaled, seat, search.best) for seat in (0, 1)]
         certificate, extremes = certify(
-            game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True
+            game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True, responses=responses
         )
         history = old.history.record(old.certificates, search.steps.astype(jnp.int32), *certificate.answer.bounds)
         # The point was outside, so its regrets mean nothing. With a wider margin, one more block gives one inside.

@@ -59,6 +59,16 @@ def measure(scaled: ScaledGame, iterate: Iterate, sizes: Array) -> Regrets:
     return Regrets(proofs, by_ridge, by_reach, linalg.ulp(slip) * slip)
 
 
+def far_response(scaled: ScaledGame, seat: int, iterate: Iterate) -> Array | None:
+    """The best response of a player whom only a ridge holds back. A weak one puts it far beyond the point."""
+    own, player, ridge = scaled.projections[seat], scaled.game.players[seat], scaled.ridges[seat]
+    if player.region.bounded or not (player.ridge.is_whole and player.ridge.squares):
+        return None
+    rates = 1 / own.metric(jnp.where(ridge > 0, ridge, scaled.metrics[seat]))
+    gradient = scaled.gradient(seat, iterate.units)
+    return own.point(own.project(iterate.units[seat], gradient, rates, iterate.multipliers[seat])[0])
+
+
 def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multiplier: Any, reach: Array) -> Array:
     own, player, ridge = scaled.projections[seat], scaled.game.players[seat], scaled.ridges[seat]
     unknown = jnp.full_like(reach, jnp.inf)
@@ -68,7 +78,7 @@ def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multipl
         h = h if player.region.bounded else h - own.recession(h)
         rest = gradient - h
         squares = linalg.total(jnp.where(ridge > 0, rest * (rest / ridge), 0)) / 2
-        # The payoff's terms at the point do not show what rounding in the gradient costs on a long way from it.
+        # For rounding in the gradient that is small beside it. Where its terms cancel, see `far_response`.
         squares *= 1 + FAR_ROUNDING * linalg.ulp(squares) ** 0.5
         return own.linear_gap(h, unit, multiplier), squares, jnp.where(ridge > 0, 0, rest)
 

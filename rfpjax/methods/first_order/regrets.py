@@ -60,12 +60,18 @@ def measure(scaled: ScaledGame, iterate: Iterate, sizes: Array) -> Regrets:
 
 
 def far_response(scaled: ScaledGame, seat: int, iterate: Iterate) -> Array | None:
-    """The best response of a player whom only a ridge holds back. A weak one puts it far beyond the point."""
+    """A point as far off as the best response of a player whom only a ridge or the set's walls hold back.
+
+    Without a ridge, the least slope leads across the whole set, and rounding can hide it.
+    """
     own, player, ridge = scaled.projections[seat], scaled.game.players[seat], scaled.ridges[seat]
-    if player.region.bounded or not (player.ridge.is_whole and player.ridge.squares):
+    if not (len(ridge) and player.ridge.is_whole and (player.region.bounded or player.ridge.squares)):
         return None
-    rates = 1 / own.metric(jnp.where(ridge > 0, ridge, scaled.metrics[seat]))
-    gradient = scaled.gradient(seat, iterate.units)
+    gradient, weights = scaled.gradient(seat, iterate.units), scaled.metrics[seat]
+    if player.region.bounded:
+        across = jnp.where(gradient > 0, 2 * own.radius, -2 * own.radius) * own.lengths
+        gradient, weights = jnp.where(ridge > 0, gradient, across), jnp.ones_like(ridge)
+    rates = 1 / own.metric(jnp.where(ridge > 0, ridge, weights))
     return own.point(own.project(iterate.units[seat], gradient, rates, iterate.multipliers[seat])[0])
 
 

@@ -67,7 +67,7 @@ class Answer(NamedTuple):
 class Certificate(NamedTuple):
     answer: Answer
     tolerance: Tolerance
-    rounding: Array  # the allowance for it in each regret
+    rounding: Array  # the mean allowance for it in a regret
 
     @staticmethod
     def blank(points: Pair, value: Array) -> Certificate:
@@ -114,11 +114,13 @@ def certify(
         allowances = jnp.maximum(
             rounding, jnp.stack([_rounding_at(game, points, *own) for own in enumerate(responses)])
         )
+        rounding = (allowances[0] + allowances[1]) / 2
     # Where both losses are level at the point, it is a saddle point whatever the rounding.
     proofs = jnp.where(proofs[0] + proofs[1] + slip == 0, 0, proofs + jnp.maximum(allowances, slip))
     answer = Answer.of(points, found.value[0], proofs, estimates + allowances, levels.desired)
     placed = game.X.meets_equalities(points[0]) & game.Y.meets_equalities(points[1])
-    return Certificate(answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf)), levels, rounding), extremes
+    answer = answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf))
+    return Certificate(answer, levels, rounding), extremes
 
 
 def _rounding_at(game: Game, points: Pair, seat: int, response: Array | None) -> Array:

@@ -6,7 +6,6 @@ function lies below the player's loss on the whole set, its least value there bo
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -67,7 +66,7 @@ class Answer(NamedTuple):
 class Certificate(NamedTuple):
     answer: Answer
     tolerance: Tolerance
-    rounding: Array  # the mean allowance for it in a regret
+    rounding: Array  # the allowance for it in each regret
 
     @staticmethod
     def blank(points: Pair, value: Array) -> Certificate:
@@ -91,15 +90,13 @@ def certify(
     estimates: Array,
     slip: Array | int = 0,
     is_long: bool = False,
-    responses: Sequence[Array | None] = (None, None),
+    far: Array | None = None,
 ) -> tuple[Certificate, Array]:
     """Add rounding to bounds on the regrets, and the payoff here to the `extremes` (2,) that have been seen.
 
     `slip` is rounding in the proofs that the payoff's terms may not show. It never widens the tolerance. If the points
     may be `long`, the payoff is evaluated once more, in a way whose rounding does not grow with their length.
-
-    A gradient's rounding counts along the whole way to the player's best response. If that may be far, it is one of
-    the `responses`, and the player's allowance is at least that of the terms there.
+    `far` (2,) is each player's `far_rounding`.
     """
     found = tolerance.measure(game, tolerance.probes(game, request, points))
     size = max(ROUNDING_ULPS, terms.LONG_SUM * max(map(len, points)) ** 0.5) * found.size[0]
@@ -109,21 +106,16 @@ def certify(
     rounding, unshifted = linalg.ulp(proofs) * size, game.payoff.unshifted(*points)
     extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
     levels = tolerance.from_terms(request, found, unshifted, extremes[1] - extremes[0], rounding)
-    allowances = rounding
-    if any(response is not None for response in responses):
-        allowances = jnp.maximum(
-            rounding, jnp.stack([_rounding_at(game, points, *own) for own in enumerate(responses)])
-        )
-        rounding = (allowances[0] + allowances[1]) / 2
+    allowances = rounding if far is None else jnp.maximum(rounding, far)
     # Where both losses are level at the point, it is a saddle point whatever the rounding.
     proofs = jnp.where(proofs[0] + proofs[1] + slip == 0, 0, proofs + jnp.maximum(allowances, slip))
     answer = Answer.of(points, found.value[0], proofs, estimates + allowances, levels.desired)
     placed = game.X.meets_equalities(points[0]) & game.Y.meets_equalities(points[1])
-    answer = answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf))
-    return Certificate(answer, levels, rounding), extremes
+    return Certificate(answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf)), levels, rounding), extremes
 
 
-def _rounding_at(game: Game, points: Pair, seat: int, response: Array | None) -> Array:
+def far_rounding(game: Game, points: Pair, seat: int, response: Array | None) -> Array:
+    """The allowance at a player's best response, as a gradient's rounding counts along the whole way there."""
     if response is None:
         return jnp.zeros((), game.dtype)
     moved = (points[0], response) if seat else (response, points[1])

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from rfpjax import watching
 from rfpjax.certify import checks, tolerance
-from rfpjax.certify.certificate import Certificate, certify, first_extremes
+from rfpjax.certify.certificate import Certificate, certify, far_rounding, first_extremes
 from rfpjax.certify.checks import Evidence
 from rfpjax.certify.lines import PROBE_SHARE, PROBES
 from rfpjax.certify.status import Findings, conclude
@@ -83,11 +83,18 @@ class _Outer(NamedTuple):
     trusts_ridge: Array  # (2,)
     history: History
     certificates: Array
+    far: Array  # (2,) the rounding at the players' best responses
     going: Array
 
     @property
-    def rounding(self) -> Array:
+    def near_rounding(self) -> Array:
+        """That which another method's estimate would bear too."""
         return jnp.maximum(self.certificate.rounding, self.search.regrets.slip)
+
+    @property
+    def rounding(self) -> Array:
+        allowances = jnp.maximum(self.near_rounding, self.far)
+        return (allowances[0] + allowances[1]) / 2
 
     @property
     def target(self) -> Array:
@@ -196,14 +203,15 @@ class Loop(NamedTuple):
             seen = first_extremes(game, self.probes(units))
             extremes = jnp.stack([jnp.fmin(extremes[0], seen[0]), jnp.fmax(extremes[1], seen[1])])
         responses = [regrets.far_response(self.scaled, seat, search.best) for seat in (0, 1)]
+        far = jnp.stack([far_rounding(game, points, *own) for own in enumerate(responses)])
         certificate, extremes = certify(
-            game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True, responses=responses
+            game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True, far=far
         )
         history = old.history.record(old.certificates, search.steps.astype(jnp.int32), *certificate.answer.bounds)
         # The point was outside, so its regrets mean nothing. With a wider margin, one more block gives one inside.
         search = search._replace(regrets=select(inside, found, _unknown(found.slip)))
         margin = jnp.where(inside, old.margin, 2 * old.margin)
-        new = _Outer(search, certificate, extremes, margin, trusts, history, old.certificates + 1, old.going)
+        new = _Outer(search, certificate, extremes, margin, trusts, history, old.certificates + 1, far, old.going)
         is_open = (
             (search.regrets.gap(trusts) > new.target)
             & (~search.ended | ~inside)
@@ -273,12 +281,25 @@ def run(game: Game, request: Request, steps: Steps, limits: Limits, only_couplin
     points = scaled.points(first.units)
     blank, history = Certificate.blank(points, zero), History.empty(RECORDS, game.dtype)
     extremes = first_extremes(game, loop.probes(first.units)) if request.eps is None else far
-    start = _Outer(search, blank, extremes, scaled.margin, jnp.ones(2, bool), history, jnp.int32(0), scaled.sound)
+    start = _Outer(
+        search,
+        blank,
+        extremes,
+        scaled.margin,
+        jnp.ones(2, bool),
+        history,
+        jnp.int32(0),
+        jnp.zeros_like(far),
+        scaled.sound,
+    )
     end = packing.while_loop(lambda state: state.going & (fault == RUNNING), loop.certified, start)
 
     answer, levels, _ = certificate = loop.refined(end)
-    is_final = (levels.desired < 2 * end.rounding) & (answer.gap <= tolerance.LEAST_ACCEPTABLE * end.rounding)
-    at_floor = is_final | end.search.at_floor
+    is_final, is_blurred = (
+        (levels.desired < 2 * rounding) & (answer.gap <= tolerance.LEAST_ACCEPTABLE * rounding)
+        for rounding in (end.near_rounding, end.rounding)
+    )
+    at_floor = is_final | is_blurred | end.search.at_floor
     solved = levels.accepts(answer.gap, at_floor & (not limits.is_trial))
     findings = Findings(fault, diverged=end.search.escaped & ~solved, solved=solved, at_floor=at_floor)
     evidence = [

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rfpjax.certify import tolerance
+from rfpjax.certify.gradient_error import least_favourable
 from rfpjax.certify.tolerance import LEAST_ACCEPTABLE, Tolerance
 from rfpjax.game import Game, Pair, Request
 from rfpjax.numerics import linalg
@@ -29,10 +31,15 @@ class Minorant(NamedTuple):
     point: Array
     gradient: Array
     depth: Array | int = 0
+    error: Array | None = None  # in the gradient
 
     def regret(self, linear_gap: LinearGap) -> Array:
         """A proven bound, before rounding. It is infinite if it is not known."""
-        bound = self.depth + linear_gap(self.gradient, self.point)
+        if self.error is None:
+            bound = self.depth + linear_gap(self.gradient, self.point)
+        else:
+            gaps = jax.vmap(linear_gap, (0, None))(least_favourable(self.gradient, self.error), self.point)
+            bound = self.depth + jnp.maximum(gaps[0], gaps[1])
         return jnp.where(jnp.isfinite(bound), jnp.maximum(bound, 0), jnp.inf)
 
 
@@ -96,7 +103,7 @@ def certify(
 
     `slip` is rounding in the proofs that the payoff's terms may not show. It never widens the tolerance. If the points
     may be `long`, the payoff is evaluated once more, in a way whose rounding does not grow with their length.
-    `far` (2,) is each player's `far_rounding`.
+    `far` (2,) is what each player's `gradient_error` may hide, if the bounds leave that out.
     """
     found = tolerance.measure(game, tolerance.probes(game, request, points))
     size = max(ROUNDING_ULPS, terms.LONG_SUM * max(map(len, points)) ** 0.5) * found.size[0]
@@ -112,15 +119,6 @@ def certify(
     answer = Answer.of(points, found.value[0], proofs, estimates + allowances, levels.desired)
     placed = game.X.meets_equalities(points[0]) & game.Y.meets_equalities(points[1])
     return Certificate(answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf)), levels, rounding), extremes
-
-
-def far_rounding(game: Game, points: Pair, seat: int, response: Array | None) -> Array:
-    """The allowance at a player's best response, as a gradient's rounding counts along the whole way there."""
-    if response is None:
-        return jnp.zeros((), game.dtype)
-    moved = (points[0], response) if seat else (response, points[1])
-    size = terms.carefully(game.payoff.code.jaxpr, game.payoff.data, moved)[1]
-    return jnp.where(jnp.isnan(size), jnp.inf, ROUNDING_ULPS * linalg.ulp(size) * size)
 
 
 def first_extremes(game: Game, probes: Pair) -> Array:

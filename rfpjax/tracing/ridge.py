@@ -26,6 +26,8 @@ class Ridge(NamedTuple):
     squares: tuple[Any, ...]  # the terms whose Hessian is constant and diagonal
     others: tuple[Any, ...]  # all the rest
     is_whole: bool  # the rest are affine in this player's point
+    straight: np.ndarray  # (n,) the coordinates that no curved one of the rest reads
+    linear: np.ndarray  # (n,) those of them that no square reads either
 
     def diagonal(self, data: Sequence[Any], points: Sequence[Array]) -> Array:
         """(n,) The Hessian of the squares, which is the same at any points."""
@@ -47,11 +49,26 @@ def ridge_of(code: Code, seat: int) -> Ridge:
     degrees = jaxprs.degrees(graph.jaxpr, [int(index == place) for index in range(count)])
     curved = [atom for atom in _terms(graph) if degrees[atom] > jaxprs.AFFINE and graph.seats(atom) == {seat}]
     squares = [atom for atom in curved if _is_quadratic(graph, atom, degrees)]
-    if squares:
-        reaches = separable.of_every_value(graph.jaxpr, {place: np.arange(graph.types[place].size)})
-        squares = [atom for atom in squares if reaches[atom].reach <= separable.Reach.SEPARABLE]
-    others = [atom for atom in _terms(graph) if atom not in squares]
-    return Ridge(graph, seat, tuple(squares), tuple(others), all(degrees[atom] <= jaxprs.AFFINE for atom in others))
+    size, bent = graph.types[place].size, [atom for atom in _terms(graph) if degrees[atom] > jaxprs.AFFINE]
+    reaches = separable.of_every_value(graph.jaxpr, {place: np.arange(size)}) if bent else {}
+    squares = [atom for atom in squares if reaches[atom].reach <= separable.Reach.SEPARABLE]
+    others, bent = ([atom for atom in atoms if atom not in squares] for atoms in (_terms(graph), bent))
+    straight, unsquared = (_unread(graph, atoms, reaches, size) for atoms in (bent, squares))
+    return Ridge(graph, seat, tuple(squares), tuple(others), not bent, straight, straight & unsquared)
+
+
+def _unread(graph: Graph, atoms: Sequence[Any], reaches: dict[Any, separable.Dependence], size: int) -> np.ndarray:
+    """(size,) The coordinates on which none of these values depends."""
+    pending, seen, unread = list(atoms), set(), np.ones(size, bool)
+    while pending:
+        if (atom := pending.pop()) in seen or not reaches[atom].reach:
+            continue
+        seen.add(atom)
+        if (coordinates := reaches[atom].coordinates) is None:
+            pending += variables(graph.maker(atom).invars)
+        else:
+            unread[coordinates[coordinates >= 0]] = False
+    return unread
 
 
 def _terms(graph: Graph) -> list[Any]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.numerics.compat import open_jaxpr
 from rfpjax.numerics.pytree import mapped
 from rfpjax.numerics.reductions import WHOLE, long_total
 from rfpjax.tracing import jaxprs, lapack
@@ -60,11 +61,23 @@ def carefully(jaxpr: Any, data: Sequence[Any], points: Sequence[Array]) -> Terms
     return _terms(_careful_step, jaxpr, data, points)
 
 
+def of_entries(code: Any, points: Sequence[Array]) -> Array:
+    """That size for each entry of a vector, which a closed jaxpr makes from the points."""
+
+    def step(equation: Any, operands: list[_Term]) -> list[_Term]:
+        # A coordinate is moved to a near origin exactly, but not once it has been scaled.
+        is_scaling = equation.primitive.name in ("mul", "div")
+        return [term._replace(bare=term.bare and not is_scaling) for term in _careful_step(equation, operands)]
+
+    found = _terms(step, code, [], points)
+    return jnp.maximum(found.size, jnp.abs(found.value))
+
+
 def _terms(step: Callable[..., list[_Term]], jaxpr: Any, data: Sequence[Any], points: Sequence[Array]) -> Terms:
     inputs = [_Term(value, None) for value in data]
     inputs += [_Term(point, jnp.abs(point), frozenset({index}), True) for index, point in enumerate(points)]
     (result,) = Interpreter(step, _constant)(jaxpr, inputs)
-    value = jnp.asarray(result.value, jaxpr.outvars[0].aval.dtype)
+    value = jnp.asarray(result.value, open_jaxpr(jaxpr).outvars[0].aval.dtype)
     return Terms(value, 0 * value, 0 * value) if result.size is None else Terms(value, result.size, result.smallest)
 
 

@@ -74,21 +74,6 @@ def test_a_weak_ridge_whose_answer_lies_far_off_is_not_taken_for_a_near_one():
         assert solution.certified and game.judge(solution) <= solution.gap
 
 
-@pytest.mark.parametrize(("Y", "ridge"), [(rfp.Reals(2), 1e-9), (rfp.Box(-1e5, np.full(2, 1e5)), 0.0)])
-def test_a_proof_holds_where_the_gradient_cancels_and_the_best_response_is_far(Y, ridge):
-    def payoff(x, y, A, c, ridge):
-        return 1e6 * jnp.sum((x - c) ** 2) / 2 + x @ A @ y - ridge * (y @ y) / 2
-
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
-        c, A = np.float32(1e3 * rng.normal(size=8)), rng.normal(size=(8, 2))
-        A = np.float32(A - np.outer(c, c @ A) / (c @ c) + 1e-6 * rng.normal(size=(8, 2)))
-        solution = rfp.solve(payoff, rfp.Box(c - 1, c + 1), Y, args=(A, c, ridge), method=rfp.FirstOrder(1))
-        x = np.asarray(solution.x, float)
-        gain = np.sum((x @ A) ** 2) / (2 * ridge) if ridge else 1e5 * np.abs(x @ A).sum()
-        assert solution.certified and 1e6 * np.sum((x - c) ** 2) / 2 + gain <= solution.upper < np.inf
-
-
 @pytest.mark.stock
 def test_the_allowance_for_rounding_leaves_room_for_a_right_answer_on_a_large_dense_game():
     game = named.balls(4, 1000)

@@ -94,6 +94,8 @@ def decrement(scaled: ScaledGame, seat: int, best: Iterate, steps: Array) -> Arr
         held = whole - metric * (unit - ahead)
         # Deep inside, what is held back is only the rounding in the step.
         held = jnp.where(jnp.abs(held) <= 2 * linalg.ulp(held) * (jnp.abs(whole) + metric * jnp.abs(unit)), 0, held)
+        if (is_linear := scaled.game.players[seat].ridge.linear).any():  # Only a wall can stop these.
+            held = jnp.where(is_linear, whole, held)
         held -= own.recession(held)
         gradient, linear = (whole - held) * lax.rsqrt(metric), own.linear_gap(held, scaled.held(seat, unit), multiplier)
 

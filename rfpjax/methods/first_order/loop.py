@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from rfpjax import watching
 from rfpjax.certify import checks, tolerance
-from rfpjax.certify.certificate import Certificate, certify, far_rounding, first_extremes
+from rfpjax.certify.certificate import Certificate, certify, first_extremes
 from rfpjax.certify.checks import Evidence
 from rfpjax.certify.lines import PROBE_SHARE, PROBES
 from rfpjax.certify.status import Findings, conclude
@@ -83,7 +83,7 @@ class _Outer(NamedTuple):
     trusts_ridge: Array  # (2,)
     history: History
     certificates: Array
-    far: Array  # (2,) the rounding at the players' best responses
+    far: Array  # (2,) what the errors in the gradients may hide
     going: Array
 
     @property
@@ -202,8 +202,7 @@ class Loop(NamedTuple):
         if self.request.eps is None and not (game.X.bounded and game.Y.bounded):
             seen = first_extremes(game, self.probes(units))
             extremes = jnp.stack([jnp.fmin(extremes[0], seen[0]), jnp.fmax(extremes[1], seen[1])])
-        responses = [regrets.far_response(self.scaled, seat, search.best) for seat in (0, 1)]
-        far = jnp.stack([far_rounding(game, points, *own) for own in enumerate(responses)])
+        far = jnp.stack([regrets.hidden(self.scaled, seat, search.best, found.least(trusts)[seat]) for seat in (0, 1)])
         certificate, extremes = certify(
             game, self.request, points, extremes, proofs, estimates, found.slip, is_long=True, far=far
         )
@@ -234,7 +233,8 @@ class Loop(NamedTuple):
             jnp.where(is_short, jnp.minimum(search.progress[1], allowed), 0),
             self.scaled._replace(margin=end.margin),
         )
-        finer = jnp.stack([endless.decrement(scaled, seat, search.best, steps[seat]) for seat in (0, 1)]) + rounding
+        finer = jnp.stack([endless.decrement(scaled, seat, search.best, steps[seat]) for seat in (0, 1)])
+        finer += jnp.maximum(rounding, end.far)
         certified = answer.certified & ~jnp.any(finer < answer.regrets)
         return end.certificate._replace(
             answer=answer._replace(regrets=jnp.fmin(answer.regrets, finer), certified=certified)

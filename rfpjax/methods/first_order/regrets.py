@@ -11,9 +11,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.certify import gradient_error
 from rfpjax.methods.first_order.scaled import Iterate, ScaledGame
 from rfpjax.numerics import linalg
 
@@ -59,20 +61,27 @@ def measure(scaled: ScaledGame, iterate: Iterate, sizes: Array) -> Regrets:
     return Regrets(proofs, by_ridge, by_reach, linalg.ulp(slip) * slip)
 
 
-def far_response(scaled: ScaledGame, seat: int, iterate: Iterate) -> Array | None:
-    """A point as far off as the best response of a player whom only a ridge or the set's walls hold back.
+def hidden(scaled: ScaledGame, seat: int, iterate: Iterate, regret: Array) -> Array:
+    """What an error e in the gradient may add to a player's `regret`.
 
-    Without a ridge, the least slope leads across the whole set, and rounding can hide it.
+    Where the ridge holds the player, that is at most D + 2 √(regret D), with D = Σ e² / 2M. Elsewhere the walls do.
     """
     own, player, ridge = scaled.projections[seat], scaled.game.players[seat], scaled.ridges[seat]
-    if not (len(ridge) and player.ridge.is_whole and (player.region.bounded or player.ridge.squares)):
-        return None
-    gradient, weights = scaled.gradient(seat, iterate.units), scaled.metrics[seat]
-    if player.region.bounded:
-        across = jnp.where(gradient > 0, 2 * own.radius, -2 * own.radius) * own.lengths
-        gradient, weights = jnp.where(ridge > 0, gradient, across), jnp.ones_like(ridge)
-    rates = 1 / own.metric(jnp.where(ridge > 0, ridge, weights))
-    return own.point(own.project(iterate.units[seat], gradient, rates, iterate.multipliers[seat])[0])
+    found = jnp.zeros_like(regret)
+    if not own.may_be_wide or (error := gradient_error.measure(player, scaled.points(iterate.units))) is None:
+        return found
+    error = jnp.abs(own.covector(error))
+    is_held = (ridge > 0) & (error <= 2 * ridge * own.lengths)
+    if player.ridge.squares:
+        squares = linalg.total(jnp.where(is_held, error * (error / ridge), 0)) / 2
+        found += squares + 2 * jnp.sqrt(squares) * jnp.sqrt(jnp.where(regret < jnp.inf, regret, 0))
+    if not own.is_free:
+        gradient, unit = scaled.gradient(seat, iterate.units), scaled.held(seat, iterate.units[seat])
+        gradient, error = gradient - own.recession(gradient), jnp.where(is_held | jnp.isinf(own.lengths), 0, error)
+        slopes = jnp.concatenate([gradient[None], gradient_error.least_favourable(gradient, error)])
+        gaps = jax.vmap(own.linear_gap, (0, None, None))(slopes, unit, iterate.multipliers[seat])
+        found += jnp.fmax(jnp.maximum(gaps[1], gaps[2]) - gaps[0], 0)
+    return found
 
 
 def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multiplier: Any, reach: Array) -> Array:
@@ -84,7 +93,7 @@ def _bounds(scaled: ScaledGame, seat: int, unit: Array, gradient: Array, multipl
         h = h if player.region.bounded else h - own.recession(h)
         rest = gradient - h
         squares = linalg.total(jnp.where(ridge > 0, rest * (rest / ridge), 0)) / 2
-        # For rounding in the gradient that is small beside it. Where its terms cancel, see `far_response`.
+        # For rounding in the gradient that is small beside it. Where its terms cancel, see `hidden`.
         squares *= 1 + FAR_ROUNDING * linalg.ulp(squares) ** 0.5
         return own.linear_gap(h, unit, multiplier), squares, jnp.where(ridge > 0, 0, rest)
 

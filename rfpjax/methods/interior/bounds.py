@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.certify import gradient_error
 from rfpjax.certify.certificate import Minorant
-from rfpjax.game import Pair
+from rfpjax.game import Game, Pair
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
 from rfpjax.methods.interior.direction import Direction
 from rfpjax.methods.interior.line_search import Step
-from rfpjax.methods.interior.problem import SIGNS, BarrierProblem
+from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Errors
 from rfpjax.numerics import linalg
 
 # A quadratic loss gains half of the decrement. The rest allows for curvature that fades along the way.
@@ -22,6 +23,8 @@ BEND_MARGIN = 2.0
 CURVED_SHARE = 0.5
 # A slack can be this many times the largest seen, or as many times as there are inequalities.
 UNSEEN_SLACK = 8
+# A residual under this many times the gradient's error is rounding.
+ROUNDING_ERRORS = 4
 
 
 def complementarity_gap(problem: BarrierProblem, step: Step) -> Array:
@@ -48,7 +51,20 @@ def _infeasibility(model: ConstraintModel, vector: Array, eq_multipliers: Array)
     return jnp.sum(jnp.abs(eq_multipliers) * (jnp.abs(model.primal_residual(vector)) + model.region.equalities().slack))
 
 
-def proofs(problem: BarrierProblem, step: Step) -> Array:
+def gradient_errors(game: Game, direction: Direction, step: Step, extents: Pair, rounding: Array) -> Errors:
+    """Along a coordinate with no end and no curvature, an estimate looks no further than the `rounding` allows for."""
+    problem, found = direction.kkt.problem, []
+    for player, model, bends, extent in zip(
+        game.players, problem.models, direction.kkt.hessian_diagonals, extents, strict=True
+    ):
+        if (error := gradient_error.measure(player, problem.points(step.point.vectors))) is not None:
+            error = jnp.where(model.free & (~model.unbounded | (bends > 0)), linalg.pad(error, model.size), 0)
+            error = gradient_error.beyond(error, jnp.where(model.unbounded, jnp.inf, extent), rounding)
+        found.append(error)
+    return found
+
+
+def proofs(problem: BarrierProblem, step: Step, errors: Errors) -> Array:
     """(2,) By weak duality: what the multipliers cost, and the most that the dual residual gains across the set.
 
     It is infinite for a set whose inequalities are not known to be concave, or that has no end where the gradient
@@ -60,14 +76,15 @@ def proofs(problem: BarrierProblem, step: Step) -> Array:
     ):
         vector, multipliers, slacks = point.vectors[seat], point.multipliers[seat], step.slacks[seat]
         bound, gap = jnp.full_like(step.length, jnp.inf), model.region.inequalities.enclosing_gap
+        error = errors[seat]
         if gap is not None:
-            bound = Minorant(vector, residual, multipliers.inner(slacks)).regret(gap)
+            bound = Minorant(vector, residual, multipliers.inner(slacks), error).regret(gap)
         if gap is not None and len(multipliers.bounds):
             # Where the enclosing set has the same bounds it knows them better, as it sees which one is far.
             only = jax.tree.map(jnp.zeros_like, multipliers)._replace(bounds=multipliers.bounds)
             rest = multipliers._replace(bounds=0 * multipliers.bounds).inner(slacks)
-            bound = jnp.minimum(bound, Minorant(vector, residual + model.push(vector, only), rest).regret(gap))
-        level = jnp.all(step.derivatives.gradients[seat] == 0)
+            bound = jnp.minimum(bound, Minorant(vector, residual + model.push(vector, only), rest, error).regret(gap))
+        level = jnp.all((step.derivatives.gradients[seat] == 0) & (error is None or error == 0))
         found.append(jnp.where(level, 0, bound + _infeasibility(model, vector, point.eq_multipliers[seat])))
     # A point that is off its equalities may have gained by it, so its rival's best response bounds the value less well.
     primal_residuals = [
@@ -139,13 +156,16 @@ def estimates(
         before = direction.kkt.residuals[seat]
         left = before + direction.hessian_products[seat] + linalg.dot(move.eq_multipliers, model.A_eq)
         left = jnp.where(model.free, left - model.push(scaling.vector, change.multipliers), 0)
-        unbalanced = jnp.sum(jnp.abs(jnp.stack([left, before])) * (x, y)[seat], 1).min()
-        infeasible = _infeasibility(model, scaling.vector, direction.start.eq_multipliers[seat] + move.eq_multipliers)
-        found.append(
-            jnp.maximum(cost, 0)
-            + BEND_MARGIN * jnp.abs(jnp.sum(move.vector * direction.hessian_products[seat]))
-            + unbalanced
-            + infeasible
-        )
+        error = direction.kkt.errors[seat]
+        across = jnp.sum(jnp.abs(jnp.stack([left, before, *([] if error is None else [error])])) * (x, y)[seat], 1)
+        gain = jnp.abs(jnp.sum(move.vector * direction.hessian_products[seat]))
+        regret = jnp.maximum(cost, 0) + BEND_MARGIN * gain + jnp.minimum(across[0], across[1])
+        if error is not None:
+            # In a wide set, the step that rounding alone asks for goes far past the walls.
+            is_rounding = (across[1] < ROUNDING_ERRORS * across[2]) & ~model.unbounded.any()
+            plain = scaling.multipliers.inner(step.slacks[seat]) + BEND_MARGIN * across[1]
+            regret = jnp.where(is_rounding, jnp.fmin(regret, plain), regret)
+        multipliers = direction.start.eq_multipliers[seat] + move.eq_multipliers
+        found.append(regret + _infeasibility(model, scaling.vector, multipliers))
     estimate = jnp.stack(found) + _kinks(problem, step, direction.kink_changes) + _cancelling(problem, step, (x, y))
     return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)

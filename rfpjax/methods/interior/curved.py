@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.certify import gradient_error
 from rfpjax.certify.certificate import Certificate, certify
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Run
@@ -84,10 +85,11 @@ def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[Sta
 
     seen = jax.tree.map(jnp.maximum, state.seen, step.slacks)
     reaches = [regularisation.NEIGHBOURHOOD * size for size in _sizes(problem, state)]
-    proofs = bounds.proofs(problem, step)
+    rounding = state.certificate.rounding
+    errors = bounds.gradient_errors(game, direction, step, setup.extents, rounding)
+    proofs = bounds.proofs(problem, step, errors)
     estimates = bounds.estimates(direction, step, seen, setup.extents, reaches)
     # An unresolved player may gain as much as all the payoff's terms, which is the most that a loss can fall.
-    rounding = state.certificate.rounding
     estimates = jnp.where(moving, jnp.inf, estimates + state.unresolved * rounding / linalg.ulp(rounding))
     points = problem.points(step.point.vectors)
     certificate, extremes = certify(game, request, points, state.extremes, proofs, estimates)
@@ -99,6 +101,7 @@ def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[Sta
         point=step.point,
         certificate=certificate,
         gradients=step.derivatives.gradients,
+        errors=errors,
         seen=seen,
         extremes=extremes,
         distance=distance,
@@ -123,7 +126,8 @@ def direction_of(request: Request, problem: BarrierProblem, state: State, target
     least = 0 if request.temperature is None else request.temperature
     mus = jnp.maximum(state.mu, least), jnp.maximum(target, least)
     spans = [(state.mu * unit, target * unit) for unit in state.units]
-    return Direction.of(problem, state.point, mus, spans, proximals_of(problem, state, target, moving), moving)
+    proximals = proximals_of(problem, state, target, moving)
+    return Direction.of(problem, state.point, mus, spans, proximals, moving, state.errors)
 
 
 def proximals_of(problem: BarrierProblem, state: State, target: Array, moving: Array) -> list[Proximal | None]:
@@ -150,6 +154,7 @@ def _first(game: Game, request: Request, setup: Setup, placed: InitialPoint) -> 
         target=jnp.maximum(mu_rule.FIRST_SIGMA * mu, mu_rule.least_mu(request, setup)),
         units=placed.units,
         gradients=placed.gradients,
+        errors=[0 * v if gradient_error.counts(p) else None for p, v in zip(game.players, point.vectors, strict=True)],
         last_steps=jax.tree.map(jnp.zeros_like, point.vectors),
         decrement=jnp.full_like(mu, jnp.inf),
         unresolved=jnp.zeros(2, bool),

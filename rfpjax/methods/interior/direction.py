@@ -11,8 +11,8 @@ from jax import Array
 
 from rfpjax.game import Pair
 from rfpjax.methods.interior.kink_multipliers import Local, Norm
-from rfpjax.methods.interior.kkt import KKTSystem, Unknowns
-from rfpjax.methods.interior.problem import BarrierProblem, Iterate
+from rfpjax.methods.interior.kkt import KKTSystem, Unknowns, steepest
+from rfpjax.methods.interior.problem import BarrierProblem, Errors, Iterate
 from rfpjax.methods.interior.regularisation import Proximal
 from rfpjax.methods.interior.scaling import Change, Scaling
 from rfpjax.numerics import lu
@@ -42,10 +42,12 @@ class Direction(NamedTuple):
         spans: Sequence[Pair],
         proximals: Sequence[Proximal | None],
         moving: Array,
+        errors: Errors,
     ) -> Direction:
         """From the path at `mus[0]` to the path at `mus[1]`, while each kink's width goes across its span.
 
-        Unless `moving`, it is instead each player's step towards its own best response, at the present products.
+        Unless `moving`, it is instead each player's step towards its own best response, at the present products, with
+        the `errors` added to its residual.
         """
         scalings = tuple(Scaling.at(*parts, mus[0]) for parts in zip(problem.models, *point[:2], strict=True))
         problem = problem._replace(models=(scalings[0].model, scalings[1].model))
@@ -56,7 +58,7 @@ class Direction(NamedTuple):
         locals_ = problem.payoff.at(point.kinks, pieces)
         widths = [jnp.where(moving, span[1], local.width) for local, span in zip(locals_, spans, strict=True)]
 
-        kkt = KKTSystem.at(problem, point, scalings, widths, proximals, moving)
+        kkt = KKTSystem.at(problem, point, scalings, widths, proximals, moving, errors)
         complementarity = joined((part.complementarity for part in (*scalings, *locals_)), mus[0].dtype)
         targets = [*(scaling.targets(mus[1]) for scaling in scalings), *(width.ravel() for width in widths)]
 
@@ -146,7 +148,7 @@ def _move(
     widths = [target.reshape(local.width.shape) for target, local in zip(targets[2:], locals_, strict=True)]
     if widths:
         derivatives = problem.derivatives(point.vectors, point.kinks, widths)
-        residuals = problem.residuals(point, derivatives)
+        residuals = steepest(problem.residuals(point, derivatives), kkt.errors)
     asks = [scaling.asks(target, moving) for scaling, target in zip(scalings, targets, strict=False)]
     rights = [
         Unknowns(

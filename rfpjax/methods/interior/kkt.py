@@ -20,10 +20,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from rfpjax.certify import gradient_error
 from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConstraintModel
 from rfpjax.methods.interior.kink_rows import KinkRows
-from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Iterate, seated
+from rfpjax.methods.interior.problem import SIGNS, BarrierProblem, Errors, Iterate, seated
 from rfpjax.methods.interior.regularisation import Proximal
 from rfpjax.methods.interior.scaling import Scaling
 from rfpjax.methods.interior.smoothing import Derivatives
@@ -50,6 +51,7 @@ class KKTSystem(NamedTuple):
     kink_rows: tuple[KinkRows, ...]  # the rest of them
     hessian_diagonals: Sequence[Array]  # the diagonal of both together
     deltas: Sequence[Array | int]
+    errors: Errors  # that the residuals hold
 
     @staticmethod
     def at(
@@ -59,8 +61,9 @@ class KKTSystem(NamedTuple):
         widths: Sequence[Array] | None,
         proximals: Sequence[Proximal | None],
         coupled: Array,
+        errors: Errors = (None, None),
     ) -> KKTSystem:
-        """Unless `coupled`, each player's rival stands still."""
+        """Unless `coupled`, each player's rival stands still, and the `errors` in its gradient count."""
         derivatives = problem.derivatives(point.vectors, point.kinks, widths)
         kink_rows = tuple(KinkRows.at(problem, point, derivatives, seat) for seat in (0, 1))
 
@@ -90,7 +93,8 @@ class KKTSystem(NamedTuple):
             (curvature if curvature.ndim == 1 else jnp.diagonal(curvature)) + (own.normals**2).sum(0)
             for curvature, own in zip(curvatures, kink_rows, strict=True)
         ]
-        left = problem.residuals(point, derivatives)
+        errors = jax.tree.map(lambda error: jnp.where(coupled, 0, error), errors)
+        left = steepest(problem.residuals(point, derivatives), errors)
         parts = zip(proximals, hessian_diagonals, left, strict=True)
         deltas = [0 if proximal is None else proximal.diagonal(h, g, coupled) for proximal, h, g in parts]
         diagonals = [
@@ -100,7 +104,7 @@ class KKTSystem(NamedTuple):
         assemble = _dense if large is None else _eliminated
         normals = [jnp.concatenate([c.normals, own.normals]) for c, own in zip(scalings, kink_rows, strict=True)]
         system = assemble(problem, normals, curvatures, diagonals, cross)
-        return KKTSystem(problem, system, derivatives, left, curvatures, kink_rows, hessian_diagonals, deltas)
+        return KKTSystem(problem, system, derivatives, left, curvatures, kink_rows, hessian_diagonals, deltas, errors)
 
     def solve(self, rights: Sequence[Unknowns], divide: Callable[[Array], Array]) -> list[Unknowns]:
         """Each player's unknowns, from its right sides. `divide` divides by the assembled matrix."""
@@ -134,6 +138,11 @@ class KKTSystem(NamedTuple):
         smooth = curvature * move.vector if curvature.ndim == 1 else linalg.dot(move.vector, curvature)
         smooth += self.deltas[seat] * move.vector
         return smooth + linalg.dot(self.split(seat, move.rows)[1], normals) if len(normals) else smooth
+
+
+def steepest(residuals: Pair, errors: Errors) -> Pair:
+    x, y = (r if e is None else gradient_error.steepest(r, e) for r, e in zip(residuals, errors, strict=True))
+    return x, y
 
 
 def _unused(model: ConstraintModel) -> Array:

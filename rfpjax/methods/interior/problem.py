@@ -18,6 +18,8 @@ from rfpjax.tracing.rewrites import in_forward_mode
 
 # x's loss is the payoff, and y's is minus the payoff.
 SIGNS = (1, -1)
+# The rounding in each player's gradient that the bounds must count, or None.
+Errors = Sequence[Array | None]
 
 
 class Iterate(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from rfpjax.certify.certificate import Certificate
 from rfpjax.game import Pair
 from rfpjax.methods.interior.constraints import ConeVector
-from rfpjax.methods.interior.problem import Iterate
+from rfpjax.methods.interior.problem import Errors, Iterate
 
 # A solve ends after this many steps that rounding has made useless.
 PATIENCE = 8
@@ -22,6 +22,7 @@ class State(NamedTuple):
     target: Array  # mu for the next step
     units: tuple[Array, ...]  # each kink's width for a mu of 1
     gradients: Pair
+    errors: Errors  # in them
     last_steps: Pair  # the last whole Newton step
     decrement: Array  # of the last step
     unresolved: Array  # (2,) it led a player where rounding hides the curvature

@@ -1,16 +1,8 @@
 import gc
-import importlib.metadata
 import os
 import tempfile
 from pathlib import Path
 
-# Compiling is nearly all of the tests' time. Less optimisation halves it, and a cache shares it between workers.
-FLAGS = "--xla_backend_optimization_level=1"
-if importlib.metadata.version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-# The proofs depend on the order of XLA's sums, so the tests marked `stock` also run as users compile them.
-STOCK = bool(os.environ.get("RFPJAX_STOCK_FLAGS"))
-os.environ.setdefault("XLA_FLAGS", "" if STOCK else FLAGS)
 # Idle LAPACK threads spin, and take the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 CACHE = tempfile.TemporaryDirectory(prefix="rfpjax-tests-")
@@ -20,7 +12,15 @@ import hypothesis  # noqa: E402
 import jax.export  # noqa: E402, F401  JAX 0.7.2 does not import it by itself.
 import pytest  # noqa: E402
 
-from rfpjax.numerics.compat import enable_x64  # noqa: E402
+from rfpjax.numerics.compat import QUICK_COMPILE, enable_x64  # noqa: E402
+
+# Compiling is nearly all of the tests' time. Less optimisation halves it, and the cache shares it between workers.
+FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILE.items())
+if "xla_cpu_use_fusion_emitters" in QUICK_COMPILE:
+    FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
+# The proofs depend on the order of XLA's sums, so the tests marked `stock` also run as users compile them.
+STOCK = bool(os.environ.get("RFPJAX_STOCK_FLAGS"))
+os.environ.setdefault("XLA_FLAGS", "" if STOCK else FLAGS)
 
 hypothesis.settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=40)
 hypothesis.settings.load_profile("quick")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
+import jaxlib
 from jax import lax
 from jax.extend.core import Jaxpr
 
@@ -22,6 +23,10 @@ enable_x64: Callable[..., AbstractContextManager[Any]] = _find("enable_x64", "ja
 jaxprs_in_params: Callable[[Mapping[str, Any]], Iterator[Any]] = _find(
     "jaxprs_in_params", "jax.extend.core", "jax.core"
 )
+# XLA's options for a CPU program that is worth little optimising. They halve its compiling, or less from jaxlib 0.11.
+QUICK_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 11):
+    QUICK_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
 def open_jaxpr(code: Any) -> Any:

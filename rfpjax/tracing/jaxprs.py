@@ -142,6 +142,12 @@ def every_equation(jaxpr: Any) -> Iterator[Any]:
             yield from every_equation(inner)
 
 
+def largest_array(jaxpr: Any) -> int:
+    """The most entries in an array that it reads or makes."""
+    atoms = (atom for equation in every_equation(jaxpr) for atom in (*equation.invars, *equation.outvars))
+    return max((getattr(atom.aval, "size", 0) for atom in atoms), default=0)
+
+
 def uses(jaxpr: Any, operations: set[str]) -> bool:
     return any(equation.primitive.name in operations for equation in every_equation(jaxpr))
 

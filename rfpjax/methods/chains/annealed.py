@@ -107,6 +107,7 @@ class Annealed(RoundMethod):
     """
 
     max_rounds: int | None = None
+    is_brief = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -19,18 +20,22 @@ from rfpjax.methods.base import Run
 from rfpjax.methods.chains.ensemble import Match
 from rfpjax.methods.chains.method import ChainMethod
 from rfpjax.solution import RUNNING, Solution, Status
-from rfpjax.tracing import lapack, programs
+from rfpjax.tracing import jaxprs, lapack, programs
 from rfpjax.watching import Watch, describe
 
 # Seconds in a stint, after which the host shows progress and can be interrupted.
 STINT = 0.5
 # Cold rounds can be slower than warm ones, so a stint is at most this many times the checks that set the pace.
 FORESIGHT = 4
+# Optimising gains about a tenth up to so many coordinates, chains, and entries in an array of the user's functions.
+TINY_POINT, TINY_CLOUD, TINY_ARRAY = 4, 64, 32
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RoundMethod(ChainMethod):
     """A method whose state has an `ensemble` and a `referee`."""
+
+    is_brief = False  # it solves a tiny game in milliseconds, so that compiling is nearly all of the wait
 
     def begin(self, match: Match, request: Request) -> Any:
         """The state before the first round."""
@@ -96,7 +101,15 @@ class _Pace:
 _paces: WeakKeyDictionary[Any, _Pace] = WeakKeyDictionary()
 
 
-@programs.jit
+def _is_tiny(method: RoundMethod, game: Game, _: Request) -> bool:
+    match = method.match(game)
+    if not method.is_brief or match.size > TINY_POINT or match.sampler.chains > TINY_CLOUD:
+        return False
+    tests = jax.make_jaxpr(lambda *regions: [region.inside(region.start) for region in regions])(game.X, game.Y)
+    return max(map(jaxprs.largest_array, (game.payoff.code.jaxpr, tests))) <= TINY_ARRAY
+
+
+@functools.partial(programs.jit, is_tiny=_is_tiny)
 def _stage(method: RoundMethod, game: Game, request: Request, stage: Partial) -> Any:
     match = method.match(game)  # It refuses a set that has no test to search for LAPACK.
     results = lapack.in_order(lambda stage: stage(method, match, request), game.calls_lapack)(stage)

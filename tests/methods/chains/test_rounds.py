@@ -96,3 +96,18 @@ def test_each_stage_compiles_once_whether_or_not_the_arrays_are_pinned(place, si
         solution = rfp.solve(payoff, region, region, args=(matrix,), eps=1e-4, method=rfp.Annealed())
     assert solution.converged and abs(solution.value - 1 / size) <= 1e-4
     assert [message.startswith("Compiling jit(_stage)") for message in caplog.messages].count(True) == 3
+
+
+@pytest.mark.parametrize(
+    ("size", "rows", "flags", "is_quick"),
+    [(3, 3, "", True), (5, 3, "", False), (3, 50, "", False), (3, 3, "--xla_backend_optimization_level=1", False)],
+)
+def test_only_a_tiny_game_is_compiled_quickly_and_the_users_flags_hold(monkeypatch, size, rows, flags, is_quick):
+    options, jit, data = [], jax.jit, np.eye(rows, size, dtype=np.float32)
+    jax.devices()  # XLA has now read its flags.
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    monkeypatch.setattr(kept, "_kept", type(kept._kept)())
+    monkeypatch.setattr(jax, "jit", lambda *args, **kw: options.append(kw.get("compiler_options")) or jit(*args, **kw))
+    solution = rfp.solve(lambda x, y: jnp.sum((data @ x - 2) ** 2) - y @ y, rfp.Box(0, np.ones(size)), rfp.Simplex(2))
+    assert solution.converged and solution.lower <= 3 + 4 * (rows - 3) - 0.5 <= solution.upper
+    assert any("xla_backend_optimization_level" in (own or {}) for own in options) == is_quick

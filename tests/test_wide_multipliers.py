@@ -1,5 +1,6 @@
 """Multipliers that may go far beyond the answer, so that the rounding in their gradient counts for more than eps."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -83,3 +84,21 @@ def test_a_bound_holds_where_the_terms_of_the_gradient_are_far_larger_than_the_r
         x = np.asarray(solution.x, float)
         gain = np.sum((x @ A) ** 2) / (2 * ridge) if ridge else 1e5 * np.abs(x @ A).sum()
         assert 1e6 * np.sum((x - c) ** 2) / 2 + gain <= solution.upper < np.inf
+
+
+@pytest.mark.parametrize(("method", "least", "misses"), [(None, 0.0, 0), (rfp.FirstOrder(), -WIDE, 2)])
+def test_a_layer_with_wide_multipliers_converges_and_gives_their_shadow_prices(method, least, misses):
+    def value(b, A, c):
+        solution = rfp.solve(lagrangian, X, rfp.Box(least, np.full(2, WIDE)), args=(A, b, c), method=method)
+        return solution.value, solution.converged
+
+    step = jax.jit(jax.value_and_grad(value, has_aux=True))
+    for seed in SEEDS:
+        A, _, c = draw(seed)
+        prices, best = np.float32([1, 2]), np.tanh(c)
+        (found, converged), gradient = step(A @ best, A, best + prices @ A)
+        misses -= not converged
+        if converged:
+            assert found == pytest.approx(np.sum((prices @ A) ** 2) / 2, rel=1e-4)
+            np.testing.assert_allclose(gradient, -prices, rtol=1e-2)
+    assert misses >= 0

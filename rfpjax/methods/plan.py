@@ -12,7 +12,7 @@ from rfpjax.methods.chains.annealed import Annealed
 from rfpjax.methods.crossover import Crossover
 from rfpjax.methods.cutting_plane.method import CuttingPlane
 from rfpjax.methods.double_oracle import DoubleOracle
-from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, has_projection
+from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, has_projection, may_be_wide
 from rfpjax.methods.interior import routes
 from rfpjax.methods.interior.method import Barrier, SmoothBarrier
 from rfpjax.methods.linear_program import LinearProgram
@@ -80,6 +80,8 @@ def _is_a_layer(game: Game) -> bool:
     is_coupled = all(player.region.span and player.region.layout.size > 1 for player in game.players)
     # A projection that is read from an Oracle can prove wrong as it runs.
     is_known = all(region.bounded and region.inequalities.concave for region in (game.X, game.Y))
+    # The box of a Lagrangian's multipliers can prove too wide for the steps.
+    is_known &= not (is_coupled and any(p.ridge.linear.any() and may_be_wide(p.region) for p in game.players))
     is_small = max(game.X.span, game.Y.span) <= SMALL
     return is_known and len(curved) <= 1 and (is_small or not (curved or is_coupled)) and not routes.is_flat(game)
 

@@ -96,10 +96,15 @@ class _Outer(NamedTuple):
         allowances = jnp.maximum(self.near_rounding, self.far)
         return (allowances[0] + allowances[1]) / 2
 
+    def near_gap(self, regrets: Array) -> Array:
+        """The part of the regrets (2,) that far rounding cannot explain."""
+        return packing.summed(jnp.maximum(regrets - tolerance.LEAST_DESIRED * self.far, 0))
+
     @property
     def target(self) -> Array:
-        """For the sum of the regrets."""
-        return jnp.maximum(FINAL_SHARE * (self.certificate.tolerance.desired - 2 * self.rounding), self.rounding / 2)
+        """For the sum of the regrets. Where far rounding leaves nothing of eps, the point can still be made exact."""
+        left = self.certificate.tolerance.desired - 2 * self.rounding
+        return jnp.maximum(FINAL_SHARE * left, self.near_rounding / 2)
 
 
 class Loop(NamedTuple):
@@ -166,7 +171,7 @@ class Loop(NamedTuple):
             for pair in (jax.tree.map(jnp.subtract, units, old.best.units), units)
         )
         is_still = jnp.all(moved <= STILL_ULPS * linalg.ulp(size) * size)
-        at_floor = is_still | (kept.gap(trust) <= tolerance.LEAST_ACCEPTABLE * outer.rounding)
+        at_floor = is_still | (outer.near_gap(kept.least(trust)) <= tolerance.LEAST_ACCEPTABLE * outer.near_rounding)
         factor, more = select(at_floor, jnp.array(AT_FLOOR, steps.dtype), jnp.array(STALLED, steps.dtype))
         stalled = steps > factor * progress[1] + more
         # Beyond this, the squares of lengths would soon leave the dtype's range.
@@ -300,7 +305,11 @@ def run(game: Game, request: Request, steps: Steps, limits: Limits, only_couplin
         for rounding in (end.near_rounding, end.rounding)
     )
     at_floor = is_final | is_blurred | end.search.at_floor
-    solved = levels.accepts(answer.gap, at_floor & (not limits.is_trial))
+    if request.eps is None and game.X.bounded and game.Y.bounded:
+        is_exact = end.near_gap(answer.regrets) <= levels.acceptable
+        widest = tolerance.loosest(request, jnp.where(is_exact, end.extremes[1] - end.extremes[0], 0))
+        certificate = certificate._replace(tolerance=levels._replace(acceptable=jnp.fmax(levels.acceptable, widest)))
+    solved = certificate.tolerance.accepts(answer.gap, at_floor & (not limits.is_trial))
     findings = Findings(fault, diverged=end.search.escaped & ~solved, solved=solved, at_floor=at_floor)
     evidence = [
         Evidence(own, needs_chords=not player.ridge.is_whole, uses_gradients=not player.ridge.is_whole)

@@ -108,6 +108,11 @@ def has_projection(region: ConvexSet) -> bool:
     return region.projection() is not None
 
 
+@by_shape
+def may_be_wide(region: ConvexSet) -> bool:
+    return (own := region.projection()) is None or own.may_be_wide
+
+
 def _obstacle(game: Game) -> str | None:
     if game.payoff.code.confined:
         return "FirstOrder cannot take a payoff with a while_loop or a callback."

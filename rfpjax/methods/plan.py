@@ -81,7 +81,8 @@ def _is_a_layer(game: Game) -> bool:
     # A projection that is read from an Oracle can prove wrong as it runs.
     is_known = all(region.bounded and region.inequalities.concave for region in (game.X, game.Y))
     # The box of a Lagrangian's multipliers can prove too wide for the steps.
-    is_known &= not (is_coupled and any(p.ridge.linear.any() and may_be_wide(p.region) for p in game.players))
+    if game.X.span and game.Y.span:
+        is_known &= not any(player.ridge.linear.any() and may_be_wide(player.region) for player in game.players)
     is_small = max(game.X.span, game.Y.span) <= SMALL
     return is_known and len(curved) <= 1 and (is_small or not (curved or is_coupled)) and not routes.is_flat(game)
 

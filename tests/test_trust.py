@@ -155,7 +155,10 @@ def test_the_chains_look_again_at_a_hint_of_concavity_and_charge_it_if_it_is_sli
 
 def test_a_rule_is_tested_only_for_the_player_whose_point_it_acts_on():
     point = jnp.ones(3)
-    for payoff, seat in ((lambda x, y: jax.nn.logsumexp(x) - y @ y, 0), (lambda x, y: x @ jax.lax.stop_gradient(y), 1)):
+    for payoff, seat in (
+        (lambda x, y: jax.nn.relu(x).sum() - y @ y, 0),
+        (lambda x, y: x @ jax.lax.stop_gradient(y), 1),
+    ):
         losses = functools.partial(payoff, y=point), functools.partial(payoff, point)
         assert [without_rules(loss, point) is not None for loss in losses] == [seat == 0, seat == 1]
 

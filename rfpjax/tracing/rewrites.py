@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +22,8 @@ T = TypeVar("T")
 # With these, JAX's derivative is whatever the author said that it is.
 REVERSE_RULES = {"custom_vjp_call"}
 RULES = {"stop_gradient", "custom_jvp_call", *REVERSE_RULES}
+# JAX's functions whose only rule is for a shift that cancels, so that it needs no test.
+SHIFTED = {"logsumexp", "_logsumexp_impl", "log_softmax", "softmax", "_softmax_deprecated"}
 PLACING, SHARDINGS = {"pvary", "reshard", "mesh_cast"}, ("sharding", "out_sharding")
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
@@ -47,9 +50,15 @@ def without_rules(function: Callable[[Array], Array], example: Array) -> Callabl
 
     known = jaxprs.degrees(closed, [jaxprs.AFFINE])
     varying = (e for e in closed.eqns if closed.effects or any(jaxprs.degree_of(atom, known) for atom in e.invars))
-    if not any(jaxprs.involves(equation, RULES) for equation in varying):
+    inner = jaxprs.every_equation(open_jaxpr(closed).replace(eqns=list(varying)))
+    if not any(equation.primitive.name in RULES and not _is_jaxs_shift(equation) for equation in inner):
         return None
     return lambda point: _run(Interpreter(step, enters=enters), closed, [point])[0]
+
+
+def _is_jaxs_shift(equation: Any) -> bool:
+    frames, home = getattr(equation.source_info.traceback, "frames", ()), Path(jax.__file__).parent
+    return any(frame.function_name in SHIFTED and Path(frame.file_name).is_relative_to(home) for frame in frames)
 
 
 def in_forward_mode(function: Callable[..., T], code: Any) -> Callable[..., T]:

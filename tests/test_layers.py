@@ -117,13 +117,13 @@ def test_under_jit_a_fallback_is_compiled_only_for_a_reason(loss, names):
 def test_the_chains_keep_a_plain_small_game_and_a_temperature():
     disc = rfp.Ball(np.zeros(2), 1)
 
-    def names(scale, **options):
-        solve = lambda scale: rfp.solve(lambda x, y: scale * x @ y + x @ x, disc, disc, **options)
+    def names(scale, Y, **options):
+        solve = lambda scale: rfp.solve(lambda x, y: scale * x @ y + x @ x, disc, Y, **options)
         return solve(scale).method, jax.jvp(solve, (scale,), (scale,))[0].method
 
-    found = []
-    jax.eval_shape(lambda scale: found.extend([names(scale), names(scale, temperature=1.0)]), 1.0)
-    assert found == [("Annealed", "FirstOrder"), ("Annealed", "Annealed")]
+    found, cases = [], [(rfp.Simplex(2), None), (disc, None), (disc, 1.0)]
+    jax.eval_shape(lambda scale: found.extend(names(scale, Y, temperature=t) for Y, t in cases), 1.0)
+    assert found == [("Annealed", "FirstOrder"), ("Annealed", "Barrier"), ("Annealed", "Annealed")]
 
 
 @pytest.mark.parametrize("method", [rfp.Annealed(), rfp.Barrier(), rfp.FirstOrder(), None], ids=str)

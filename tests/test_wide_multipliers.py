@@ -84,6 +84,7 @@ def test_a_bound_holds_where_the_terms_of_the_gradient_are_far_larger_than_the_r
         x = np.asarray(solution.x, float)
         gain = np.sum((x @ A) ** 2) / (2 * ridge) if ridge else 1e5 * np.abs(x @ A).sum()
         assert 1e6 * np.sum((x - c) ** 2) / 2 + gain <= solution.upper < np.inf
+        assert solution.certified or method == rfp.Annealed()
 
 
 @pytest.mark.parametrize(("method", "least", "misses"), [(None, 0.0, 0), (rfp.FirstOrder(), -WIDE, 2)])

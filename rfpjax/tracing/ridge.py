@@ -47,12 +47,12 @@ def ridge_of(code: Code, seat: int) -> Ridge:
     count = len(graph.jaxpr.invars)
     place = count - code.points + seat
     degrees = jaxprs.degrees(graph.jaxpr, [int(index == place) for index in range(count)])
-    curved = [atom for atom in _terms(graph) if degrees[atom] > jaxprs.AFFINE and graph.seats(atom) == {seat}]
-    squares = [atom for atom in curved if _is_quadratic(graph, atom, degrees)]
-    size, bent = graph.types[place].size, [atom for atom in _terms(graph) if degrees[atom] > jaxprs.AFFINE]
-    reaches = separable.of_every_value(graph.jaxpr, {place: np.arange(size)}) if bent else {}
+    terms, size = _terms(graph), graph.types[place].size
+    curved = [atom for atom in terms if degrees[atom] > jaxprs.AFFINE]
+    reaches = separable.of_every_value(graph.jaxpr, {place: np.arange(size)}) if curved else {}
+    squares = [atom for atom in curved if graph.seats(atom) == {seat} and _is_quadratic(graph, atom, degrees)]
     squares = [atom for atom in squares if reaches[atom].reach <= separable.Reach.SEPARABLE]
-    others, bent = ([atom for atom in atoms if atom not in squares] for atoms in (_terms(graph), bent))
+    others, bent = ([atom for atom in atoms if atom not in squares] for atoms in (terms, curved))
     straight, unsquared = (_unread(graph, atoms, reaches, size) for atoms in (bent, squares))
     return Ridge(graph, seat, tuple(squares), tuple(others), not bent, straight, straight & unsquared)
 

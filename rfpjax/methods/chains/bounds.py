@@ -148,14 +148,12 @@ def read(match: Match, beta: Array, seen: Observation, terms: Array, payoff_rang
     # Rounding in the loss's slope is the same for all chains, so they cannot show it. It costs as far as they spread.
     rounding = ulp * jnp.fmin(TERM_ULPS * terms, payoff_range * jnp.minimum(CLOUD_WIDTH * top.width, 1))
     # A loss that is the same everywhere has no noise, but its slope may have rounded to 0.
-    exact = (proof == 0) & (spread == 0)
-    margin = jnp.where(exact, 0, ROUNDING_MARGIN * noise) + rounding
+    own_noise = jnp.where((proof == 0) & (spread == 0), 0, noise)
     # Far from the origin the terms can be much larger than the range.
-    margin = jnp.fmax(margin, jnp.where(payoff_range > 0, ulp * terms, 0))
+    margin = jnp.fmax(ROUNDING_MARGIN * own_noise + rounding, jnp.where(payoff_range > 0, ulp * terms, 0))
     bent = top.bulge > CONVEXITY_MARGIN * (noise + grain + ulp * payoff_range)
     flaws = bent.astype(noise.dtype) + ((sums.dents >= 2) & (seen.blur < SHARP))
-    estimate, noise = jnp.maximum(estimate, witnessed), jnp.where(exact, 0, noise)
-    return RegretBounds(estimate + margin, proof + margin, spread, noise, margin, flaws)
+    return RegretBounds(jnp.maximum(estimate, witnessed) + margin, proof + margin, spread, own_noise, margin, flaws)
 
 
 def _opposite(values: Array) -> Array:

@@ -57,7 +57,7 @@ class Search:
         self.bodies = [Body(region, game.dtype, clock, random) for region in (game.X, game.Y)]
         self.walls, self.field = [Walls(body) for body in self.bodies], Field(self.payoff, self.bodies)
         self.budget, self.steps = Budget(request.eps, dtype), 0
-        self.linear = [player.ridge.linear for player in game.players] if dtype.itemsize < 8 else None
+        self.linear = [player.ridge.linear for player in game.players] if dtype.itemsize < 8 else []
         self.history: list[tuple[int, float, float]] = []
         self.best: Certificate | None = None
         self.result: Result | None = None  # the best answer that has been audited
@@ -204,18 +204,18 @@ class Search:
             inside = (own for own in tries if body.inside(own[None].astype(float))[0] and self.passes(seat, own))
             points[seat] = next(inside, body.start).astype(float)
             slips[1 - seat] = np.max(normals[seat] @ np.abs(points[seat] - exact), initial=0)
-        if self.linear is not None and self.payoff.has_gradients:
-            slips = np.maximum(slips, self._tilts(self.linear, points, split(self.bodies, found.point)))
+        if self.payoff.has_gradients and any(own.any() for own in self.linear):
+            slips = np.maximum(slips, self._tilts(points, split(self.bodies, found.point)))
         value = float(self.payoff.losses(0, *points)[0])
         regrets = (slips + [value - found.lower, found.upper - value]) * [body.dimension > 0 for body in self.bodies]
         return Result(points, value, regrets, self._tolerance(points, value))
 
-    def _tilts(self, linear: list[np.ndarray], points: list[np.ndarray], exact: list[np.ndarray]) -> list[float]:
+    def _tilts(self, points: list[np.ndarray], exact: list[np.ndarray]) -> list[float]:
         """What rounding the rival's point gives each player across its set, where its loss is `linear`."""
         found = []
         for seat, (body, after) in enumerate(zip(self.bodies, self.payoff.gradients(*points), strict=True)):
             before = self.payoff.gradients(*((exact[0], points[1]) if seat else (points[0], exact[1])))[seat]
-            tilt = np.where(linear[seat] & ~body.endless, after - before, 0)
+            tilt = np.where(self.linear[seat] & ~body.endless, after - before, 0)
             found.append(float(np.linalg.norm(tilt @ body.frame.axes)) * (1 + body.frame.radius(points[seat])))
         return found
 

@@ -220,7 +220,7 @@ class Request(NamedTuple):
     temperature: Array | None
     key: Array
     start: tuple[Array, Array] | None = None  # flat points near the answer, for a method that can use them
-    watch: Any = None  # the token of a `watching.Watch`, if the loops are to report to one
+    allowance: Array | None = None  # how many more steps the time allows, if the host watches the loops
 
     @staticmethod
     def of(eps: Any, temperature: Any, key: Array, dtype: np.dtype, count: int | None = None) -> Request:
@@ -234,10 +234,9 @@ class Request(NamedTuple):
         """Which fields have a game axis."""
         return jax.tree.map(lambda leaf: leaf.ndim > 0, self)
 
-    def allows(self, steps: Array, gap: Any = np.inf) -> Array | bool:
-        """Whether there is time for another step. It reports these to the watch."""
-        eps = np.inf if self.eps is None else self.eps
-        return self.watch is None or watching.allowance(self.watch, steps, gap, eps) > 0
+    def allows(self, steps: Array, gap: Any = np.inf, eps: Any = np.inf) -> Array | bool:
+        """For the condition of a `while_loop`: whether there is time for another step. These are its progress."""
+        return watching.allows(self.allowance, steps, gap, eps if self.eps is None else self.eps)
 
     def fault(self, xp: Any = jnp) -> Array:
         numbers = [number for number in (self.eps, self.temperature) if number is not None]

@@ -1,8 +1,10 @@
 """Progress, time limits and Ctrl-C. A limit of a nanosecond ends a solve at its first report, whatever the machine."""
 
-import _thread
 import io
+import os
 import signal
+import subprocess
+import sys
 import threading
 
 import jax
@@ -12,7 +14,8 @@ import pytest
 
 import rfpjax as rfp
 from rfpjax import Status, watching
-from rfpjax.tracing import programs
+from rfpjax.methods.linear_program import LinearProgram
+from rfpjax.tracing import chunks, programs
 
 A = np.float32(np.random.default_rng(0).uniform(-1, 1, (5, 5)))
 SIMPLEX, BALL, BRIEF = rfp.Simplex(5), rfp.Ball(np.zeros(5), 1), {"eps": 1e-5, "time_limit": 1e-9}
@@ -48,27 +51,73 @@ def test_a_limit_that_is_not_reached_leaves_compiling_out_and_shows_progress(mon
     assert "FirstOrder: round " in terminal.getvalue()
 
 
-def test_ctrl_c_is_heard_and_ends_the_loop(monkeypatch, request):
+@pytest.mark.parametrize("method", [rfp.FirstOrder(), rfp.Annealed(), LinearProgram()], ids=lambda method: method.name)
+def test_ctrl_c_is_heard_and_ends_the_loop(method, monkeypatch, request):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
-    answers, ask, heard = [], watching.ask, threading.Event()
+    reports, heard = [], threading.Event()
 
-    def interrupted(*args):
-        if not answers:
-            _thread.interrupt_main()
-            heard.wait(60)
-        answers.append(ask(*args))
-        return answers[-1]
+    def interrupted(watch, text):
+        reports.append(text)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return heard.wait(60)
 
-    monkeypatch.setattr(watching, "ask", interrupted)
-    before = set(threading.enumerate())
+    monkeypatch.setattr(watching.Watch, "allows", interrupted)
+    before, matrix = set(threading.enumerate()), np.float32(np.random.default_rng(0).normal(size=(5, 5)))
     with pytest.raises(KeyboardInterrupt):
-        rfp.solve(rfp.Bilinear(A), SIMPLEX, SIMPLEX, method=rfp.FirstOrder(), eps=1e-5, time_limit=200)
+        rfp.solve(rfp.Bilinear(matrix), SIMPLEX, SIMPLEX, method=method, eps=1e-5, time_limit=200)
     heard.set()
     for thread in set(threading.enumerate()) - before:
         if not thread.daemon:
             thread.join()
-    assert set(answers) == {0}
+    assert len(reports) == 1
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: rfp.solve(rfp.Bilinear(A), SIMPLEX, SIMPLEX, method=rfp.FirstOrder(), eps=1e-5, time_limit=200),
+        lambda: rfp.solve(rfp.Bilinear(A), SIMPLEX, SIMPLEX, method=rfp.Barrier(), eps=1e-5, time_limit=200),
+        lambda: rfp.solve(rfp.Bilinear(A), SIMPLEX, BALL, method=rfp.Barrier(), eps=1e-5, time_limit=200),
+        lambda: rfp.sample(None, SIMPLEX, 10, time_limit=200),
+    ],
+    ids=["projected steps", "a matrix", "a curved game", "sample"],
+)
+def test_where_the_chunks_end_changes_nothing(call, monkeypatch):
+    call()
+    whole = call()
+    monkeypatch.setattr(chunks, "CHUNK", 0)
+    call()
+    jax.tree.map(np.testing.assert_array_equal, call(), whole)
+
+
+WITHOUT_CALLBACKS = """
+import sys, jax, numpy as np, rfpjax as rfp
+from jax._src import callback
+
+def refuse(*_, **__):
+    raise AssertionError("a callback needs a CPU back end")
+
+callback.emit_python_callback = refuse
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+A = np.float32(np.random.default_rng(0).uniform(-1, 1, (520, 520)))
+solution = rfp.solve_matrix(A, eps=1e-3)
+assert solution.converged and (A @ solution.column).max() - (solution.row @ A).min() <= 1e-3
+assert abs(rfp.sample(None, rfp.Box(np.zeros(2), 1), 2000, time_limit=200).mean() - 0.5) < 0.03
+print(events.count("cache_hits"), events.count("compile_requests_use_cache"))
+"""
+
+
+@pytest.mark.slow
+def test_a_watched_solve_needs_no_callback_and_is_kept_in_the_disk_cache(tmp_path):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        list(map(int, subprocess.check_output([sys.executable, "-c", WITHOUT_CALLBACKS], env=environment).split()))
+        for _ in range(2)
+    )
+    assert first[0] < first[1] and second[0] == second[1] == first[1]
 
 
 def test_sample_raises_when_its_time_is_up():

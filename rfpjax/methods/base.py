@@ -12,13 +12,13 @@ from jax import Array
 from rfpjax.game import Game, Request
 from rfpjax.numerics import backend
 from rfpjax.solution import Solution, Status
-from rfpjax.tracing import lapack, programs
+from rfpjax.tracing import chunks, lapack, programs
 from rfpjax.watching import Watch
 
 # A function of the problem's arrays, whose first derivative at the solved problem is that of (x, y, value).
 Surrogate = Callable[[Game, Request], tuple[Array, Array, Array]]
 
-# With fewer numbers in use than this, a solve ends within seconds, and a report to the host costs more than a step.
+# With fewer numbers in use than this, a solve ends within seconds, and is one program, which nobody watches.
 LEAST_WATCHED = 2**20
 
 
@@ -64,11 +64,10 @@ class Method:
             return (backend.one_at_a_time(run) if self.runs_alone(game) else run)(game, request)
 
     def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
-        """`solve`, watched if it may take long. A program that reports to the host is never cached on disk."""
-        if not (watch.is_limited or self.is_slow(game)):
-            return _solve(self, game, request)
-        request = request._replace(watch=watch.token)
-        return watch.run(self.name, _solve.compiled(self, game, request), game, request)
+        """`solve`, watched if it may take long."""
+        if watch.is_limited or self.is_slow(game):
+            return _solve_watched(watch, self.name, self, game, request)
+        return _solve(self, game, request)
 
     def is_slow(self, game: Game) -> bool:
         return self.footprint(game) + game.size >= LEAST_WATCHED
@@ -107,6 +106,11 @@ class Method:
 @programs.jit
 def _solve(method: Method, game: Game, request: Request) -> Run:
     return method.solve(game, request)._replace(memory=None)
+
+
+@chunks.watched
+def _solve_watched(method: Method, allowance: Array | None, game: Game, request: Request) -> Run:
+    return method.solve(game, request._replace(allowance=allowance))._replace(memory=None)
 
 
 def require_counts(method: Method, *names: str) -> None:

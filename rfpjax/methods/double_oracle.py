@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -136,7 +135,8 @@ class DoubleOracle(Method):
             return float(np.abs(x) @ (sizes @ np.abs(y) + np.abs(b)) + np.abs(c) @ np.abs(y))
 
         if fault == RUNNING:
-            outcome = self.play(x, y, None if request.eps is None else float(request.eps), terms, watch)
+            with watch.running():
+                outcome = self.play(x, y, None if request.eps is None else float(request.eps), terms, watch)
         else:
             some = [np.zeros(side.size) for side in (x, y)]
             if fault == Status.NON_FINITE:
@@ -162,7 +162,7 @@ class DoubleOracle(Method):
         history: list[tuple[float, float]] = []
         findings, aim = Findings(), np.inf
         for _ in range(self.max_rounds):
-            began, (x_lottery, y_lottery) = time.perf_counter(), table.solve(aim)
+            x_lottery, y_lottery = table.solve(aim)
             best_lower = max(best_lower, (pools[0].respond(mean(y_lottery)), y_lottery), key=lambda pair: pair[0])
             best_upper = min(best_upper, (pools[1].respond(mean(x_lottery)), x_lottery), key=lambda pair: pair[0])
             history.append((best_lower[0], best_upper[0]))
@@ -176,7 +176,7 @@ class DoubleOracle(Method):
             if gap <= aim / 2 or not grew:
                 findings = Findings(solved=gap <= acceptable, at_floor=True)
                 break
-            if watch and not watch.lap(began, describe(self.name, len(history), gap, aim)):
+            if watch and not watch.allows(describe(self.name, len(history), gap, aim)):
                 break
         point = mean(best_upper[1])
         value = float(x.slope(point) @ mean(best_lower[1]) + x.offset(point))

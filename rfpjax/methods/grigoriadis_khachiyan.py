@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import watching
 from rfpjax.certify import tolerance
 from rfpjax.certify.certificate import Answer
 from rfpjax.certify.status import Findings, conclude
@@ -125,8 +124,7 @@ class GrigoriadisKhachiyan(Method):
             )
             answer = _answer(state, origin)
             solved = _tolerance(request, state, answer).accepts(answer.gap, False)
-            allowed = watching.now_and_then(request.watch, rounds - BLOCK, sum(sizes), rounds, answer.gap)
-            ended = (rounds >= self.max_rounds) | (allowed == 0)
+            ended = rounds >= self.max_rounds
             status = Findings(non_finite=~jnp.isfinite(answer.gap), solved=solved, ended=ended).status
             slot = jnp.floor(RECORDS_PER_DOUBLING * jnp.log2(rounds.astype(game.dtype) / BLOCK)).astype(jnp.int32)
             return state._replace(status=status, history=state.history.record(slot, rounds, *answer.bounds))
@@ -140,7 +138,9 @@ class GrigoriadisKhachiyan(Method):
             request.fault(),
             History.empty(records, game.dtype),
         )
-        end = lax.while_loop(lambda state: state.status == RUNNING, block, start)
+        end = lax.while_loop(
+            lambda state: (state.status == RUNNING) & request.allows(state.rounds, state.history.gap[-1]), block, start
+        )
         answer = _answer(end, origin)
         eps = _tolerance(request, end, answer).eps
         if game.form != "entries":

@@ -12,7 +12,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from rfpjax import watching
 from rfpjax.certify.tolerance import Sizes, Tolerance
 from rfpjax.game import Game, Request
 from rfpjax.methods import double_oracle
@@ -21,7 +20,7 @@ from rfpjax.methods.double_oracle import Outcome, Play
 from rfpjax.numerics import lp
 from rfpjax.sets.capabilities import LinearRows
 from rfpjax.solution import Status
-from rfpjax.watching import Watch
+from rfpjax.watching import Watch, describe
 
 # A payoff that is a function has its matrix read as a dense one, up to this many entries.
 MOST_READ = 25_000_000
@@ -55,7 +54,8 @@ class LinearProgram(Method):
             status, points = Status.NON_FINITE, starts
             if all(np.isfinite(part).all() for part in (A.data, b, c, constant)):
                 try:
-                    status, points = Status.CONVERGED, _solve(A, b, c, X, Y, lambda n: watching.ask(watch.token, n) > 0)
+                    points = _solve(A, b, c, X, Y, lambda steps: watch.allows(describe(self.name, steps)))
+                    status = Status.CONVERGED
                 except lp.Stopped:
                     status = Status.MAX_ITERATIONS
             x, y = (np.asarray(point, game.dtype).astype(float) for point in points)
@@ -73,7 +73,8 @@ class LinearProgram(Method):
             is_short = status == Status.CONVERGED and not play.upper - play.lower <= eps
             return Outcome(play, Status.PRECISION_LIMIT if is_short else status, float(eps), [], 0)
 
-        found = double_oracle.plain_solution(watch.run(self.name, outcome), request, game.dtype)
+        with watch.running():
+            found = double_oracle.plain_solution(outcome(), request, game.dtype)
         is_inside = all(region.contains(point) for region, point in ((game.X, found.x), (game.Y, found.y)))
         return Run(
             found

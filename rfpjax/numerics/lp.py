@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,14 +59,9 @@ class LinearProgram:
         Now and then it asks whether the caller `goes_on`, after so many steps, and raises `Stopped` if not.
         """
         highspy, statuses = _highspy(), []
-        if goes_on is not None:
-            self._highs.cbSimplexInterrupt.subscribe(
-                lambda e: e.interrupt(not goes_on(e.data_out.simplex_iteration_count))
-            )
-            self._highs.cbIpmInterrupt.subscribe(lambda e: e.interrupt(not goes_on(e.data_out.ipm_iteration_count)))
         for attempt, presolve in ((solver, "choose"), ("ipm", "choose"), ("simplex", "off")):
             self._set(solver=attempt, presolve=presolve)
-            ran = self._highs.run() != highspy.HighsStatus.kError
+            ran = (self._highs.run() if goes_on is None else self._run_watched(goes_on)) != highspy.HighsStatus.kError
             statuses.append(self._highs.getModelStatus())
             if ran and statuses[-1] == highspy.HighsModelStatus.kOptimal:
                 found = self._highs.getSolution()
@@ -75,6 +72,23 @@ class LinearProgram:
         names = ", ".join(dict.fromkeys(map(self._highs.modelStatusToString, statuses)))
         kind = Infeasible if highspy.HighsModelStatus.kInfeasible in statuses else ValueError
         raise kind(f"HiGHS could not solve a linear program ({names}). Check the scale of the input.")
+
+    def _run_watched(self, goes_on: Callable[[int], bool]) -> Any:
+        """HiGHS runs in a thread, as it would take a Ctrl-C in its callback for a failure of its own."""
+        is_abandoned, pool = threading.Event(), ThreadPoolExecutor(1)
+
+        def ask(event: Any) -> None:
+            steps = max(event.data_out.simplex_iteration_count, event.data_out.ipm_iteration_count, 0)
+            event.interrupt(is_abandoned.is_set() or not goes_on(steps))
+
+        for callback in (self._highs.cbSimplexInterrupt, self._highs.cbIpmInterrupt):
+            callback.clear()
+            callback.subscribe(ask)
+        try:
+            return pool.submit(self._highs.run).result()
+        finally:
+            is_abandoned.set()
+            pool.shutdown(wait=False)
 
 
 def _highspy() -> Any:

@@ -44,6 +44,7 @@ RUNAWAY = 1e3
 # Rounding can put a rare proposal on a boundary where the energy is infinite. More than this share is a fault.
 BROKEN_SHARE = 1e-4
 # Up to this many chains, comparing every pair costs little beside a sweep, and takes fewer kernels than a search.
+# That is on a CPU. For a large batch, a GPU's compiler makes one huge kernel of it, and may never finish.
 DENSE_RESAMPLING = 512
 
 
@@ -227,9 +228,11 @@ def resample(chains: Chains, weights: Array) -> Chains:
     """Systematic resampling: each chain is copied as near to `K * weight` times as whole numbers allow."""
     count, dtype = len(weights), weights.dtype
     index = jnp.arange(count, dtype=dtype)
-    dense = count <= DENSE_RESAMPLING
+    dense = count <= DENSE_RESAMPLING and not backend.on_accelerator()
     running = linalg.dot((index[:, None] >= index).astype(dtype), weights) if dense else jnp.cumsum(weights)
     marks = (index + chains.noise.fork(0).uniform((), dtype)) * (running[-1] / count)
-    picks = linalg.tally(running < marks[:, None]) if dense else jnp.searchsorted(running, marks)
+    picks = (
+        linalg.tally(running < marks[:, None]) if dense else jnp.searchsorted(running, marks, method="scan_unrolled")
+    )
     points = jnp.take(chains.points, picks, 1, mode="clip")
     return chains._replace(points=points, noise=chains.noise.fork(1))

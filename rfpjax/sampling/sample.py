@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rfpjax import watching
 from rfpjax.numerics import backend, linalg
 from rfpjax.numerics.pytree import PyTree, is_staged, is_traced, select
-from rfpjax.sampling.chains import Chains, Sampler, resample
+from rfpjax.sampling.chains import LEG_SWEEPS, Chains, Sampler, resample
 from rfpjax.sampling.frame import Frame
 from rfpjax.sampling.noise import Noise, as_one_key
 from rfpjax.sampling.start import Outline
@@ -23,15 +24,15 @@ from rfpjax.sampling.walks import Walk, as_walk
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.domain import calls_lapack, prepare
 from rfpjax.solution import RUNNING, Status, earliest, first_status
-from rfpjax.tracing import Program, black_box, lapack, programs
-from rfpjax.watching import Watch, allowance
+from rfpjax.tracing import Program, black_box, chunks, lapack, programs
+from rfpjax.watching import Watch
 
 # More chains than this only repeat the cost of reaching the density.
 MOST_CHAINS = 1024
 # Each stage tilts the log-weights by this standard deviation, which keeps about half of the chains.
 COOLING = 0.8
 MAX_STAGES = 2000
-# With less work than this in a sweep, sampling ends within seconds, and does not report to the host.
+# With less work than this in a sweep, sampling ends within seconds, and nobody watches it.
 LEAST_WATCHED = 2**21
 # The correlation that the chains may keep between stages, and between one draw and the next from the same chain.
 STAGE_MEMORY, DRAW_MEMORY = 0.5, 0.1
@@ -87,9 +88,9 @@ def sample(
         if is_staged(inputs) or not (
             watch.is_limited or max(n, sampler.chains) * region.layout.size**2 >= LEAST_WATCHED
         ):
-            points, status = _sample(plan, *inputs, None)
+            points, status = _sample_whole(plan, None, *inputs)
         else:
-            points, status = watch.run("sample", _sample.compiled(plan, *inputs, watch.token), *inputs, watch.token)
+            points, status = _sample_watched(watch, "sample", plan, *inputs)
         jax.block_until_ready(status if calls else None)
     if watch.is_over and status != RUNNING:
         raise _OutOfTime(
@@ -118,27 +119,34 @@ class _Stage(NamedTuple):
     sweeps: Array  # that the last mixing took
 
 
-@programs.jit
+class _Draws(NamedTuple):
+    chains: Chains
+    clouds: Array  # (draws from each chain, chains, n)
+    taken: Array  # draws from each chain so far
+    sweeps: Array  # since the last of them
+
+
 def _sample(
-    plan: tuple[Sampler, int], program: Program, region: ConvexSet, key: Array, watch: Any
+    plan: tuple[Sampler, int], allowance: Array | None, program: Program, region: ConvexSet, key: Array
 ) -> tuple[PyTree, Array]:
-    points, status = _draw(*plan, program, region, key, watch)
+    points, status = _draw(*plan, program, region, key, allowance)
     return region.layout.unravel(jnp.where(status == RUNNING, points, jnp.nan)), status
 
 
+_sample_whole, _sample_watched = programs.jit(_sample), chunks.watched(_sample)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array, watch: Any) -> tuple[Array, Array]:
-    return lapack.in_order(_temper, calls_lapack((program, (region,))))(sampler, n, program, region, key, watch)
+def _draw(sampler: Sampler, n: int, program: Program, region: ConvexSet, *rest: Any) -> tuple[Array, Array]:
+    return lapack.in_order(_temper, calls_lapack((program, (region,))))(sampler, n, program, region, *rest)
 
 
 def _temper(
-    sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array, watch: Any
+    sampler: Sampler, n: int, program: Program, region: ConvexSet, key: Array, allowance: Array | None
 ) -> tuple[Array, Array]:
     """Temper from the uniform density to the target, then draw with the frame and the steps held fixed."""
     slope = -program.gradient(0, region.start) if program.code.affine[0] else None
-
-    def allows(sweeps: Array) -> Array | bool:
-        return watch is None or allowance(watch, sweeps) > 0
+    allows = functools.partial(watching.allows, allowance)
 
     def target(beta: Array) -> Target:
         return Target(region, lambda point: -program.unshifted(point), beta, slope)
@@ -170,17 +178,24 @@ def _temper(
     end = lax.while_loop(unfinished, stage, _Stage(chains, frame, jnp.zeros_like(seed.reach), zero, seed.status, zero))
     density, sweeps = target(jnp.ones_like(end.beta)), jnp.where(end.status == RUNNING, end.sweeps, 0)
 
-    def sweep(state: tuple[Chains, Array]) -> tuple[Chains, Array]:
-        return sampler.sweep(density, end.frame, state[0], tune=False)[0], state[1] + 1
+    count = math.ceil(n / sampler.chains)
 
-    def snapshot(chains: Chains, _: None) -> tuple[Chains, tuple[Array, Array]]:
-        chains, done = lax.while_loop(lambda state: (state[1] < sweeps) & allows(state[1]), sweep, (chains, zero))
-        chains, _strays = sampler.restore(density, end.frame, chains)
-        return chains, (chains.points.T, done)
+    def unfilled(state: _Draws) -> Array:
+        return backend.anywhere((state.taken < count) & (sweeps > 0)) & allows(state.taken * sweeps + state.sweeps)
 
-    _, (clouds, done) = lax.scan(snapshot, end.chains, length=math.ceil(n / sampler.chains))
-    status = earliest(end.status, first_status((done[-1] < sweeps, Status.MAX_ITERATIONS)))
-    return clouds.reshape(-1, region.layout.size)[:n], status
+    def advance(state: _Draws) -> _Draws:
+        """Some of the sweeps before the next draw. The chains are stored after each, and the last of them stay."""
+        length = jnp.where(state.taken < count, jnp.minimum(sweeps - state.sweeps, LEG_SWEEPS), 0)
+        chains = lax.fori_loop(0, length, lambda _, c: sampler.sweep(density, end.frame, c, False)[0], state.chains)
+        is_drawn, (restored, _) = state.sweeps + length == sweeps, sampler.restore(density, end.frame, chains)
+        clouds = state.clouds.at[state.taken].set(restored.points.T, mode="drop")
+        made = jnp.where(is_drawn, 0, state.sweeps + length)
+        return _Draws(select(is_drawn, restored, chains), clouds, state.taken + is_drawn, made)
+
+    blank = jnp.zeros((count, *end.chains.points.T.shape), end.beta.dtype)
+    draws = lax.while_loop(unfilled, advance, _Draws(end.chains, blank, zero, zero))
+    status = earliest(end.status, first_status((draws.taken < count, Status.MAX_ITERATIONS)))
+    return draws.clouds.reshape(-1, region.layout.size)[:n], status
 
 
 @_draw.defjvp

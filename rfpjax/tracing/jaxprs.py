@@ -142,6 +142,16 @@ def every_equation(jaxpr: Any) -> Iterator[Any]:
             yield from every_equation(inner)
 
 
+def live_equations(jaxpr: Any) -> list[Any]:
+    """Those that its results or its effects need, in order."""
+    needed, found = set(variables(jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or needed.intersection(equation.outvars):
+            found.append(equation)
+            needed.update(variables(equation.invars))
+    return found[::-1]
+
+
 def largest_array(jaxpr: Any) -> int:
     """The most entries in an array that it reads or makes."""
     atoms = (atom for equation in every_equation(jaxpr) for atom in (*equation.invars, *equation.outvars))

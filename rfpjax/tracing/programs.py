@@ -7,7 +7,6 @@ allows a process 65,530. So each program has a function of its own here, and the
 from __future__ import annotations
 
 import functools
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -17,7 +16,6 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from rfpjax.numerics import backend
-from rfpjax.numerics.compat import QUICK_COMPILE
 from rfpjax.numerics.pytree import is_staged
 
 T = TypeVar("T")
@@ -29,49 +27,45 @@ _lock = threading.Lock()
 
 
 class jit(Generic[T]):
-    """A function of one static argument and some pytrees. It is traced with the settings of the device that runs it.
+    """A function of one static argument and some pytrees. It is traced with the settings of the device that runs it."""
 
-    Where `is_tiny` of those arguments, its kernels cost more to launch than to run, so a CPU compiles them quickly.
-    """
-
-    def __init__(self, function: Callable[..., T], is_tiny: Callable[..., bool] = lambda *_: False) -> None:
+    def __init__(self, function: Callable[..., T]) -> None:
         def run(plan: tuple[Hashable, bool], *args: Any) -> T:
             with backend.accelerator_settings(plan[1]):
                 return backend.lenient(function)(plan[0], *args)
 
         run.__name__ = function.__name__
-        self._run, self._staged, self._is_tiny = run, jax.jit(run, static_argnums=0), is_tiny
+        self._run, self._staged = run, jax.jit(run, static_argnums=0)
 
     def __call__(self, static: Hashable, *args: Any) -> T:
         """Under a transformation, the program belongs to the caller."""
         if is_staged(args):
             return self._staged((static, backend.on_accelerator(args)), *args)
-        return self.own(static, *args)(*args)
+        return self._own(static, args)(*args)
 
-    def compiled(self, static: Hashable, *args: Any) -> Callable[..., T]:
-        """The program for `args`, which any thread may run."""
-        return self.own(static, *args).lower(*args).compile()
+    def compiled(self, static: Hashable, *args: Any) -> Any:
+        """Compile the program for `args` ahead of its call."""
+        return self._own(static, args).lower(*args).compile()
 
-    def own(self, static: Hashable, *args: Any) -> Any:
-        """The `jax.jit` for calls that begin with these arguments. Its programs are kept, and go, together."""
+    def _own(self, static: Hashable, args: tuple[Any, ...]) -> Any:
         plan = static, backend.on_accelerator(args)
-        leaves, structure = jax.tree.flatten(args)
-        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
-        key = self, plan, structure, types
-        with _lock:
-            if key in _kept:
-                _kept.move_to_end(key)
-                return _kept[key]
-        options = _quick_options() if not plan[1] and backend.lenient(self._is_tiny)(static, *args) else None
-        with _lock:
-            while key not in _kept and len(_kept) >= FEWEST and (len(_kept) >= MOST or _maps() > MOST_MAPS):
-                _kept.popitem(last=False)[1].clear_cache()
-            return _kept.setdefault(key, jax.jit(functools.partial(self._run, plan), compiler_options=options))
+        return kept(self, static, args, lambda: jax.jit(functools.partial(self._run, plan)))
 
 
-def _quick_options() -> dict[str, Any]:
-    """The user's own flags come first."""
-    return {name: value for name, value in QUICK_COMPILE.items() if name not in os.environ.get("XLA_FLAGS", "")}
+def kept(owner: Hashable, static: Hashable, args: Any, make: Callable[[], T]) -> T:
+    """What `make` gave for arguments of these types under the present settings. It must have a `clear_cache`."""
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
+    key = owner, static, backend.on_accelerator(args), structure, types
+    with _lock:
+        if key in _kept:
+            _kept.move_to_end(key)
+            return _kept[key]
+    made = make()
+    with _lock:
+        while key not in _kept and len(_kept) >= FEWEST and (len(_kept) >= MOST or _maps() > MOST_MAPS):
+            _kept.popitem(last=False)[1].clear_cache()
+        return _kept.setdefault(key, made)
 
 
 def _maps() -> int:

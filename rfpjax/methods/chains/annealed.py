@@ -35,7 +35,8 @@ STRUGGLE, WORTH = 5, 8
 PATIENCE = 8, 30
 # A response that multiplies the gap by this is taken back, in the first few rounds that gain nothing.
 SETBACK, RETRIES = 2.5, 6
-# Rounds in one `lax.scan`. An accelerator plays them all, so it wastes one or two at the end.
+# Rounds in one `lax.scan` on an accelerator. A round leaves a finished game as it is, which costs less there than
+# waiting to ask whether it has finished.
 BLOCK = 4
 # In a wide box, or with an exponential, the gap can have this many times the dtype's digits to fall.
 DEPTH = 3
@@ -119,23 +120,17 @@ class Annealed(RoundMethod):
         hold = None if request.temperature is None else _Hold(zero, ensemble.points)
         return _Carry.of(_State(ensemble, _Position.of(ensemble), referee, one, one * jnp.inf, zero, hold))
 
-    def play(self, match: Match, request: Request, state: _Carry, until: Array | None) -> _Carry:
-        limit = self._limit(match.game, request)
+    def play(self, match: Match, request: Request, state: _Carry) -> _Carry:
+        limit, block = self._limit(match.game, request), BLOCK if backend.on_accelerator() else 1
 
         def due(carry: _Carry) -> Array:
             referee = carry.referee
-            return backend.anywhere(referee.running) & (until is None or referee.checks < until)
+            return backend.anywhere(referee.running) & request.allows(referee.checks, referee.best.gap, referee.eps)
 
-        def play_round(carry: _Carry) -> _Carry:
-            return _Carry.of(_round(match, request, limit, carry.open()))
+        def play_round(carry: _Carry, _: None) -> tuple[_Carry, None]:
+            return _Carry.of(_round(match, request, limit, carry.open())), None
 
-        def turn(carry: _Carry, _: None) -> tuple[_Carry, None]:
-            # A round leaves a finished game as it is. On an accelerator that costs less than waiting to ask.
-            if backend.on_accelerator():
-                return play_round(carry), None
-            return lax.cond(due(carry), play_round, lambda carry: carry, carry), None
-
-        return lax.while_loop(due, lambda carry: lax.scan(turn, carry, length=BLOCK)[0], state)
+        return lax.while_loop(due, lambda carry: lax.scan(play_round, carry, length=block)[0], state)
 
     def finish(self, game: Game, request: Request, state: _Carry, confirms: bool = True) -> Solution:
         referee = state.referee

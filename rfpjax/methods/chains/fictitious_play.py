@@ -109,9 +109,10 @@ class FictitiousPlay(RoundMethod):
         ensemble, referee = referees.begin(match, request, records)
         return _State(ensemble, referee, jnp.int32(0), jnp.ones((), match.game.dtype), jnp.int32(1))
 
-    def play(self, match: Match, request: Request, state: _State, until: Array | None) -> _State:
+    def play(self, match: Match, request: Request, state: _State) -> _State:
         def due(state: _State) -> Array:
-            return state.referee.running & (until is None or state.referee.checks < until)
+            referee = state.referee
+            return referee.running & request.allows(state.t, referee.best.gap, referee.eps)
 
         return lax.while_loop(due, lambda state: self._block(match, request, state), state)
 

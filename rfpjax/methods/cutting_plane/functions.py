@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from rfpjax.solution import RUNNING
 from rfpjax.tracing import Program
 from rfpjax.tracing.black_box import calls_in
 from rfpjax.tracing.widened import Widened
-from rfpjax.watching import REDRAW, Watch
+from rfpjax.watching import Watch
 
 ULP, TINY = float(np.finfo(float).eps), 1e-150
 # Points in one call of compiled code.
@@ -39,21 +38,12 @@ class Clock:
     """It is read before each call of a black box, as one cut can take thousands."""
 
     def __init__(self, watch: Watch, text: str) -> None:
-        self.watch, self.text, self.began = watch, text, np.inf
-
-    def start(self) -> None:
-        self.began = time.perf_counter()
-
-    def stop(self) -> None:
-        self.watch.left -= max(time.perf_counter() - self.began, 0)
-        self.began = np.inf
+        self.watch, self.text = watch, text
 
     def tick(self) -> None:
-        if time.perf_counter() - self.began > min(REDRAW, self.watch.left):
-            goes_on = self.watch.lap(self.began, self.text)
-            self.began = time.perf_counter() if goes_on else np.inf
-            if not goes_on:
-                raise Stop()
+        """The checks after the search are never cut short."""
+        if self.watch.is_running and not self.watch.allows(self.text):
+            raise Stop()
 
 
 def _mapped(function: Callable[..., Array], count: Array, *points: Array) -> Array:

@@ -63,20 +63,11 @@ class Search:
         self.result: Result | None = None  # the best answer that has been audited
 
     def run(self, max_steps: int) -> tuple[Findings, Result | None]:
-        self.clock.start()
         try:
-            for body, name in zip(self.bodies, "XY", strict=True):
-                body.begin(name)
-            self._begin()
-            findings, before = self._cut(max_steps), np.inf
-            while findings.at_floor and self._is_worth_another_frame(before):
-                assert self.result is not None
-                before = self.result.gap
-                self._begin(self.result)
-                findings = self._cut(max_steps)
+            with self.clock.watch.running():
+                findings = self._search(max_steps)
         except Stop as stop:
             findings = stop.findings
-        self.clock.stop()
         if self.best is None or findings.solved or findings.at_floor:
             return findings, self.result
         try:
@@ -84,6 +75,18 @@ class Search:
         except Stop:
             return findings, self.result
         return findings, self.result if self.result and self.result.gap < last.gap else last
+
+    def _search(self, max_steps: int) -> Findings:
+        for body, name in zip(self.bodies, "XY", strict=True):
+            body.begin(name)
+        self._begin()
+        findings, before = self._cut(max_steps), np.inf
+        while findings.at_floor and self._is_worth_another_frame(before):
+            assert self.result is not None
+            before = self.result.gap
+            self._begin(self.result)
+            findings = self._cut(max_steps)
+        return findings
 
     def _is_worth_another_frame(self, before: float) -> bool:
         result, is_endless = self.result, any(body.endless.any() for body in self.bodies)

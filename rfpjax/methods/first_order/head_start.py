@@ -18,7 +18,7 @@ from rfpjax.sets.domain import prepare
 MAX_STEPS, BLOCK = 1200, 16
 
 
-def head_start(A: Array, tolerance: Array, active: Array, watch: Any) -> Pair:
+def head_start(A: Array, tolerance: Array, active: Array, allowance: Array | None) -> Pair:
     """x and y for xᵀAy. The caller judges them: they may be far from the tolerance, or NaN."""
     rows, columns = (np.zeros(size, np.int8) for size in A.shape)
     payoff, (X, Y) = prepare(
@@ -33,7 +33,7 @@ def head_start(A: Array, tolerance: Array, active: Array, watch: Any) -> Pair:
 
     def is_open(carry: tuple[Any, Array, Array]) -> Array:
         _, steps, gap = carry
-        has_time = watching.now_and_then(watch, steps - BLOCK, A.size, steps) > 0
+        has_time = watching.allows(allowance, steps)
         return active & (gap > loop.FINAL_SHARE * tolerance) & (steps < MAX_STEPS) & has_time
 
     return lax.while_loop(is_open, block, (first, jnp.zeros((), A.dtype), jnp.full((), jnp.inf, A.dtype)))[

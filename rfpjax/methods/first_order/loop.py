@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax import watching
 from rfpjax.certify import checks, tolerance
 from rfpjax.certify.certificate import Certificate, certify, first_extremes
 from rfpjax.certify.checks import Evidence
@@ -125,6 +124,7 @@ class Loop(NamedTuple):
 
         def block(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
             old, length, reached = carry
+            length = self.in_time(length, least=1)
             new = self.block(scaled, outer, old, length)
             gap, steps, rough = new.regrets.gap(outer.trusts_ridge), new.steps, new.gaps[1]
             reached = jnp.minimum(reached, jnp.where(gap <= target, steps, jnp.inf))
@@ -138,16 +138,25 @@ class Loop(NamedTuple):
             needed = FORETOLD_SHARE * length * jnp.log(rough / wish) / jnp.log(old.gaps[1] / rough)
             usual = jnp.clip(jnp.ceil(BLOCK_SHARE * steps), USUAL_BLOCK, LONGEST_BLOCK)
             length = jnp.where(needed > 0, jnp.clip(jnp.ceil(needed), SHORTEST_BLOCK, usual), usual)
-            news, work = (steps, rough, outer.certificate.tolerance.eps), scaled.game.size
-            allowed = watching.now_and_then(self.request.watch, old.steps, work, *news)
-            length = jnp.minimum(length, jnp.minimum(self.limits.max_steps - steps, allowed.astype(steps.dtype)))
+            length = jnp.minimum(length, self.limits.max_steps - steps)
             new = new._replace(ended=new.ended | (length <= 0))
             return new, jnp.where(is_due | new.ended, 0, length), reached
+
+        def goes_on(carry: tuple[_Search, Array, Array]) -> Array:
+            now, length, _ = carry
+            has_time = self.request.allows(now.steps, now.gaps[1], outer.certificate.tolerance.eps)
+            return (length > 0) & (has_time is True or has_time | (now.steps == steps))
 
         steps = outer.search.steps
         length = jnp.minimum(self.limits.max_steps - steps, jnp.where(steps > 0, USUAL_BLOCK, FIRST_BLOCK))
         first = outer.search, length.astype(steps.dtype), jnp.full_like(target, jnp.inf)
-        return packing.while_loop(lambda carry: carry[1] > 0, block, first)[0]
+        end, untaken, _ = packing.while_loop(goes_on, block, first)
+        return end if self.request.allowance is None else end._replace(ended=end.ended | (untaken > 0))
+
+    def in_time(self, steps: Array, least: int = 0) -> Array:
+        """As many of the steps as a time limit allows."""
+        allowed = self.request.allowance
+        return steps if allowed is None else jnp.minimum(steps, jnp.maximum(allowed, least).astype(steps.dtype))
 
     def block(self, scaled: ScaledGame, outer: _Outer, old: _Search, length: Array) -> _Search:
         state, iterate = self.steps.advance(scaled, old.state, length)
@@ -230,10 +239,7 @@ class Loop(NamedTuple):
         search, (answer, _, rounding) = end.search, end.certificate
         is_short = search.stalled & search.travel.is_settled & (answer.regrets > end.target / 2 + end.rounding)
         is_short &= ~end.certificate.tolerance.accepts(answer.gap, False) & jnp.isfinite(answer.gap)
-        allowed = jnp.minimum(
-            self.limits.max_steps - search.steps,
-            watching.allowance(self.request.watch, search.steps).astype(rounding.dtype),
-        )
+        allowed = self.in_time(self.limits.max_steps - search.steps)
         steps, scaled = (
             jnp.where(is_short, jnp.minimum(search.progress[1], allowed), 0),
             self.scaled._replace(margin=end.margin),

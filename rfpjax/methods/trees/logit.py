@@ -90,14 +90,11 @@ def run(game: Game, request: Request, max_steps: int) -> Run:
         tolerance = jnp.clip(SETTLED_ULPS * linalg.ulp(error) * (1 + largest), LEAST_ERROR, MOST_ERROR)
         gained = select(error <= state.gained[1] / 2, (steps, error), state.gained)
         state = _State(logs, length, steps, error, tolerance, gained, state.goes_on)
-        return state._replace(
-            goes_on=(error > tolerance) & ~is_stalled(state) & (steps < max_steps) & request.allows(steps)
-        )
+        return state._replace(goes_on=(error > tolerance) & ~is_stalled(state) & (steps < max_steps))
 
     one, zero, logs = jnp.ones((), game.dtype), jnp.int32(0), [jnp.log(side.uniform()) for side in sides]
-    end = lax.while_loop(
-        lambda s: s.goes_on, block, _State(logs, one / 2, zero, one, one, (zero, 4 * one), temperature > 0)
-    )
+    first = _State(logs, one / 2, zero, one, one, (zero, 4 * one), temperature > 0)
+    end = lax.while_loop(lambda state: state.goes_on & request.allows(state.steps), block, first)
     x, y = _plans(sides, end.logs)
     found, _ = prove(game, request, (x, y), jnp.stack([one, -one]) * jnp.inf)
     findings = Findings(non_finite=jnp.isnan(end.error), solved=(end.error <= end.tolerance) | is_stalled(end))

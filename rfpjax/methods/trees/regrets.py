@@ -109,19 +109,10 @@ def run(game: Game, request: Request, max_rounds: int, is_sharp: bool) -> Run:
         is_done = accepts(best, share) | ((solved >= 0) & (rounds >= LINGER * solved))
         goes_on = ~is_done & ~_is_at_floor(best, rounds, halved[0]) & jnp.isfinite(gap) & (rounds < max_rounds)
         history, predicts = state.history.record(slot, rounds, *best.answer.bounds), state.predicts | restarts
-        return _State(
-            play,
-            means,
-            rounds,
-            best,
-            extremes,
-            history,
-            halved,
-            predicts,
-            began,
-            solved,
-            goes_on & request.allows(rounds, gap),
-        )
+        return _State(play, means, rounds, best, extremes, history, halved, predicts, began, solved, goes_on)
+
+    def is_open(state: _State) -> Array:
+        return state.goes_on & request.allows(state.rounds, state.best.answer.gap, state.best.tolerance.eps)
 
     behaviours = sides[0].uniform(), sides[1].uniform()
     plans, zeros = (game.X.start, game.Y.start), jax.tree.map(jnp.zeros_like, behaviours)
@@ -129,7 +120,7 @@ def run(game: Game, request: Request, max_rounds: int, is_sharp: bool) -> Run:
     blank, extremes = Certificate.blank(plans, infinity), jnp.stack([infinity, -infinity])
     history, opening = History.empty(RECORDS, game.dtype), _Play(zeros, behaviours, plans, zeros)
     first = _State(opening, plans, zero, blank, extremes, history, (zero, infinity), ~yes, zero, zero - 2, yes)
-    end = lax.while_loop(lambda state: state.goes_on, block, first)
+    end = lax.while_loop(is_open, block, first)
     best = end.best
     findings = Findings(
         non_finite=~jnp.isfinite(best.answer.gap),

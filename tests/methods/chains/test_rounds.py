@@ -1,4 +1,4 @@
-"""The rounds in blocks under `jit`, and in stints outside it."""
+"""The rounds in blocks under `jit`, and in chunks outside it."""
 
 import io
 
@@ -9,8 +9,8 @@ import pytest
 
 import rfpjax as rfp
 from rfpjax import watching
-from rfpjax.methods.chains import rounds
 from rfpjax.numerics import backend
+from rfpjax.tracing import chunks
 from rfpjax.tracing import programs as kept
 
 A = np.random.default_rng(0).uniform(-1, 1, (3, 3)).astype(np.float32)
@@ -28,8 +28,8 @@ def solve(name="Annealed", eps=None):
     )
 
 
-def stints():
-    return sum(program._cache_size() for key, program in kept._kept.items() if key[0] is rounds._stage)
+def compilations(caplog):
+    return [message.split()[1] for message in caplog.messages if message.startswith("Compiling ")]
 
 
 class Terminal(io.StringIO):
@@ -38,25 +38,26 @@ class Terminal(io.StringIO):
 
 
 @pytest.fixture
-def short_stints(monkeypatch):
-    monkeypatch.setattr(rounds, "STINT", 0)
+def short_chunks(monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK", 0)
     monkeypatch.setattr(watching, "QUIET", 0)
     monkeypatch.setattr(watching, "REDRAW", 0)
-    rounds._paces.clear()
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_stints_change_nothing_and_compile_nothing(name, request):
+def test_chunks_change_nothing_and_compile_nothing(name, request, caplog):
     solve(name)
-    whole, programs = solve(name), stints()
-    request.getfixturevalue("short_stints")
-    jax.tree.map(np.testing.assert_array_equal, solve(name), whole)
-    assert stints() == programs
+    whole = solve(name)
+    request.getfixturevalue("short_chunks")
+    with jax.log_compiles():
+        chunked = [solve(name) for _ in range(2)]
+    assert not compilations(caplog)
+    jax.tree.map(np.testing.assert_array_equal, chunked, [whole, whole])
     assert whole.converged and (whole.x @ A).max() - (A @ whole.y).min() <= whole.eps
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_progress_shows_on_a_terminal_alone(name, short_stints, monkeypatch):
+def test_progress_shows_on_a_terminal_alone(name, short_chunks, monkeypatch):
     for stream, shown in ((Terminal(), True), (io.StringIO(), False)):
         monkeypatch.setattr("sys.stderr", stream)
         solve(name)
@@ -65,17 +66,18 @@ def test_progress_shows_on_a_terminal_alone(name, short_stints, monkeypatch):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_an_interruption_stops_play_between_stints(name, short_stints, monkeypatch):
+def test_an_interruption_stops_play_between_chunks(name, short_chunks, monkeypatch):
     seen = []
 
-    def interrupt(method, solution):
-        seen.append(solution)
+    def interrupt(name, steps, gap, eps):
+        seen.append((gap, eps))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(rounds, "_progress", interrupt)
+    solve(name)
+    monkeypatch.setattr(watching, "describe", interrupt)
     with pytest.raises(KeyboardInterrupt):
         solve(name)
-    assert len(seen) == 1 and seen[0].gap > 2 * seen[0].eps
+    assert len(seen) == 1 and seen[0][0] > 2 * seen[0][1]
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
@@ -90,12 +92,12 @@ def test_a_finished_game_is_left_alone_while_its_batch_plays_on(accelerator):
 
 
 @pytest.mark.parametrize("place, size", [(np.asarray, 4), (lambda array: jax.device_put(array, jax.devices()[0]), 5)])
-def test_each_stage_compiles_once_whether_or_not_the_arrays_are_pinned(place, size, short_stints, caplog):
+def test_each_stage_compiles_once_whether_or_not_the_arrays_are_pinned(place, size, short_chunks, caplog):
     matrix, region = place(np.eye(size, dtype=np.float32)), rfp.Simplex(size)
     with jax.log_compiles():
         solution = rfp.solve(payoff, region, region, args=(matrix,), eps=1e-4, method=rfp.Annealed())
     assert solution.converged and abs(solution.value - 1 / size) <= 1e-4
-    assert [message.startswith("Compiling jit(_stage)") for message in caplog.messages].count(True) == 3
+    assert [compilations(caplog).count(name) for name in ("jit(stage)", "jit(chunk)")] == [2, 1]
 
 
 @pytest.mark.parametrize(

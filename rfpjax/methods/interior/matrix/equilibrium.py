@@ -47,11 +47,11 @@ class Budget(NamedTuple):
     request: Request
     unit: Array  # of a gap
 
-    def is_spent(self, steps: Array, gap: Array, usual: int) -> Array:
-        return ~(
-            (steps < (self.max_steps or usual))
-            & (self.request.watch is None or self.request.allows(steps, self.unit * gap))
-        )
+    def is_spent(self, steps: Array, usual: int) -> Array:
+        return steps >= (self.max_steps or usual)
+
+    def has_time(self, steps: Array, gap: Array) -> Array | bool:
+        return self.request.allowance is None or self.request.allows(steps, self.unit * gap)
 
 
 class Play(NamedTuple):
@@ -223,7 +223,7 @@ def _solve(budget: Budget, A: Array, target: Callable[[Play], Array], guess: Arr
 
     known = _Candidate(pure := _pure(A, flat), target(pure))
     if min(A.shape[:2]) >= LEAST_SIDE:
-        x, y = head_start(A, guess, ~known.good, budget.request.watch)
+        x, y = head_start(A, guess, ~known.good, budget.request.allowance)
         known = better(bounded(A, x, y, 0 * x + flat, 0 * y + flat), known, ~known.good)
 
     def advance(state: _State) -> _State:
@@ -235,7 +235,7 @@ def _solve(budget: Budget, A: Array, target: Callable[[Play], Array], guess: Arr
         spare = better(raw, state.spare, active)
         products = total(new.x * new.s) + total(new.y * new.t)
         going = active & (products > spent) & ~clean.good & ~(spare.play.gap <= spare.target / 100)
-        capped = going & budget.is_spent(state.slot + 1, spare.play.gap, MAX_STEPS)
+        capped = going & budget.is_spent(state.slot + 1, MAX_STEPS)
         # The leash keeps the products at a share of a gap that rounding has stalled, so they tell a stall from a cap.
         hopeful = (
             capped & (products > 2 * LEASH * raw.gap) & (raw.gap > UNHINDERED * linalg.ulp(A) * jnp.abs(raw.upper))
@@ -245,7 +245,8 @@ def _solve(budget: Budget, A: Array, target: Callable[[Play], Array], guess: Arr
         return state._replace(outcome=outcome._replace(capped=outcome.capped | hopeful))
 
     start = _State(first, jnp.ones_like(room), room, first_outcome(known.play), known, known, ~known.good, jnp.int32(0))
-    end = lax.while_loop(lambda state: state.active.any(), advance, start)
+    end = lax.while_loop(lambda state: state.active.any() & budget.has_time(state.slot, state.gap), advance, start)
     best = end.best
     x, y = twins.evened(A, best.play.x, best.play.y)
-    return end.outcome._replace(play=best.play._replace(x=x, y=y), finished=best.good)
+    capped = end.outcome.capped | end.active  # It is still active if the time ran out.
+    return end.outcome._replace(play=best.play._replace(x=x, y=y), finished=best.good, capped=capped)

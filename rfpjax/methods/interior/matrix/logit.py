@@ -65,11 +65,12 @@ def solve(budget: Budget, A: Array, temperature: Array) -> Outcome:
         outcome = record(outcome._replace(finished=outcome.finished | (settled & sound)), state.slot, play, sound)
         heat = jnp.where((size < NEAR) & (length == 1), jnp.maximum(heat / 2, temperature), heat)
         # A path that was still cooling when its usual steps ran out has not met the dtype's limit.
-        going, is_spent = sound & ~settled, budget.is_spent(state.slot + 1, play.gap, MAX_STEPS)
+        going, is_spent = sound & ~settled, budget.is_spent(state.slot + 1, MAX_STEPS)
         capped = outcome.capped | (going & is_spent & ((heat > temperature) | (state.slot + 1 < MAX_STEPS)))
         return _State(log_x, log_y, heat, outcome._replace(capped=capped), going & ~is_spent, state.slot + 1)
 
     log_x, log_y = (jax.nn.log_softmax(jnp.zeros_like(side), 0) for side in (A[:, 0], A[0]))
     heat = jnp.maximum(temperature, 0.5)
     start = _State(log_x, log_y, heat, first_outcome(_play(A, log_x, log_y, heat)), temperature > 0, jnp.int32(0))
-    return lax.while_loop(lambda state: state.active.any(), advance, start).outcome
+    end = lax.while_loop(lambda s: s.active.any() & budget.has_time(s.slot, s.outcome.play.gap), advance, start)
+    return end.outcome._replace(capped=end.outcome.capped | end.active)

@@ -11,10 +11,10 @@ import jax
 from rfpjax.tracing import jaxprs, kinks, switches
 from rfpjax.tracing.graph import Graph, graph_of
 from rfpjax.tracing.program import Code
-from rfpjax.tracing.separable import ENTRYWISE
+from rfpjax.tracing.separable import DISCRETE, ENTRYWISE
 
 # Outside loops, the readers of kinks and switches see whatever these do.
-SEEN = (ENTRYWISE - {"stop_gradient"}) | {"reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+SEEN = (ENTRYWISE - DISCRETE - {"stop_gradient"}) | {"reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 
 
 def has_kinks(code: Code) -> bool:

@@ -24,7 +24,7 @@ from rfpjax.tracing.separable import Reach
 
 # An epigraph variable keeps the inequalities concave if nothing but these, and linear operations, lie between it and
 # the slack.
-RISING = {"exp", "exp2", "expm1", "pow", "integer_pow", "square", "sqrt", "cbrt"}
+RISING = {"exp", "exp2", "expm1", "exp2m1", "pow", "integer_pow", "square", "sqrt", "cbrt"}
 Kind = Literal["bounds", "rows", "matrix"]
 
 

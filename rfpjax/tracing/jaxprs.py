@@ -25,9 +25,14 @@ LINEAR = {
 }
 SUMS = {"add", "sub", "neg", "reshape", "convert_element_type"}
 # Whatever passes through these alone has true derivatives everywhere.
+SMOOTH_ENTRYWISE = {
+    *("div", "integer_pow", "square", "one_minus_square", "polynomial", "fma", "fmuladd", "exp", "exp2", "expm1"),
+    *("exp2m1", "log", "log2", "log1p", "log2p1", "logistic", "sin", "sinpi", "cos", "cospi", "sinh", "cosh", "tanh"),
+    *("erf", "erfc", "lgamma", "copy_p", "real"),
+}
 SMOOTH = {
-    *("div", "integer_pow", "square", "exp", "exp2", "expm1", "log", "log1p", "logistic", "sin", "cos", "sinh"),
-    *("cosh", "tanh", "erf", "erfc", "lgamma", "reduce_prod", "cumprod", "copy_p", "real"),
+    *SMOOTH_ENTRYWISE,
+    *("reduce_prod", "cumprod"),
     *("cholesky", "triangular_solve", "lu", "custom_linear_solve", "scan", "cond", "jit", "pjit", "checkpoint"),
 }
 PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}

@@ -12,12 +12,21 @@ from rfpjax.tracing import jaxprs
 from rfpjax.tracing.graph import RELABELLING
 from rfpjax.tracing.interpreter import Interpreter, body
 
+# These jump, or go by the bits of their operands.
+DISCRETE = {
+    *("floor", "ceil", "round", "rem", "nextafter", "reduce_precision", "bitcast_convert_type", "clz", "mulhi"),
+    *("population_count", "shift_left", "shift_right_arithmetic", "shift_right_logical"),
+}
+# Each entry of the result depends on that entry of the operands alone.
 ENTRYWISE = {
-    *("abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "clamp"),
-    *("cos", "cosh", "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "ge", "gt"),
-    *("integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg"),
-    *("not", "or", "pow", "real", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient"),
-    *("sub", "tan", "tanh", "xor", "convert_element_type", "copy", "copy_p"),
+    *jaxprs.SMOOTH_ENTRYWISE,
+    *DISCRETE,
+    *("abs", "acos", "acosh", "acospi", "add", "add_any", "and", "asin", "asinh", "asinpi", "atan", "atan2", "atan2pi"),
+    *("atanh", "atanpi", "bessel_i0e", "bessel_i1e", "cbrt", "clamp", "complex", "conj", "convert_element_type"),
+    *("copy", "digamma", "eq", "eq_to", "erf_inv", "ge", "gt", "igamma", "igamma_grad_a", "igammac", "imag"),
+    *("is_finite", "le", "le_to", "lt", "lt_to", "max", "min", "mul", "ne", "neg", "not", "or", "polygamma", "pow"),
+    *("regularized_incomplete_beta", "rsqrt", "select_n", "sign", "sqrt", "stop_gradient", "sub", "tan", "tanpi"),
+    *("xor", "zeta"),
 }
 
 
@@ -70,7 +79,8 @@ _READER = Interpreter(_apply, lambda *_: Dependence(Reach.NONE), body)
 def _coordinates(equation: Any, maps: list[np.ndarray]) -> list[np.ndarray] | None:
     """The coordinate behind each entry of the results, if there is only one."""
     operation, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
-    if operation in ENTRYWISE:
+    # A bitcast between two widths adds or removes an axis.
+    if operation in ENTRYWISE and (operation != "bitcast_convert_type" or maps[0].shape == shape):
         maps = [np.broadcast_to(part, shape) for part in maps]
         joint = np.maximum.reduce(maps)
         return [joint] if all(np.all((part < 0) | (part == joint)) for part in maps) else None

@@ -18,7 +18,8 @@ from rfpjax.tracing.kinks import Kink
 TESTS = {"lt", "le", "gt", "ge", "sign"}
 TWO_SIDED = {"abs", "max", "min", "select_n"}
 # With one operand that varies, these are 0 where it is.
-KEEP_ZERO = {"mul", "div", "sign", "tanh", "sinh", "expm1", "log1p", "broadcast_in_dim", "transpose", *RELABELLING}
+KEEP_ZERO = {"mul", "div", "sign", "tanh", "sinh", "expm1", "exp2m1", "log1p", "log2p1"}
+KEEP_ZERO |= {"broadcast_in_dim", "transpose", *RELABELLING}
 
 
 class Follower(NamedTuple):

@@ -79,7 +79,10 @@ class Outcome(NamedTuple):
 def bounded(A: Array, x: Array, y: Array, x_curvature: Array, y_curvature: Array) -> Play:
     """The proven bounds at (x, y). Each allows for the rounding in its own terms, so one huge entry spoils nothing."""
     x, y, rounding = x / total(x), y / total(y), ROUNDING_ULPS * linalg.ulp(A) * jnp.abs(A)
-    return Play(x, y, times(A - rounding, y).min(0), times_left(x, A + rounding).max(0), x_curvature, y_curvature)
+    lower, upper = times(A - rounding, y).min(0), times_left(x, A + rounding).max(0)
+    # Weights that sum to 0 have become NaN, which a reduction may drop.
+    lower, upper = jnp.where(jnp.isnan(y[0]), -jnp.inf, lower), jnp.where(jnp.isnan(x[0]), jnp.inf, upper)
+    return Play(x, y, lower, upper, x_curvature, y_curvature)
 
 
 def record(outcome: Outcome, slot: Array, play: Play, active: Array) -> Outcome:

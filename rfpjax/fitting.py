@@ -67,7 +67,8 @@ def fit(
         x, y: The observed strategies, of one player or both. With a leading axis they are many games, and then
             every array in `args` has that axis too.
         args: Each game's own data, which is not learned.
-        optimizer: Any Optax optimiser, also one with a line search. The default is Adam with a decaying step.
+        optimizer: Any Optax optimiser, also `lookahead` or one with a line search. The default is Adam with a decaying
+            step.
         steps: Steps of the optimiser. Each one solves every game.
         loss: `loss(solution, x, y)` for one game. The mean over the games is minimised.
         temperature: Fits smoothed play. Use it if strategies can sit at a vertex, where they have no gradient.
@@ -102,13 +103,18 @@ def fit(
 
     @jax.jit
     def step(params: PyTree, state: Any, *batch: Any) -> tuple[PyTree, Any, Array, Solution]:
-        (value, solutions), gradient = jax.value_and_grad(objective, has_aux=True)(params, *batch)
+        trained = params.fast if looks_ahead else params
+        (value, solutions), gradient = jax.value_and_grad(objective, has_aux=True)(trained, *batch)
         search = {"value": value, "grad": gradient, "value_fn": lambda trial: objective(trial, *batch)[0]}
         updates, state = update(gradient, state, params, **search)
         return optax.apply_updates(params, updates), state, value, solutions
 
     state, losses, shares = optimizer.init(params), [], []
     solutions = _first_starts(jax.eval_shape(objective, params, observed, arguments, keys[0], None)[1], start)
+    # Lookahead takes its gradients at a fast copy of the parameters, and its answer is a slow one.
+    parts = jax.tree.leaves(state, lambda part: isinstance(part, optax.LookaheadState))
+    looks_ahead = any(isinstance(part, optax.LookaheadState) for part in parts)
+    params = optax.LookaheadParams.init_synced(params) if looks_ahead else params
     for index in range(steps):
         params, state, value, solutions = step(params, state, observed, arguments, keys[index], solutions)
         statuses = solutions.status
@@ -116,7 +122,7 @@ def fit(
             _require_a_solved_game(index, statuses)
         losses.append(value)
         shares.append(jnp.mean(statuses == Status.CONVERGED.value))
-    return Fit(params, jnp.stack(losses), jnp.stack(shares))
+    return Fit(params.slow if looks_ahead else params, jnp.stack(losses), jnp.stack(shares))
 
 
 def _first_starts(shapes: Solution, start: Solution | None) -> Solution:

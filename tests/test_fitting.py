@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import rfpjax as rfp
@@ -21,6 +22,14 @@ def test_it_recovers_hidden_parameters_despite_a_broken_game():
     np.testing.assert_allclose([result.params["coupling"], *result.params["bias"]], [coupling, *bias], atol=0.02)
     assert result.losses[-1] < result.losses[0] / 100
     np.testing.assert_allclose(result.converged, 5 / 6)
+
+
+def test_lookahead_fits_and_gives_plain_parameters():
+    optimizer, simplex = optax.chain(optax.clip(1), optax.lookahead(optax.sgd(0.5), 2, 0.5)), rfp.Simplex(2)
+    # At a temperature of 1, the minimiser's odds are e to the difference in cost.
+    seen, options = np.array([1, np.e]) / (1 + np.e), {"method": rfp.Barrier(), "temperature": 1, "steps": 300}
+    result = rfp.fit(lambda x, y, cost: cost * x[0], simplex, simplex, 0.0, x=seen, optimizer=optimizer, **options)
+    assert result.params == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from rfpjax.game import Bilinear, Form, Game, Request, bilinear
 from rfpjax.methods import implicit
-from rfpjax.methods.base import Method
+from rfpjax.methods.base import Method, assert_shapes
 from rfpjax.methods.linear_program import LinearProgram
 from rfpjax.methods.plan import plan
 from rfpjax.numerics import backend, meshes
@@ -96,6 +96,7 @@ def answer(method: Method, game: Game, request: Request, watch: Watch) -> Soluti
                 lambda game, request: method.outside_jit(game, request, watch).solution, game, request
             )
             jax.block_until_ready(solution if calls else None)
+        assert_shapes(game, solution)
         if any(not call.sign for call in calls):
             tests: Any = np.float64(tally.tests)
             solution = dataclasses.replace(solution, oracle_calls=tests)

@@ -2,6 +2,7 @@ import logging
 import subprocess
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,10 +49,10 @@ def test_a_bad_option_of_a_method_raises(options):
 
 
 def test_new_args_neither_trace_nor_compile_again(caplog):
-    traces = []
+    chex.clear_trace_counter()
 
+    @chex.assert_max_traces(n=1)
     def payoff(x, y, A):
-        traces.append(None)
         return x @ A @ y
 
     def value(A, eps):
@@ -63,7 +64,6 @@ def test_new_args_neither_trace_nor_compile_again(caplog):
         caplog.clear()
         second = value(np.array([[3.0, 0], [1, 2]]), 1e-4)
         assert "Compiling" not in caplog.text
-    assert len(traces) == 1
     assert first.certified and first.lower <= 0 <= first.upper
     assert second.converged and second.lower <= 1.5 <= second.upper
 

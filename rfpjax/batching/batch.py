@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax import solver
-from rfpjax.batching.dispatch import Task, spread
+from rfpjax.batching.dispatch import spread
+from rfpjax.batching.program import Task
 from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.chains.annealed import Annealed
@@ -50,8 +51,9 @@ def solve_batch(
             A `Bilinear` takes no `args`: its own arrays carry the game axis.
         eps, temperature: One number, or one for each game.
         key: One key, which every game then uses, or one for each game.
-        chunk_size: The most games that a device takes at a time. The default follows the game's size and the back
-            end. A CPU rounds it up to a block of a few megabytes, which makes its answers the same to the last bit.
+        chunk_size: The most games that a device takes at a time. The default fits the cache of a CPU, or the free
+            memory of an accelerator. A method that samples keeps to the default on a CPU, so that its answers are the
+            same to the last bit.
         devices: The default is where the data is, if it is committed or there is a mesh or a default device, and
             otherwise all of them. Under `jax.distributed`, each process passes the whole batch, and gets it all back.
         progress: Whether to show a progress bar. The default is to show one on a terminal.

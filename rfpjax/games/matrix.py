@@ -15,7 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rfpjax import solver
-from rfpjax.batching.dispatch import Task, spread
+from rfpjax.batching.dispatch import spread
+from rfpjax.batching.program import Task
 from rfpjax.game import Bilinear, Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.grigoriadis_khachiyan import GrigoriadisKhachiyan

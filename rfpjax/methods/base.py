@@ -6,8 +6,9 @@ import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import chex
 import jax
-from jax import Array
+from jax import Array, lax
 
 from rfpjax.game import Game, Request
 from rfpjax.numerics import backend
@@ -60,8 +61,12 @@ class Method:
     def solve(self, game: Game, request: Request) -> Run:
         """`run`, made safe to trace and to batch."""
         run = lapack.in_order(self.run, game.calls_lapack)
+        if game.size >= LEAST_WATCHED:  # Under the caller's jit the sets are constants, which XLA would fold slowly.
+            game = game.replace(X=lax.optimization_barrier(game.X), Y=lax.optimization_barrier(game.Y))
         with jax.default_matmul_precision("highest"):
-            return (backend.one_at_a_time(run) if self.runs_alone(game) else run)(game, request)
+            found = (backend.one_at_a_time(run) if self.runs_alone(game) else run)(game, request)
+        assert_shapes(game, found.solution)
+        return found
 
     def outside_jit(self, game: Game, request: Request, watch: Watch) -> Run:
         """`solve`, watched if it may take long."""
@@ -99,7 +104,7 @@ class Method:
         return game.X.rigid(), game.Y.rigid()
 
     def footprint(self, game: Game) -> int:
-        """Roughly how many numbers one game keeps in use, which sets the size of a batch's chunks."""
+        """Roughly how many numbers one game keeps in use, for a first guess at the size of a batch's blocks."""
         raise NotImplementedError
 
 
@@ -111,6 +116,13 @@ def _solve(method: Method, game: Game, request: Request) -> Run:
 @chunks.watched
 def _solve_watched(method: Method, allowance: Array | None, game: Game, request: Request) -> Run:
     return method.solve(game, request._replace(allowance=allowance))._replace(memory=None)
+
+
+def assert_shapes(game: Game, solution: Solution) -> None:
+    """What every method hands over. A wrong shape could otherwise be broadcast into another method's answer."""
+    chex.assert_shape([solution.x, solution.y], [(game.X.layout.size,), (game.Y.layout.size,)])
+    chex.assert_shape([solution.value, solution.lower, solution.upper, solution.status, solution.eps], ())
+    chex.assert_equal_shape(solution.history)
 
 
 def require_counts(method: Method, *names: str) -> None:

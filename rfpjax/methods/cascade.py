@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Run, Surrogate
@@ -22,6 +21,8 @@ from rfpjax.watching import Watch
 
 # No later method can change these.
 SETTLED = (Status.CONVERGED, Status.NON_FINITE, Status.START_OUTSIDE, Status.NOT_CONVEX_CONCAVE, Status.BAD_ARGUMENT)
+# Numbers in use by the games that fall back on the chains together. An accelerator runs about this many as soon as one.
+GROUP = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Cascade(Method):
         return self._only(lambda stage: stage.serves_derivatives)
 
     def footprint(self, game: Game) -> int:
-        """The chains take one game at a time."""
+        """The chains take only a few games at a time."""
         return max(stage.footprint(game) for stage in self.stages if not stage.chaotic)
 
     def is_slow(self, game: Game) -> bool:
@@ -138,15 +139,12 @@ def _at_floor(best: Solution, is_found: Array | bool) -> Solution:
 
 def _only_if(needed: Array, stage: Method, game: Game, request: Request) -> Run:
     """The stage's run, or zeros. In a batch, only the games that need the chains pay for them."""
-    solve = jax.jit(functools.partial(stage.solve))
-    shapes = jax.eval_shape(solve, game, request)
-
-    def branch(needed: Array, game: Game, request: Request) -> Run:
-        return lax.cond(needed, solve, lambda *_: jax.tree.map(jnp.zeros_like, shapes), game, request)
-
     if stage.chaotic:
-        return sequential_vmap(backend.keeping_settings(branch))(needed, game, request)
-    return branch(backend.anywhere(needed), game, request)
+        group = max(GROUP // stage.footprint(game), 1) if backend.on_accelerator() else 1
+        return backend.only_where(needed, stage.solve, group, game, request)
+    solve = jax.jit(functools.partial(stage.solve))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, game, request))
+    return lax.cond(backend.anywhere(needed), solve, lambda *_: blank, game, request)
 
 
 def _moving(flag: Array, tree: Any) -> Any:

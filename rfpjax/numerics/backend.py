@@ -14,6 +14,7 @@ from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
@@ -23,11 +24,12 @@ T = TypeVar("T")
 _chosen: ContextVar[bool | None] = ContextVar("on_accelerator", default=None)
 
 
-def on_accelerator(*arrays: Any) -> bool:
-    """Whether the accelerator's settings are on. They follow the device that holds the arrays, or the default one."""
+def on_accelerator(*arrays: Any, device: Any = None) -> bool:
+    """Whether the accelerator's settings are on. Unless they were chosen, they follow the `device`, or that which holds
+    the arrays, or the default one. All code that differs between a CPU and an accelerator asks here."""
     if (chosen := _chosen.get()) is not None:
         return chosen
-    device = next(iter(committed_devices(arrays)), None) or default_device()
+    device = device or next(iter(committed_devices(arrays)), None) or default_device()
     return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
 
@@ -117,6 +119,44 @@ def anywhere(flag: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_in_batch(_: int, __: list[bool], flags: Array) -> tuple[Array, bool]:
     return anywhere(flags), False
+
+
+def only_where(needed: Array, function: Callable[..., T], group: int, *args: Any) -> T:
+    """`function(*args)` if it is `needed`, and zeros if not. It must take its arrays as arguments.
+
+    Under `vmap`, only the members of the batch that need it run it, `group` at a time.
+    """
+    function = jax.jit(keeping_settings(function))  # so that it is traced once
+
+    def blank(args: tuple[Any, ...]) -> T:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+
+    @custom_vmap
+    def run(needed: Array, args: tuple[Any, ...]) -> T:
+        return lax.cond(needed, lambda: function(*args), lambda: blank(args))
+
+    @run.def_vmap
+    @keeping_settings
+    def rule(size: int, mapped: list[Any], needed: Array, args: tuple[Any, ...]) -> tuple[T, Any]:
+        needed, width = jnp.broadcast_to(needed, size), min(group, size)
+        (queue,), count = jnp.nonzero(needed, size=size), needed.sum(dtype=jnp.int32)
+
+        def member(index: Array) -> tuple[Any, ...]:
+            return jax.tree.map(
+                lambda leaf, is_mapped: jnp.asarray(leaf)[index] if is_mapped else leaf, args, mapped[1]
+            )
+
+        def turn(index: Array, results: T) -> T:
+            # The last of them fills up the last group, as any other could take longer.
+            picks = queue[jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)]
+            found = jax.vmap(lambda own: function(*member(own)))(picks) if width > 1 else function(*member(picks[0]))
+            return jax.tree.map(lambda whole, part: whole.at[picks].set(part), results, found)
+
+        first = jax.tree.map(lambda leaf: lax.broadcast(leaf, (size,)), blank(member(jnp.int32(0))))
+        results = lax.fori_loop(jnp.int32(0), (count + width - 1) // width, turn, first) if size else first
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run(needed, args)
 
 
 @custom_vmap

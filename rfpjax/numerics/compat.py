@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
+import jax
 import jaxlib
 from jax import lax
 from jax.extend.core import Jaxpr
@@ -19,6 +20,10 @@ def _find(name: str, *modules: str) -> Any:
 
 # `with enable_x64():` or `with enable_x64(False):`
 enable_x64: Callable[..., AbstractContextManager[Any]] = _find("enable_x64", "jax", "jax.experimental")
+# The sharding of an array that one device holds whole.
+on_one_device: Callable[[Any], Any] = getattr(jax.sharding, "make_single_device_sharding", None) or _find(
+    "SingleDeviceSharding", "jax.sharding"
+)
 # The jaxprs among an equation's parameters.
 jaxprs_in_params: Callable[[Mapping[str, Any]], Iterator[Any]] = _find(
     "jaxprs_in_params", "jax.extend.core", "jax.core"

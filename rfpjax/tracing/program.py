@@ -16,6 +16,7 @@ from jax import Array
 from rfpjax.numerics import meshes
 from rfpjax.numerics.pytree import Layout, Node, default_dtype, is_float, is_traced
 from rfpjax.tracing import captured, jaxprs, lapack, rewrites
+from rfpjax.tracing.interpreter import Interpreter, body
 
 # A remembered trace keeps its function's captured arrays alive, so few are kept.
 REMEMBERED_TRACES = 64
@@ -109,13 +110,17 @@ class Code:
     @functools.cached_property
     def coarse(self) -> bool:
         """Whether some of its arithmetic keeps fewer digits than the allowance for rounding assumes."""
-        inner = [
-            each for equation in self._varying for each in jaxprs.every_equation(self.jaxpr.replace(eqns=[equation]))
-        ]
+        inner = list(jaxprs.every_equation(self.jaxpr.replace(eqns=self._varying)))
         results = [atom.aval for equation in inner for atom in equation.outvars if is_float(atom.aval)]
         return any(map(rewrites.is_low_precision, inner)) or any(
             r.dtype.itemsize < self.dtype.itemsize for r in results
         )
+
+    @functools.cached_property
+    def longest(self) -> int:
+        """The most entries in an array that it works out from a point, such as a loss for each row of its data."""
+        inputs = [0] * (len(self.jaxpr.invars) - self.points) + [1] * self.points
+        return max(Interpreter(_longest_so_far, lambda *_: 0, body)(self.jaxpr, inputs))
 
     @property
     def _varying(self) -> list[Any]:
@@ -142,6 +147,12 @@ class Code:
     def confined(self) -> bool:
         """Whether it may be run only inside its sets. Outside them a loop may never end, and a callback may raise."""
         return bool(self.jaxpr.effects) or jaxprs.uses(self.jaxpr, {"while", "pure_callback"})
+
+
+def _longest_so_far(equation: Any, operands: list[int]) -> list[int]:
+    """It is 0 for a value that depends on no point."""
+    sizes = (getattr(atom.aval, "size", 0) for atom in equation.outvars)
+    return [max(*operands, *sizes) if any(operands) else 0] * len(equation.outvars)
 
 
 class Program(Node):

@@ -12,6 +12,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 
@@ -23,6 +24,7 @@ T = TypeVar("T")
 FEWEST, MOST, MOST_MAPS = 8, 64, 12_000
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
+_memories: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
@@ -43,9 +45,13 @@ class jit(Generic[T]):
             return self._staged((static, backend.on_accelerator(args)), *args)
         return self._own(static, args)(*args)
 
-    def compiled(self, static: Hashable, *args: Any) -> Any:
-        """Compile the program for `args` ahead of its call."""
-        return self._own(static, args).lower(*args).compile()
+    def memory(self, static: Hashable, *args: Any) -> int:
+        """The bytes that the program for `args` needs on a device beside those arguments. This compiles it."""
+        program = self._own(static, args)
+        if program not in _memories:
+            found = program.lower(*args).compile().memory_analysis()
+            _memories[program] = found.temp_size_in_bytes + found.output_size_in_bytes if found else 0
+        return _memories[program]
 
     def _own(self, static: Hashable, args: tuple[Any, ...]) -> Any:
         plan = static, backend.on_accelerator(args)

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import rfpjax as rfp
+from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.crossover import Crossover
+from rfpjax.numerics import backend
+from rfpjax.tracing.jaxprs import every_equation
 
 SIZE = 31
 
@@ -62,6 +65,35 @@ def hidden_kinks(x, y, target, weight):
     """A loop hides its kinks from Barrier. For a weight of 1 and more, x[:3] sits on them."""
     _, distances = jax.lax.scan(lambda _, gap: (None, jnp.abs(gap)), None, x[:3] - target)
     return weight * distances.sum() + x @ x / 2 + 1
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_batch_with_the_chains_as_a_fallback_has_no_loop_over_its_games(accelerator):
+    def solve(weight):
+        return rfp.solve(hidden_kinks, ball(SIZE), rfp.Simplex(1), args=(np.zeros(3), weight))
+
+    with backend.accelerator_settings(accelerator):
+        equations = list(every_equation(jax.make_jaxpr(jax.vmap(solve))(np.ones(777))))
+    assert any(atom.aval.dtype == np.uint32 for each in equations for atom in each.outvars)  # the chains' noise
+    assert all(each.params["length"] < 777 for each in equations if each.primitive.name == "scan")
+
+
+@pytest.mark.slow
+def test_on_an_accelerator_the_chains_take_over_the_games_that_need_them_together():
+    targets, weights = np.float32(np.random.default_rng(0).uniform(-0.3, 0.3, (5, 3))), np.float32([0, 2, 2, 0, 2])
+    with backend.accelerator_settings():
+        solve = lambda *args: rfp.solve(
+            hidden_kinks,
+            rfp.Ball(np.zeros(3), 1),
+            rfp.Simplex(1),
+            args=args,
+            eps=1e-3,
+            method=Cascade((rfp.Barrier(1), rfp.Annealed())),
+        )
+        solutions = jax.jit(jax.vmap(solve))(targets, weights)
+    values = jax.vmap(hidden_kinks)(solutions.x, solutions.y, targets, weights)
+    assert solutions.converged.all() and np.all(solutions.oracle_calls[weights > 0] > 0)
+    assert np.all(values <= 1 + (weights > 0) * np.sum(targets**2, 1) / 2 + 1e-3)
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ class ChainMethod(Method):
 
     def footprint(self, game: Game) -> int:
         match = self.match(game)
-        return WORKING_COPIES * 2 * match.sampler.chains * match.size
+        return 2 * match.sampler.chains * max(WORKING_COPIES * match.size, game.payoff.code.longest)
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Ensemble) -> Surrogate:
         return sensitivity.surrogate(self.match(game), request, solution, memory, self.derivative_sweeps)

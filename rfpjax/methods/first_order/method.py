@@ -59,7 +59,7 @@ class FirstOrder(Method):
         return _obstacle(game)
 
     def footprint(self, game: Game) -> int:
-        return 4 * PROBES * (game.X.layout.size + game.Y.layout.size)
+        return 4 * PROBES * max(game.X.layout.size + game.Y.layout.size, game.payoff.code.longest)
 
     def rigid(self, game: Game) -> Any:
         return ()

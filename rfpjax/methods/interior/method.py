@@ -52,7 +52,7 @@ class Barrier(Method):
         if routes.is_flat(game):
             facets = jax.eval_shape(lambda X, Y: Facets.product(facets_of(X), facets_of(Y)), game.X, game.Y)
             return 8 * sum(facets.rows.shape) ** 2
-        return 8 * routes.extent(game)[1]
+        return max(8 * routes.extent(game)[1], routes.hessian_entries(game))
 
     def runs_alone(self, game: Game) -> bool:
         return not routes.is_flat(game) and routes.extent(game)[0] > lu.LAPACK_ORDER and not routes.is_matrix_game(game)

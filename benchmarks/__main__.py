@@ -41,12 +41,13 @@ def main() -> int:
     options.output.parent.mkdir(parents=True, exist_ok=True)
     print(harness.show({name: value for name, value in harness.conditions().items() if value is not None}))
     settings = harness.Settings(options.sizes, options.batch, options.dtype, options.seeds, options.quick)
-    verdicts = [
-        harness.run(
-            name, importlib.import_module(f"benchmarks.suites.{name}").cases(settings), options.dtype, options.output
-        )
-        for name in options.suites or SUITES
-    ]
+    verdicts = []
+    for name in options.suites or SUITES:
+        suite = importlib.import_module(f"benchmarks.suites.{name}")
+        lines = harness.run(name, suite.cases(settings), options.dtype, options.output)
+        verdicts += map(harness.is_correct, lines)
+        if hasattr(suite, "summary"):
+            print(f"\n{suite.summary(lines)}\n")
     if options.plots:
         lines = [line for line in harness.load(options.output) if line["dtype"] == options.dtype]
         importlib.import_module("benchmarks.plots").draw(list(filter(harness.is_current, lines)), options.plots)

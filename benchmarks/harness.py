@@ -7,8 +7,7 @@ import json
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +18,8 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]
 # A record's list of games, which is stored and not printed: see `ledger`.
 LEDGER = "ledger"
+# The most that a process may take to find its devices, and to give them back.
+START_SECONDS, EXIT_SECONDS = 120, 5
 
 
 class Settings(NamedTuple):
@@ -45,6 +46,7 @@ class Case(NamedTuple):
 
     function: Callable[..., Iterable[Record]]
     parameters: Record
+    limit: float | None = None  # seconds, after which it is stopped, and fails the run
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -79,22 +81,51 @@ def peer(name: str, measure: Callable[[], Record]) -> Record:
         return {"contestant": name, "skipped": f"{error.name} is not installed"}
 
 
-def _measure(case: Case, dtype: str) -> Record:
+def _send(connection: Any, case: Case, dtype: str) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", dtype == "float64")
-    return {"records": list(case.function(**case.parameters)), "peak_mib": machine.peak_mib()}
+    for record in case.function(**case.parameters):
+        connection.send(json.dumps(record, default=lambda value: value.tolist()))
+    connection.send(json.dumps(machine.peak_mib()))
 
 
-def _apart(function: Callable[..., Record], *args: Any) -> Record:
-    """A fresh process gives a true compile time and its own peak of memory, and leaves the device free afterwards."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+def _apart(case: Case, dtype: str) -> Record:
+    """A fresh process gives a true compile time and its own peak of memory, and leaves the device free afterwards.
+
+    If it fails or passes its limit, the records that it had given are kept, and `stopped` says why.
+    """
+    context, records, began = multiprocessing.get_context("spawn"), [], time.perf_counter()
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_send, args=(theirs, case, dtype))
+    process.start()
+    theirs.close()
+    try:
+        while ours.poll(None if case.limit is None else max(case.limit - (time.perf_counter() - began), 0)):
+            if not isinstance(message := json.loads(ours.recv()), dict):
+                process.join(EXIT_SECONDS)
+                return {"records": records, "peak_mib": message}
+            records.append(message)
+        cause = f"it passed its limit of {case.limit:.0f} s"
+    except EOFError:
+        process.join()
+        cause = f"its process ended with the code {process.exitcode}"
+    finally:
+        process.kill()
+        process.join()
+    return {"records": records, "peak_mib": None, "stopped": cause}
+
+
+def _describe() -> Iterator[Record]:
+    yield machine.describe()
 
 
 @functools.cache
 def conditions() -> Record:
-    return _apart(machine.describe)
+    found = _apart(Case(_describe, {}, START_SECONDS), "float32")
+    if "stopped" in found:
+        raise SystemExit(f"JAX could not be started: {found['stopped']}.")
+    return found["records"][0]
 
 
 def is_current(line: Record) -> bool:
@@ -113,23 +144,29 @@ def load(path: Path) -> list[Record]:
     return lines
 
 
-def run(suite: str, cases: Iterable[Case], dtype: str, output: Path) -> bool:
-    """Run what `output` does not hold yet, print everything, and say whether all answers were right."""
-    correct = True
+def run(suite: str, cases: Iterable[Case], dtype: str, output: Path) -> list[Record]:
+    """Run what `output` does not hold yet, print everything, and give a line for each case."""
+    lines = []
     for case in cases:
         identity = {"suite": suite, "case": case.function.__name__, "dtype": dtype, "parameters": case.parameters}
         stored = (old for old in load(output) if all(old.get(key) == identity[key] for key in identity))
-        line = next(filter(is_current, stored), None)
+        line = next((old for old in stored if is_current(old) and "stopped" not in old), None)
         if line is None:
-            line = {"version": FORMAT_VERSION} | identity | _apart(_measure, case, dtype) | conditions()
+            line = {"version": FORMAT_VERSION} | identity | _apart(case, dtype) | conditions()
             unfinished = output.exists() and output.read_bytes()[-1:] not in (b"", b"\n")
             with output.open("a") as file:
                 file.write("\n" * unfinished + json.dumps(line, default=lambda value: value.tolist()) + "\n")
         print(f"{suite} {line['case']} {show(case.parameters)} peak_mib={line['peak_mib'] or 0:.0f}")
         for record in line["records"]:
             print(f"    {show(record)}", flush=True)
-            correct &= bool(record.get("correct", True))
-    return correct
+        if "stopped" in line:
+            print(f"    STOPPED: {line['stopped']}", flush=True)
+        lines.append(line)
+    return lines
+
+
+def is_correct(line: Record) -> bool:
+    return "stopped" not in line and all(record.get("correct", True) for record in line["records"])
 
 
 def show(record: Record) -> str:

@@ -54,6 +54,7 @@ SOLVERS = {
     "RegretMatching with temperature": lambda A: on_a_tree(A, temperature=0.5),
     "GrigoriadisKhachiyan": lambda A: rfp.solve_matrix(A, method=rfp.GrigoriadisKhachiyan()),
 }
+IN_FLOAT64 = {"Barrier on a curved game", "Barrier with a large player", "Barrier on a matrix wall"}
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -64,11 +65,14 @@ def test_the_solver_and_its_gradient_lower_for_cuda_and_tpu(name, x64):
 
     function, shape = jax.jit(jax.value_and_grad(loss)), jax.ShapeDtypeStruct((SIZE, SIZE), np.float32)
     with backend.accelerator_settings():
-        text = jax.export.export(function, platforms=["cuda", "tpu"])(shape).mlir_module()
-    assert "callback" not in text
-    # With float64 enabled a Python number is a float64 scalar until it is converted. No arithmetic may happen before.
-    wide = [line for line in text.splitlines() if "f64" in line]
-    assert not [line for line in wide if not re.search(r"stablehlo\.(constant|convert)|call @|func\.func", line)]
-    assert "xf64" not in text
-    products = re.findall(r"stablehlo\.dot_general.*", text)
+        cuda, tpu = (jax.export.export(function, platforms=[name])(shape).mlir_module() for name in ("cuda", "tpu"))
+    assert "callback" not in cuda + tpu
+    # Only Newton's method on a curved game works in float64, and a TPU has none.
+    for text in [tpu] if name in IN_FLOAT64 else [cuda, tpu]:
+        # With float64 enabled a Python number is a float64 scalar until it is converted. No arithmetic may come before.
+        wide = [line for line in text.splitlines() if "f64" in line]
+        assert not [line for line in wide if not re.search(r"stablehlo\.(constant|convert)|call @|func\.func", line)]
+        assert "xf64" not in text
+    assert ("xf64" in cuda) == (name in IN_FLOAT64)
+    products = re.findall(r"stablehlo\.dot_general.*", cuda + tpu)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)

@@ -85,3 +85,13 @@ def test_importing_changes_no_jax_setting():
     code = "import jax; old = dict(jax.config.values); from rfpjax import *; solve"
     code += "; assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-c", code], timeout=100).returncode == 0
+
+
+@pytest.mark.parametrize("method", [None, rfp.Barrier()])
+def test_a_payoff_may_show_its_point_while_it_is_debugged(method):
+    def payoff(x, y):
+        jax.debug.callback(lambda _: None, x)
+        return jnp.sum((x - 0.25) ** 2) - y @ y + 1
+
+    solution = rfp.solve(payoff, rfp.Ball(np.zeros(1), 1), rfp.Ball(np.zeros(1), 1), eps=0.1, method=method)
+    assert solution.converged and solution.lower <= 1 <= solution.upper

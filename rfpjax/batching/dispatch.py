@@ -57,7 +57,8 @@ def spread(
     )
     with backend.accelerator_settings(backend.on_accelerator(device=devices[0])):
         if count == 0:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(run_all, plan), leaves))
+            one = jax.eval_shape(functools.partial(run_block, plan), _types(plan, leaves, 1))
+            return jax.tree.map(lambda field: jnp.zeros((0, *field.shape[1:]), field.dtype), one)
         if traced:
             return _as_one_call(plan, leaves, count, chunk_size or count, devices)
         results = gather(in_calls(plan, leaves, count, chunk_size, devices), count, progress)

@@ -88,6 +88,13 @@ class Certificate(NamedTuple):
         return is_beyond | (gap <= LEAST_ACCEPTABLE * rounding)
 
 
+class Evaluation(NamedTuple):
+    """The payoff at some points, from arithmetic that may be finer than their dtype."""
+
+    value: Array
+    ulp: Array  # of that arithmetic
+
+
 def certify(
     game: Game,
     request: Request,
@@ -98,25 +105,36 @@ def certify(
     slip: Array | int = 0,
     is_long: bool = False,
     far: Array | None = None,
+    precise: Evaluation | None = None,
 ) -> tuple[Certificate, Array]:
     """Add rounding to bounds on the regrets, and the payoff here to the `extremes` (2,) that have been seen.
 
     `slip` is rounding in the proofs that the payoff's terms may not show. It never widens the tolerance. If the points
     may be `long`, the payoff is evaluated once more, in a way whose rounding does not grow with their length.
-    `far` (2,) is what each player's `gradient_error` may hide, if the bounds leave that out.
+    `far` (2,) is what each player's `gradient_error` may hide, if the bounds leave that out. With a `precise`
+    value, the bounds were worked out in the same arithmetic as it was.
     """
     found = tolerance.measure(game, tolerance.probes(game, request, points))
     size = max(ROUNDING_ULPS, terms.LONG_SUM * max(map(len, points)) ** 0.5) * found.size[0]
     if is_long:
         value, size, _ = terms.carefully(game.payoff.code.jaxpr, game.payoff.data, points)
-        found, size = found._replace(value=value[None]), ROUNDING_ULPS * size
+        size = ROUNDING_ULPS * size
+        found = found._replace(value=value[None])
+    if precise is not None:
+        found = found._replace(value=precise.value[None])
     rounding, unshifted = linalg.ulp(proofs) * size, game.payoff.unshifted(*points)
     extremes = jnp.stack([jnp.fmin(extremes[0], unshifted), jnp.fmax(extremes[1], unshifted)])
     levels = tolerance.from_terms(request, found, unshifted, extremes[1] - extremes[0], rounding)
-    allowances = rounding if far is None else jnp.maximum(rounding, far)
+    allowances = slight = rounding if far is None else jnp.maximum(rounding, far)
+    if precise is not None:
+        # A proof still allows for the code's constants, which were rounded to the dtype. An estimate need not.
+        slight = jnp.clip(levels.eps / (2 * tolerance.LEAST_DESIRED), precise.ulp * size, rounding)
+        levels = levels._replace(
+            desired=jnp.minimum(levels.desired, jnp.maximum(levels.eps, tolerance.LEAST_DESIRED * slight))
+        )
     # Where both losses are level at the point, it is a saddle point whatever the rounding.
     proofs = jnp.where(proofs[0] + proofs[1] + slip == 0, 0, proofs + jnp.maximum(allowances, slip))
-    answer = Answer.of(points, found.value[0], proofs, estimates + allowances, levels.desired)
+    answer = Answer.of(points, found.value[0], proofs, estimates + slight, levels.desired)
     placed = game.X.meets_equalities(points[0]) & game.Y.meets_equalities(points[1])
     return Certificate(answer._replace(regrets=jnp.where(placed, answer.regrets, jnp.inf)), levels, rounding), extremes
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -42,14 +41,11 @@ class Cascade(Method):
 
     @property
     def traceable(self) -> Method:
-        return self._only(lambda stage: not stage.outside_jit_only)
-
-    def _only(self, keeps: Callable[[Method], bool]) -> Method:
-        stages = tuple(filter(keeps, self.stages))
-        return stages[0] if len(stages) == 1 else Cascade(stages)
+        return _in_line([stage for stage in self.stages if not stage.outside_jit_only])
 
     def for_derivatives(self, game: Game, request: Request) -> Method:
-        return self._only(lambda stage: stage.serves_derivatives)
+        stages = [stage for stage in self.stages if stage.serves_derivatives]
+        return _in_line([stage.for_derivatives(game, request) for stage in stages])
 
     def footprint(self, game: Game) -> int:
         """The chains take only a few games at a time."""
@@ -117,6 +113,10 @@ class Cascade(Method):
             return results
 
         return function
+
+
+def _in_line(stages: list[Method]) -> Method:
+    return stages[0] if len(stages) == 1 else Cascade(tuple(stages))
 
 
 def _is_settled(solution: Solution) -> Array:

@@ -84,6 +84,8 @@ def _is_a_layer(game: Game) -> bool:
     if game.X.span and game.Y.span:
         is_known &= not any(player.ridge.linear.any() and may_be_wide(player.region) for player in game.players)
     is_small = max(game.X.span, game.Y.span) <= SMALL
+    # A box with traced bounds can prove to have no end, and the steps are not made for that.
+    is_known &= not (is_small and game.can_be_unbounded)
     return is_known and len(curved) <= 1 and (is_small or not (curved or is_coupled)) and not routes.is_flat(game)
 
 

@@ -29,8 +29,13 @@ def on_accelerator(*arrays: Any, device: Any = None) -> bool:
     the arrays, or the default one. All code that differs between a CPU and an accelerator asks here."""
     if (chosen := _chosen.get()) is not None:
         return chosen
-    device = device or next(iter(committed_devices(arrays)), None) or default_device()
-    return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
+    return platform(device or next(iter(committed_devices(arrays)), None)) != "cpu"
+
+
+def platform(device: Any = None) -> str:
+    """The kind of a device, or of the default one."""
+    device = device or default_device()
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def default_device() -> Any:

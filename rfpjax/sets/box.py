@@ -35,7 +35,8 @@ class Box(ConvexSet):
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         with jax.ensure_compile_time_eval():
-            self.lower, self.upper = _broadcast(as_arrays(lower, "Box's lower"), as_arrays(upper, "Box's upper"))
+            given = as_arrays(lower, "Box's lower"), as_arrays(upper, "Box's upper")
+            self.lower, self.upper = _broadcast(*given)
         if self.layout.size == 0:
             raise ValueError("Box's bounds have no entries.")
         for ends in zip(jax.tree.leaves(self.lower), jax.tree.leaves(self.upper), strict=True):
@@ -43,7 +44,7 @@ class Box(ConvexSet):
             require(np.less_equal, "The Box is empty: lower exceeds upper. Swap or correct them.", *ends)
             require(lambda a: a < np.inf, "The Box is empty: a lower bound is +inf.", ends[0])
             require(lambda b: b > -np.inf, "The Box is empty: an upper bound is -inf.", ends[1])
-        bounds = jax.tree.leaves((self.lower, self.upper))
+        bounds = jax.tree.leaves(given)  # Broadcasting against a traced bound hides a known one.
         self._bounded = all(is_traced(bound) or bool(np.isfinite(np.asarray(bound)).all()) for bound in bounds)
 
     @property

@@ -127,7 +127,7 @@ def drop_constants(jaxpr: Any, points: int) -> Any:
             and len(varying) == 1
             and (operation == "mul" or varying[0] is equation.invars[0])
         )
-        if varying and equation.outvars[0] in summed and (scales or operation in SUMS):
+        if varying and (scales or operation in SUMS) and equation.outvars[0] in summed:
             summed.update(atom for atom in varying if readers[atom] == 1)
             if operation in ("add", "sub") and all(atom.aval.shape == () for atom in equation.invars):
                 operands = [

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from rfpjax.numerics import meshes
 from rfpjax.numerics.compat import open_jaxpr
@@ -87,7 +89,7 @@ def plainly(closed: Any) -> tuple[Any, list[Any]]:
         if _is_sparse_product(equation):
             return [_sparse_product(equation, *operands)]
         if is_placed and equation.primitive.name == "custom_jvp_call":
-            return _with_rule_anew(equation, functools.partial(_run, interpreter))(*operands)
+            return with_rule_anew(equation, functools.partial(_run, interpreter), meshes.unplaced)(*operands)
         changes: dict[str, Any] = {name: None for name in SHARDINGS if name in equation.params}
         changes |= {"precision": HIGHEST} if is_low_precision(equation) else {}
         return apply(
@@ -106,22 +108,32 @@ def plainly(closed: Any) -> tuple[Any, list[Any]]:
     return jaxprs.hoist(again), [*again.consts, *closed.consts]
 
 
-def _with_rule_anew(equation: Any, run: Callable[[Any, Sequence[Any]], Any]) -> Callable[..., Any]:
-    """A `custom_jvp` whose code and rule both go through `run`. JAX would trace the rule with the old types."""
+def with_rule_anew(
+    equation: Any, run: Callable[..., Any], as_written: Callable[[], AbstractContextManager[Any]]
+) -> Callable[..., Any]:
+    """A `custom_jvp` whose code and rule both go through `run`. The rule is traced in the context `as_written`, with
+    the equation's own types."""
     function = jax.custom_jvp(lambda *operands: run(body(equation), operands))
 
     def rule(primals: Any, tangents: Any) -> Any:
-        types = [jax.ShapeDtypeStruct(jnp.shape(each), jnp.result_type(each)) for each in (*primals, *tangents)]
-        with meshes.unplaced():
-            code = jax.make_jaxpr(
-                lambda *both: jax.jvp(lambda *own: apply(equation, own), both[: len(primals)], both[len(primals) :])
-            )(*types)
-        results = run(code, [*primals, *tangents])
+        types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+        moving = [index for index, own in enumerate(tangents) if not isinstance(own, SymbolicZero) and is_float(own)]
+
+        def differentiate(own: list[Any], changes: list[Any]) -> Any:
+            def of_moving(values: list[Any]) -> list[Any]:
+                given = dict(zip(moving, values, strict=True))
+                return apply(equation, [given.get(index, value) for index, value in enumerate(own)])
+
+            return jax.jvp(of_moving, ([own[index] for index in moving],), (changes,))
+
+        with as_written():
+            code = jax.make_jaxpr(differentiate)(types, [types[index] for index in moving])
+        results = run(code, [*primals, *(tangents[index] for index in moving)])
         return results[: len(equation.outvars)], results[len(equation.outvars) :]
 
     # A rule is known by its name and its place in the source.
     rule.__name__ = jaxprs.rule_source(equation.params["jvp_jaxpr_fun"]) or rule.__name__
-    function.defjvp(rule)
+    function.defjvp(rule, symbolic_zeros=True)
     return function
 
 

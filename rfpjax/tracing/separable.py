@@ -56,7 +56,7 @@ def of_every_value(jaxpr: Any, inputs: Mapping[int, np.ndarray]) -> dict[Any, De
 
 def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     operation, reach = equation.primitive.name, max((o.reach for o in operands), default=Reach.NONE)
-    if reach == Reach.NONE:
+    if reach == Reach.NONE or not equation.outvars:
         return [Dependence(reach)] * len(equation.outvars)
     if reach == Reach.LOCAL:
         maps = [

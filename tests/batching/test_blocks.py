@@ -79,3 +79,7 @@ def test_an_accelerator_takes_many_matrix_games_as_one_block_and_loses_none(chos
         solutions = rfp.solve_matrix(A, eps=1e-4)
     assert chosen == [1000] and solutions.converged.all()
     assert matrix.true_gaps(A, solutions.row, solutions.column).max() <= 1e-4
+
+
+def test_an_empty_batch_of_matrices_has_an_empty_answer():
+    assert rfp.solve_matrix(np.zeros((0, 3, 4))).column.shape == (0, 4)

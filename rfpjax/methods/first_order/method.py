@@ -99,6 +99,9 @@ class Trial(FirstOrder):
     def limits(self) -> loop.Limits:
         return super().limits._replace(is_trial=True)
 
+    def for_derivatives(self, game: Game, request: Request) -> Method:
+        return self
+
     def refusal(self, game: Game, request: Request) -> str | None:
         return "" if doubts.has_kinks(game.payoff.code) else super().refusal(game, request)
 

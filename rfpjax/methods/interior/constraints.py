@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
@@ -56,6 +56,7 @@ class ConstraintModel(NamedTuple):
     weights: ConeVector
     curved: ConeVector  # 1 where an inequality is not flat
     shear: Shear | None = None  # of its vectors
+    stated: ConvexSet | None = None  # the set in the dtype of the answer, if the steps are worked out in a wider one
 
     @staticmethod
     def of(region: ConvexSet, weights: ConeVector, shear: Shear | None = None) -> ConstraintModel:
@@ -76,6 +77,23 @@ class ConstraintModel(NamedTuple):
 
     def point(self, vector: Array) -> Array:
         return vector[: self.region.layout.size]
+
+    @property
+    def resolution(self) -> float:
+        """The spacing, at 1, of the floats that hold a point from step to step."""
+        return linalg.ulp((self.stated or self.region).start)
+
+    def rounded(self, vector: Array) -> Array:
+        """The vector as it will be held. XLA may drop a conversion there and back, but not this."""
+        if self.stated is None:
+            return vector
+        kind = jnp.finfo(self.stated.start.dtype)
+        return lax.reduce_precision(vector, kind.nexp, kind.nmant)
+
+    def contains(self, vector: Array) -> Array:
+        """By the user's own test, in its own dtype."""
+        region = self.stated or self.region
+        return region.inside(self.point(vector).astype(region.start.dtype))
 
     def plain(self, vector: Array) -> Array:
         """The vector with no shear."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,11 @@ from rfpjax.certify import gradient_error
 from rfpjax.certify.certificate import Certificate, certify
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Run
-from rfpjax.methods.interior import bounds, initial, mu_rule, regularisation, routes, termination
+from rfpjax.methods.interior import initial, mu_rule, regularisation, routes, termination
 from rfpjax.methods.interior.constraints import ConeVector
-from rfpjax.methods.interior.direction import Direction
 from rfpjax.methods.interior.initial import InitialPoint, Setup
-from rfpjax.methods.interior.line_search import line_search
-from rfpjax.methods.interior.problem import BarrierProblem
+from rfpjax.methods.interior.newton import newton_step
+from rfpjax.methods.interior.problem import BarrierProblem, in_float64
 from rfpjax.methods.interior.regularisation import Proximal
 from rfpjax.methods.interior.state import PATIENCE, State
 from rfpjax.numerics import linalg
@@ -37,7 +37,8 @@ WARM_START_STEPS = 40
 Memory = tuple[State, tuple[ConeVector, ...]]
 
 
-def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
+def run(game: Game, request: Request, max_steps: int | None = None, is_sharp: bool = False) -> Run:
+    """If it `is_sharp`, it goes on past eps until the active set is settled, as a derivative needs."""
     setup = initial.set_up(game, request, routes.large_seat(game))
     cold = _first(game, request, setup, setup.middle)
     # A start that was moved off 0 says nothing of the answer's size.
@@ -48,7 +49,7 @@ def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
         first = select(useful, _first(game, request, setup, placed)._replace(warm_started=useful), cold)
 
     def step(old: State) -> State:
-        new, length = _step(game, request, setup, old)
+        new, length = _step(game, request, setup, old, is_sharp)
         if request.start is not None:
             new = select(_rejects_start(setup, old, new, length), cold._replace(steps=new.steps), new)
         return new
@@ -76,23 +77,17 @@ def _rejects_start(setup: Setup, old: State, new: State, length: Array) -> Array
     return new.warm_started & ~old.checking & (slow | (new.steps == WARM_START_STEPS) | (new.status != RUNNING))
 
 
-def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[State, Array]:
+def _step(game: Game, request: Request, setup: Setup, state: State, is_sharp: bool) -> tuple[State, Array]:
     """Move along the path and prove what can be proven. A step that is `checking` stays put, and estimates."""
-    problem, moving = setup.problem, ~state.checking
-    direction = direction_of(request, problem, state, jnp.where(moving, state.target, state.mu), moving)
-    longest = jnp.where(moving, direction.max_step, 0)
-    step = line_search(direction, longest, state.gradients, state.mu + 4 * state.certificate.rounding)
-
-    seen = jax.tree.map(jnp.maximum, state.seen, step.slacks)
-    reaches = [regularisation.NEIGHBOURHOOD * size for size in _sizes(problem, state)]
-    rounding = state.certificate.rounding
-    errors = bounds.gradient_errors(game, direction, step, setup.extents, rounding)
-    proofs = bounds.proofs(problem, step, errors)
-    estimates = bounds.estimates(direction, step, seen, setup.extents, reaches)
+    problem, moving, rounding = setup.problem, ~state.checking, state.certificate.rounding
+    sizes = sizes_of(problem, state)
+    proximals = proximals_of(problem, state, sizes, jnp.where(moving, state.target, state.mu), moving)
+    reaches = [regularisation.NEIGHBOURHOOD * size for size in sizes]
+    step = in_float64(newton_step, game, [problem], request.temperature, state, proximals, setup.extents, reaches)
     # An unresolved player may gain as much as all the payoff's terms, which is the most that a loss can fall.
-    estimates = jnp.where(moving, jnp.inf, estimates + state.unresolved * rounding / linalg.ulp(rounding))
+    estimates = jnp.where(moving, jnp.inf, step.estimates + state.unresolved * rounding / linalg.ulp(rounding))
     points = problem.points(step.point.vectors)
-    certificate, extremes = certify(game, request, points, state.extremes, proofs, estimates)
+    certificate, extremes = certify(game, request, points, state.extremes, step.proofs, estimates, precise=step.payoff)
 
     distance = termination.distance(setup, step.point)
     # Beyond this, the squares of lengths would soon leave the dtype's range.
@@ -100,49 +95,44 @@ def _step(game: Game, request: Request, setup: Setup, state: State) -> tuple[Sta
     state = state._replace(
         point=step.point,
         certificate=certificate,
-        gradients=step.derivatives.gradients,
-        errors=errors,
-        seen=seen,
+        gradients=step.gradients,
+        errors=step.errors,
+        seen=step.seen,
         extremes=extremes,
         distance=distance,
         checking=jnp.bool_(False),
         status=first_status((escaped, Status.UNBOUNDED)),
     )
-    moves = direction.moves[0].vector, direction.moves[1].vector
-    parts = zip(problem.models, direction.kkt.hessian_diagonals, moves, strict=True)
     moved = state._replace(
-        units=problem.payoff.units(step.derivatives),
-        last_steps=jax.tree.map(jnp.nan_to_num, moves),
-        decrement=direction.decrement,
-        unresolved=jnp.stack([regularisation.is_unresolved(*own, rounding) for own in parts]),
+        units=step.units,
+        last_steps=jax.tree.map(jnp.nan_to_num, step.moves),
+        decrement=step.decrement,
+        unresolved=step.unresolved,
+        undone=step.undone,
         lag=state.lag * (1 - step.length),
         steps=state.steps + 1,
     )
-    moved = mu_rule.update(request, setup, moved, direction, step, jnp.isfinite(proofs[0] + proofs[1]))
-    return select(moving, moved, state), step.length
+    sharp_gap = step.payoff.ulp**mu_rule.SHARP_POWER * _stake(state) if is_sharp else None
+    return select(moving, mu_rule.update(request, setup, moved, step, sharp_gap), state), step.length
 
 
-def direction_of(request: Request, problem: BarrierProblem, state: State, target: Array, moving: Array) -> Direction:
-    least = 0 if request.temperature is None else request.temperature
-    mus = jnp.maximum(state.mu, least), jnp.maximum(target, least)
-    spans = [(state.mu * unit, target * unit) for unit in state.units]
-    proximals = proximals_of(problem, state, target, moving)
-    return Direction.of(problem, state.point, mus, spans, proximals, moving, state.errors)
-
-
-def proximals_of(problem: BarrierProblem, state: State, target: Array, moving: Array) -> list[Proximal | None]:
-    answer, levels, rounding = state.certificate
-    stake = jnp.abs(answer.value) + rounding / linalg.ulp(target)
+def proximals_of(
+    problem: BarrierProblem, state: State, sizes: Sequence[Array], target: Array, moving: Array
+) -> list[Proximal | None]:
+    desired = state.certificate.tolerance.desired
     return [
-        Proximal.of(model, sizes, target, levels.desired, stake, moving) if model.region.can_be_unbounded else None
-        for model, sizes in zip(problem.models, _sizes(problem, state), strict=True)
+        Proximal.of(model, own, target, desired, _stake(state), moving) if model.region.can_be_unbounded else None
+        for model, own in zip(problem.models, sizes, strict=True)
     ]
 
 
-def _sizes(problem: BarrierProblem, state: State) -> list[Array]:
-    return [
-        regularisation.size(*parts) for parts in zip(problem.models, state.point.vectors, state.last_steps, strict=True)
-    ]
+def sizes_of(problem: BarrierProblem, state: State) -> list[Array]:
+    return regularisation.sizes(problem, state.point.vectors, state.last_steps, _stake(state))
+
+
+def _stake(state: State) -> Array:
+    """About the size of the payoff's terms."""
+    return jnp.abs(state.certificate.answer.value) + state.certificate.rounding / linalg.ulp(state.mu)
 
 
 def _first(game: Game, request: Request, setup: Setup, placed: InitialPoint) -> State:
@@ -158,10 +148,12 @@ def _first(game: Game, request: Request, setup: Setup, placed: InitialPoint) -> 
         last_steps=jax.tree.map(jnp.zeros_like, point.vectors),
         decrement=jnp.full_like(mu, jnp.inf),
         unresolved=jnp.zeros(2, bool),
+        undone=no,
         seen=setup.slacks,
         extremes=setup.extremes,
         checking=no,
         arrived=no,
+        unsettled=no,
         distance=jnp.zeros_like(mu),
         warm_started=no,
         lag=jnp.ones_like(mu),

@@ -37,18 +37,21 @@ def line_search(direction: Direction, longest: Array, before: Pair, allowance: A
 
     def attempt(length: Array) -> tuple[Step, Array]:
         point = direction.moved(length)
-        x, y = point.vectors
-        slacks = X.slacks(x), Y.slacks(y)
+        x, y = (model.rounded(model.plain(vector)) for model, vector in zip((X, Y), point.vectors, strict=True))
+        point, slacks = (
+            point._replace(vectors=(x, y)),
+            (X._replace(shear=None).slacks(x), Y._replace(shear=None).slacks(y)),
+        )
         kept = [direction.scalings[seat].kept(slacks[seat], direction.changes[seat], length) for seat in (0, 1)]
         inside = jnp.all(jnp.concatenate(kept) >= FORETOLD_SHARE)
-        inside &= X.region.inside(X.point(x)) & Y.region.inside(Y.point(y))
+        inside &= X.contains(x) & Y.contains(y)
         # The payoff never sees a point outside the sets, where it may be NaN or may not end.
         found = problem.derivatives(select(inside, point.vectors, direction.start.vectors), point.kinks)
         turn = jnp.zeros_like(length)
         for move, new, old, target in zip(direction.moves, found.gradients, before, targets, strict=True):
             turn += jnp.sum(move.vector * (new - (old + length * (target - old) if point.kinks else target)))
         passed = inside & (turn <= OVERSHOOT * direction.decrement + allowance)
-        return Step(length, point._replace(vectors=(X.plain(x), Y.plain(y))), slacks, found), passed
+        return Step(length, point, slacks, found), passed
 
     def retry(state: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
         _, _, length, tries = state

@@ -33,6 +33,8 @@ class Barrier(Method):
     """
 
     max_steps: int | None = None
+    # On the curved route it then goes on past eps, until the active set is settled.
+    is_sharp: bool = dataclasses.field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         require_counts(self, "max_steps")
@@ -57,9 +59,15 @@ class Barrier(Method):
     def runs_alone(self, game: Game) -> bool:
         return not routes.is_flat(game) and routes.extent(game)[0] > lu.LAPACK_ORDER and not routes.is_matrix_game(game)
 
+    def for_derivatives(self, game: Game, request: Request) -> Method:
+        return dataclasses.replace(self, is_sharp=True)
+
     def run(self, game: Game, request: Request) -> Run:
-        route: Any = matrices if routes.is_matrix_game(game) else flat if routes.is_flat(game) else curved
-        return route.run(game, request, self.max_steps)
+        if routes.is_matrix_game(game):
+            return matrices.run(game, request, self.max_steps)
+        if routes.is_flat(game):
+            return flat.run(game, request, self.max_steps)
+        return curved.run(game, request, self.max_steps, self.is_sharp)
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
         route: Any = matrices if routes.is_matrix_game(game) else flat if routes.is_flat(game) else sensitivity

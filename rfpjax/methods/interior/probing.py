@@ -60,8 +60,16 @@ def _slacks_near(region: ConvexSet, point: Array) -> Callable[[Array], Array]:
     return slacks_at
 
 
+def _nudge(point: Array, ray: Array, jitter: float) -> Array:
+    """The share of a ray that moves a point by about `jitter` of itself. The origin moves by far less than the ray, as
+    a ray in the weight of an income would saturate a loss."""
+    if not jitter:
+        return jnp.zeros((), point.dtype)
+    return jitter * jnp.clip(jnp.abs(point).max() / (jnp.abs(ray).max() + linalg.tiny(ray)), jitter**2, 1)
+
+
 def phase_one(region: ConvexSet, jitter: float) -> InteriorSample:
-    """The start moves at least the share `jitter` of a ray."""
+    """With a `jitter`, the start moves to a generic point."""
     start, shapes = region.start, inequality_shapes(region)
     curved = not is_polytope(region) and any(
         not wall.flat for wall in region.inequalities.at(linalg.pad(start, len(start) + len(region.inequalities.hosts)))
@@ -102,12 +110,12 @@ def phase_one(region: ConvexSet, jitter: float) -> InteriorSample:
         directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
         lengths = _longest(lambda t: jax.vmap(region.inside)(point + t[:, None] * directions), jumble[:, 0])
         rays = jnp.where(region.unbounded().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
-        share = jnp.where(touched.any(), ENTRY_SHARE, jnp.asarray(NUDGE_SHARE if curved else jitter, point.dtype))
+        share = jnp.where(touched.any(), ENTRY_SHARE, NUDGE_SHARE if curved else _nudge(point, rays[0], jitter))
         return point + share * rays[0], point + PROBE_SHARE * rays, touched.any(), trips + 1
 
     if not shapes and region.inequalities.unread is None and not len(region.equalities().A):
         rays = jumble * (1 + jnp.abs(start))
-        return InteriorSample(start + jitter * rays[0], start + rays, jnp.bool_(False))
+        return InteriorSample(start + _nudge(start, rays[0], jitter) * rays[0], start + rays, jnp.bool_(False))
     first = start, jumble, jnp.bool_(True), jnp.int32(0)
     point, probes, touching, _ = lax.while_loop(lambda state: state[2] & (state[3] <= ENTRIES), attempt, first)
     return InteriorSample(with_epigraph(region, point), probes, touching)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from rfpjax.game import Pair
+from rfpjax.game import Game, Pair
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
 from rfpjax.methods.interior.kink_multipliers import KinkMultipliers
 from rfpjax.methods.interior.smoothing import Derivatives, SmoothedPayoff
 from rfpjax.numerics import linalg
+from rfpjax.sets import ConvexSet
 from rfpjax.tracing.rewrites import in_forward_mode
+from rfpjax.tracing.widened import precisely
 
+T = TypeVar("T")
 # x's loss is the payoff, and y's is minus the payoff.
 SIGNS = (1, -1)
 # The rounding in each player's gradient that the bounds must count, or None.
@@ -33,6 +36,10 @@ class BarrierProblem(NamedTuple):
     payoff: SmoothedPayoff
     models: tuple[ConstraintModel, ConstraintModel]
     large: int | None  # the seat of the player who is eliminated
+
+    @property
+    def game(self) -> Game:
+        return Game(self.payoff.payoff, self.models[0].region, self.models[1].region)
 
     def points(self, vectors: Sequence[Array]) -> Pair:
         return self.models[0].point(vectors[0]), self.models[1].point(vectors[1])
@@ -72,6 +79,21 @@ class BarrierProblem(NamedTuple):
         """The same, in the coordinates that can move."""
         x, y = self.dual_residuals(point, derivatives)
         return jnp.where(self.models[0].free, x, 0), jnp.where(self.models[1].free, y, 0)
+
+
+def in_float64(function: Callable[..., T], game: Game, problems: Sequence[BarrierProblem], *args: Any) -> T:
+    """`function(*problems, *args)`, worked out in float64 where it can be. Its results have the game's dtype."""
+    large = problems[0].large
+
+    def run(stated: tuple[ConvexSet, ConvexSet], wide: Sequence[BarrierProblem], *args: Any) -> T:
+        def restored(problem: BarrierProblem) -> BarrierProblem:
+            x, y = (model._replace(stated=region) for model, region in zip(problem.models, stated, strict=True))
+            return BarrierProblem(problem.payoff, (x, y), large)
+
+        return function(*map(restored, wide), *args)
+
+    arrays = [problem._replace(large=None) for problem in problems]
+    return precisely(run, game.calls_lapack, lax.stop_gradient((game.X, game.Y)), arrays, *args)
 
 
 def seated(seat: int, own: Array, other: Array) -> Pair:

@@ -8,13 +8,18 @@ The second is the curvature that rounding hides, which is most of it among nearl
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.game import Pair, Player
 from rfpjax.methods.interior.constraints import ConstraintModel
+from rfpjax.methods.interior.problem import BarrierProblem
 from rfpjax.numerics import linalg
+from rfpjax.tracing.rewrites import absolute
 
 # A step is held back by this share of mu, and regret is sought within this many sizes.
 PROXIMAL_SHARE, NEIGHBOURHOOD = 1e-3, 4.0
@@ -44,13 +49,29 @@ class Proximal(NamedTuple):
         return jnp.where(is_trusted, hidden, jnp.fmax(self.weights, hidden))
 
 
-def size(model: ConstraintModel, vector: Array, last_step: Array) -> Array:
-    """For each coordinate with no end, a length that stands in for the set's width. It is 0 for the others."""
-    if not model.region.can_be_unbounded:
-        return jnp.zeros_like(vector)
-    mean = jnp.sum(jnp.abs(vector), where=model.unbounded) / _count(model, vector)
-    length = jnp.abs(vector) + mean + jnp.abs(last_step)
-    return jnp.where(model.unbounded, jnp.where(length > linalg.tiny(length), length, 1), 0)
+def sizes(problem: BarrierProblem, vectors: Pair, last_steps: Pair, stake: Array) -> list[Array]:
+    """For each coordinate with no end, a length that stands in for the set's width. It is 0 for the others.
+
+    A multiplier's length must not depend on its constraint's units. So a coordinate in which the payoff is linear may
+    always go far enough for its term to be an equal share of the `stake`.
+    """
+    models, points, found = problem.models, problem.points(vectors), []
+    spans = [
+        jnp.abs(v) + jnp.sum(jnp.abs(v), where=m.unbounded) / _count(m, v) for m, v in zip(models, vectors, strict=True)
+    ]
+    for seat, (model, span, last_step) in enumerate(zip(models, spans, last_steps, strict=True)):
+        if not model.region.can_be_unbounded:
+            found.append(jnp.zeros_like(span))
+            continue
+        player, length = Player(problem.payoff.payoff, model.region, seat), span + jnp.abs(last_step)
+        length = jnp.where(length > linalg.tiny(length), length, 1)
+        if not model.region.bounded and player.ridge.linear.any():
+            slope, coupling = jax.linearize(functools.partial(player.gradient, points[seat]), points[1 - seat])
+            terms = jnp.abs(slope) + absolute(coupling)(models[1 - seat].point(spans[1 - seat]))
+            share = jnp.where(player.ridge.linear & (terms > 0), stake / _count(model, span) / terms, 0)
+            length = jnp.fmax(length, linalg.pad(jnp.minimum(share, linalg.tiny(share) ** -0.9), model.size))
+        found.append(jnp.where(model.unbounded, length, 0))
+    return found
 
 
 def is_unresolved(model: ConstraintModel, hessian_diagonal: Array, step: Array, rounding: Array) -> Array:

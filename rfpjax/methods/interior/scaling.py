@@ -35,8 +35,8 @@ class _Scalars(NamedTuple):
     least: Array  # the product of the two below which the slack is rounding
 
     @staticmethod
-    def of(slack: Array, multiplier: Array, terms: Array, product: Array, curved: Array) -> _Scalars:
-        floor, own = SLACK_ULPS * linalg.ulp(slack) * terms, product / slack
+    def of(slack: Array, multiplier: Array, rounding: Array, product: Array, curved: Array) -> _Scalars:
+        floor, own = SLACK_ULPS * rounding, product / slack
         factor = jnp.maximum(MULTIPLIER_RANGE * curved, FLAT_MULTIPLIER_RANGE * (1 - curved))
         most = jnp.where(slack > MULTIPLIER_RANGE * floor, factor * own, jnp.inf)
         multiplier = jnp.where(product > 0, jnp.clip(multiplier, own / factor, most), 0)
@@ -122,14 +122,20 @@ class Scaling(NamedTuple):
         """With the `change` of a step towards a mu of 0, each scalar inequality is either stiff or absent."""
         weights, slacks = model.weights, model.slacks(vector)
         terms = functools.reduce(jnp.add, (jnp.abs(model.rates(vector, mask * vector)) for mask in model.colours))
-        bounds = _Scalars.of(slacks.bounds, multipliers.bounds, terms, mu * weights.bounds, model.curved.bounds)
+        bounds = _Scalars.of(
+            slacks.bounds, multipliers.bounds, model.resolution * terms, mu * weights.bounds, model.curved.bounds
+        )
         if change is not None:
             bounds = bounds.settled(change.multiplier_shares.bounds, change.slacks.bounds)
         model = model.sheared(vector, bounds.root**2)
         few = len(slacks.rows) + sum(matrix.size for matrix in slacks.matrices) < len(vector)
         jacobian, matrix_jacobians = (jax.jacrev if few else jax.jacfwd)(lambda v: model.slacks(v)[1:])(vector)
         rows = _Scalars.of(
-            slacks.rows, multipliers.rows, jnp.abs(jacobian * vector).sum(1), mu * weights.rows, model.curved.rows
+            slacks.rows,
+            multipliers.rows,
+            model.resolution * jnp.abs(jacobian * vector).sum(1),
+            mu * weights.rows,
+            model.curved.rows,
         )
         if change is not None:
             rows = rows.settled(change.multiplier_shares.rows, change.slacks.rows)

@@ -26,10 +26,12 @@ class State(NamedTuple):
     last_steps: Pair  # the last whole Newton step
     decrement: Array  # of the last step
     unresolved: Array  # (2,) it led a player where rounding hides the curvature
+    undone: Array  # rounding the point lost as much as it gained
     seen: tuple[ConeVector, ...]  # the largest slacks so far
     extremes: Array  # (2,) the least and greatest payoff seen
     checking: Array  # the next step only estimates the regrets
     arrived: Array  # whole steps no longer move the point: it is at the set temperature, or as near as rounding allows
+    unsettled: Array  # a derivative needs a smaller mu, whatever the gap
     distance: Array  # how many times further out than its probes a player is
     warm_started: Array  # the solve began from a given start, and can still begin again from the middle
     lag: Array  # the share of the first residual that the steps have left

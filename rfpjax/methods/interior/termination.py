@@ -33,7 +33,10 @@ def error(request: Request, state: State) -> Array:
     rank = 2 + jnp.log1p(gap / linalg.tiny(gap) ** 0.5)
     # An answer that has arrived can pass for the default eps, so it comes first.
     rank += 0 if request.eps is not None else jnp.where(state.arrived, 0, jnp.full_like(gap, 1e3))
-    return jnp.where(gap <= state.certificate.tolerance.desired, 0, jnp.where(rank < jnp.inf, rank, 1e4 * (1 + late)))
+    solved = jnp.where(state.unsettled, 1 + late, 0)
+    return jnp.where(
+        gap <= state.certificate.tolerance.desired, solved, jnp.where(rank < jnp.inf, rank, 1e4 * (1 + late))
+    )
 
 
 def distance(setup: Setup, point: Iterate) -> Array:
@@ -88,7 +91,7 @@ def _has_settled(request: Request, end: Progress[State], span: Array, done: Arra
     """Whether a point that is far out stays there. Its terms are so large that any gap would pass for the default."""
     answer, last = end.best.certificate.answer, end.point
     fine = jnp.maximum(COARSE * jnp.maximum(jnp.abs(answer.value), span), tolerance.loosest(request, 0 * span))
-    is_still = ~done & (last.decrement <= COARSE * jnp.abs(last.certificate.answer.value))
+    is_still = ~done & (last.undone | (last.decrement <= COARSE * jnp.abs(last.certificate.answer.value)))
     return (done & (answer.gap <= fine)) | ((last.idle >= PATIENCE) & ((answer.gap <= fine * COARSE) | is_still))
 
 
@@ -104,7 +107,7 @@ def finish(game: Game, request: Request, setup: Setup, end: Progress[State]) -> 
         diverged=(far & ~_has_settled(request, end, span, done)) | (last.status == Status.UNBOUNDED),
         solved=done,
         no_interior=setup.samples[0].touching | setup.samples[1].touching,
-        at_floor=at_floor | last.unresolved.any(),
+        at_floor=at_floor | ((last.unresolved.any() | last.undone) & ~end.capped),
     )
     # Far out, rounding hides any bend, so the checks are made at the first point.
     point = select(far, setup.middle.point, end.best.point)

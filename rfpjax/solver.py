@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from rfpjax.game import Bilinear, Form, Game, Request, bilinear
 from rfpjax.methods import implicit
 from rfpjax.methods.base import Method, assert_shapes
 from rfpjax.methods.linear_program import LinearProgram
-from rfpjax.methods.plan import plan
+from rfpjax.methods.plan import as_stated, plan
 from rfpjax.numerics import backend, meshes
 from rfpjax.numerics.pytree import Layout, is_staged, is_traced, ravel
 from rfpjax.numerics.sparse import Sparse
@@ -23,6 +24,7 @@ from rfpjax.sampling.noise import as_one_key
 from rfpjax.sets import ConvexSet
 from rfpjax.sets.box import Nobody
 from rfpjax.sets.domain import Alone, prepare
+from rfpjax.sets.polytope.polytope import uncounted
 from rfpjax.solution import Solution, Status, negated
 from rfpjax.tracing import Arguments, black_box
 from rfpjax.watching import Watch
@@ -57,7 +59,7 @@ def solve(
             manual's page on methods has the table.
         temperature: Gives the smoothed equilibrium at this temperature, in place of a saddle point within `eps`.
         start: The solution of a similar game, to begin from. It changes the time, and never the guarantee. Projected
-            steps and cutting planes use it, and so does `Barrier` on a game that is not bilinear on polytopes.
+            steps and cutting planes use it, and so does `Barrier`, except on a matrix game.
         time_limit: Seconds of running, outside `jit`. Compiling does not count. After them the best answer so far is
             given, as `MAX_ITERATIONS`.
 
@@ -106,11 +108,10 @@ def answer(method: Method, game: Game, request: Request, watch: Watch) -> Soluti
 def _as_one_program(
     payoff: Any, X: Any, Y: Any, args: Any, eps: Any, key: Array, temperature: Any, watch: Watch
 ) -> Solution | None:
-    """A bilinear game on a large polytope goes to HiGHS before any presolve, which would take far longer."""
-    stated = [region.as_stated() if isinstance(region, ConvexSet) else region for region in (X, Y)]
-    if stated[0] is X and stated[1] is Y:
+    """A bilinear game on a large polytope goes to HiGHS, which keeps it sparse."""
+    if not any(isinstance(region, ConvexSet) and region.is_large for region in (X, Y)):
         return None
-    game, method = _game(payoff, stated[0], stated[1], args), LinearProgram()
+    game, method = _game(payoff, _stated(X), _stated(Y), args), LinearProgram()
     request = Request.of(eps, temperature, key, game.dtype)
     if is_staged(game, request) or method.refusal(game, request):
         return None
@@ -197,11 +198,24 @@ def pose(
     temperature: ArrayLike | None,
 ) -> tuple[Method, Game, Request]:
     """Check a call, and turn it into arrays and static code."""
-    game = _game(payoff, X, Y, args)
+    stated = _stated(X), _stated(Y)
+    game = _game(payoff, *stated, args)
     request = Request.of(eps, temperature, key, game.dtype)
     if method is not None:
         require_method(method)
-    return plan(game, request, method, wants_chains=not isinstance(payoff, Alone)), game, request
+    choose = functools.partial(plan, request=request, method=method, wants_chains=not isinstance(payoff, Alone))
+    if stated[0] is X and stated[1] is Y:
+        return choose(game), game, request
+    if chosen := as_stated(game, request, method):
+        return chosen, game, request
+    game = game.replace(X=X.prepare(game.dtype), Y=Y.prepare(game.dtype))
+    if not (chosen := choose(game)).stages[0].chaotic:  # Only the chains gain by knowing the dimension.
+        chosen = choose(game := uncounted(game))
+    return chosen, game, request
+
+
+def _stated(region: Any) -> Any:
+    return region.as_stated() if isinstance(region, ConvexSet) else region
 
 
 def _game(payoff: Callable[..., Any], X: ConvexSet, Y: ConvexSet, args: Any) -> Game:

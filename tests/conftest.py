@@ -28,7 +28,7 @@ hypothesis.settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers end together."""
-    slow = ("test_transformations.py", "test_batch.py", "test_annealed.py", "test_flat.py", "test_derivatives.py")
+    slow = ("test_transformations.py", "test_batch.py", "test_annealed.py", "test_bilinear.py", "test_derivatives.py")
     slow += ("test_curved.py", "test_polytope.py", "test_portfolio.py", "test_docs.py", "test_large.py")
     slow += ("test_fitting.py", "test_sensitivity.py", "test_export.py", "test_trust.py")
     items.sort(key=lambda item: item.path.name not in slow)

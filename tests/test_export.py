@@ -54,7 +54,12 @@ SOLVERS = {
     "RegretMatching with temperature": lambda A: on_a_tree(A, temperature=0.5),
     "GrigoriadisKhachiyan": lambda A: rfp.solve_matrix(A, method=rfp.GrigoriadisKhachiyan()),
 }
-IN_FLOAT64 = {"Barrier on a curved game", "Barrier with a large player", "Barrier on a matrix wall"}
+IN_FLOAT64 = {
+    "Barrier on a polytope",
+    "Barrier on a curved game",
+    "Barrier with a large player",
+    "Barrier on a matrix wall",
+}
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -67,7 +72,7 @@ def test_the_solver_and_its_gradient_lower_for_cuda_and_tpu(name, x64):
     with backend.accelerator_settings():
         cuda, tpu = (jax.export.export(function, platforms=[name])(shape).mlir_module() for name in ("cuda", "tpu"))
     assert "callback" not in cuda + tpu
-    # Only Newton's method on a curved game works in float64, and a TPU has none.
+    # Only Newton's method works in float64, apart from matrix games, and a TPU has none.
     for text in [tpu] if name in IN_FLOAT64 else [cuda, tpu]:
         # With float64 enabled a Python number is a float64 scalar until it is converted. No arithmetic may come before.
         wide = [line for line in text.splitlines() if "f64" in line]

@@ -18,7 +18,8 @@ BALL = rfp.Ball(np.zeros(40, np.float32), 1)
 
 
 @pytest.mark.parametrize(
-    ("kind", "method"), [("simplex", "FirstOrder"), ("two players", "FirstOrder"), ("1-norm", "Barrier")]
+    ("kind", "method"),
+    [("simplex", "Barrier"), ("chi2", "FirstOrder"), ("two players", "Barrier"), ("1-norm", "Barrier")],
 )
 def test_a_layers_gradient_is_that_of_the_true_answer_at_a_coarse_eps(kind, method):
     gradient, right = layers.gradients(kind, eps=1e-3), 0
@@ -31,7 +32,7 @@ def test_a_layers_gradient_is_that_of_the_true_answer_at_a_coarse_eps(kind, meth
 
 
 def test_sharpening_for_a_derivative_ends_at_the_floor_of_rounding():
-    gradient = layers.gradients("simplex")
+    gradient = layers.gradients("simplex", method=rfp.FirstOrder())
     solutions = [gradient(layers.Layer.draw("simplex", seed))[1] for seed in range(20)]
     assert all(each.gap < each.eps / 10 and each.iterations <= 40 for each in solutions)
 
@@ -52,6 +53,19 @@ def test_the_values_second_derivative_in_a_radius():
     far = np.float32([2, 0.1, -0.05, -1.5])
     value = lambda radius: rfp.minimize(lambda x: jnp.sum((x - far) ** 2) / 2, rfp.Ball(np.zeros(4), radius)).value
     np.testing.assert_allclose(jax.jit(jax.grad(jax.grad(value)))(1.0), 1, rtol=1e-3)
+
+
+def test_the_values_hessian_in_a_bound_a_row_and_the_payoff():
+    """The nearest point to (c, 3, 3) with x₀ ≤ u and a x₁ + x₂ ≤ 1 is (u, 3, 3) less a multiple of (0, a, 1)."""
+
+    def value(theta):
+        c, u, a = theta
+        region = rfp.Polytope(jnp.array([[0, a, 1]]), 1, upper=jnp.array([u, np.inf, 9]))
+        return rfp.minimize(lambda x: jnp.sum((x - jnp.array([c, 3, 3])) ** 2), region).value
+
+    exact = lambda theta: (theta[0] - theta[1]) ** 2 + (3 * theta[2] + 2) ** 2 / (1 + theta[2] ** 2)
+    theta = jnp.array([2.0, 0.5, 0.7])
+    np.testing.assert_allclose(jax.jit(jax.hessian(value))(theta), jax.hessian(exact)(theta), rtol=1e-3, atol=1e-4)
 
 
 def test_a_worst_case_reweighting_has_gradients_in_its_losses_and_its_limits():
@@ -78,13 +92,14 @@ def test_a_worst_case_reweighting_has_gradients_in_its_losses_and_its_limits():
         np.testing.assert_allclose(own, expected, rtol=0.01, atol=1e-4)
 
 
-def test_a_layer_in_a_wide_box_converges_on_an_estimate():
+@pytest.mark.parametrize("method", [None, rfp.FirstOrder()], ids=["default", "FirstOrder"])
+def test_a_layer_in_a_wide_box_converges(method):
     Q = layers.covariance(np.random.default_rng(0), 6)
-    solution = jax.jit(lambda c: rfp.minimize(lambda x: x @ Q @ x / 2 - c @ x, rfp.Box(np.full(6, -1e5), 1e5)))(
-        np.ones(6)
-    )
+    solution = jax.jit(
+        lambda c: rfp.minimize(lambda x: x @ Q @ x / 2 - c @ x, rfp.Box(np.full(6, -1e5), 1e5), method=method)
+    )(np.ones(6))
     least = -np.linalg.solve(Q, np.ones(6)).sum() / 2
-    assert solution.converged and solution.method == "FirstOrder" and solution.lower <= least <= solution.upper
+    assert solution.converged and solution.lower <= least <= solution.upper
 
 
 @jax.custom_jvp
@@ -123,7 +138,7 @@ def test_the_chains_keep_a_plain_small_game_and_a_temperature():
 
     found, cases = [], [(rfp.Simplex(2), None), (disc, None), (disc, 1.0)]
     jax.eval_shape(lambda scale: found.extend(names(scale, Y, temperature=t) for Y, t in cases), 1.0)
-    assert found == [("Annealed", "FirstOrder"), ("Annealed", "Barrier"), ("Annealed", "Annealed")]
+    assert found == [("Annealed", "Barrier"), ("Annealed", "Barrier"), ("Annealed", "Annealed")]
 
 
 @pytest.mark.parametrize("method", [rfp.Annealed(), rfp.Barrier(), rfp.FirstOrder(), None], ids=str)

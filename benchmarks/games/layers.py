@@ -16,7 +16,9 @@ import scipy.optimize
 import rfpjax as rfp
 
 SIZE, FACETS, PENALTY, CHI2, CAP = 20, 12, 0.3, 0.5, 0.25
-KINDS = ("simplex", "box", "ball", "polytope", "1-norm", "cvar", "chi2", "two players")
+KINDS = ("simplex", "box", "ball", "polytope", "1-norm", "cvar", "chi2", "two players", "conditioned", "thin")
+# The largest condition number of a "conditioned" layer, and the least width of a "thin" one's bands.
+CONDITION, THINNEST = 1e5, 1e-4
 
 
 def covariance(rng: np.random.Generator, size: int = SIZE) -> np.ndarray:
@@ -64,9 +66,15 @@ class Layer(NamedTuple):
     def draw(kind: str, seed: int) -> Layer:
         rng = np.random.default_rng(seed)
         c = rng.normal(size=SIZE) * (0.2 if kind in ("simplex", "cvar", "chi2") else 0.6)
-        return Layer(
-            kind, covariance(rng), *map(np.float32, (c, rng.normal(size=(FACETS, SIZE)), rng.normal(size=SIZE)))
-        )
+        Q, G, weights = covariance(rng), rng.normal(size=(FACETS, SIZE)), rng.normal(size=SIZE)
+        if kind == "conditioned":
+            axes = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0]
+            Q = axes * np.geomspace(1, CONDITION ** -rng.choice([0.6, 0.8, 1]), SIZE) @ axes.T
+            Q, c = (Q + Q.T) / 2, Q @ rng.normal(size=SIZE)
+        if kind == "thin":  # Three rows are bands, as |g·x| ≤ width.
+            G[:3] /= THINNEST ** rng.uniform(0.25, 1, (3, 1))
+            G[3:6] = -G[:3]
+        return Layer(kind, *map(np.float32, (Q, c, G, weights)))
 
     def solve(self, **options: Any) -> rfp.Solution:
         def loss(x: Any) -> Any:
@@ -87,6 +95,7 @@ class Layer(NamedTuple):
             "cvar": lambda: rfp.Reweighting(SIZE, cvar=CAP),
             "chi2": lambda: rfp.Reweighting(SIZE, chi2=CHI2),
         }
+        regions["thin"] = regions["polytope"]
         return rfp.minimize(loss, regions.get(self.kind, lambda: box)(), **options)
 
     def exact(self, c: np.ndarray) -> np.ndarray:
@@ -99,8 +108,8 @@ class Layer(NamedTuple):
             return on_plane(Q + weight * eye, c, 2)
         if kind == "ball":
             return np.linalg.solve(Q + _root(lambda t: np.linalg.norm(np.linalg.solve(Q + t * eye, c)) - 2) * eye, c)
-        if kind in ("box", "polytope"):
-            rows = FACETS * (kind == "polytope")
+        if kind in ("box", "polytope", "conditioned", "thin"):
+            rows = FACETS * (kind in ("polytope", "thin"))
             return quadratic_program(Q, c, np.vstack([G[:rows], sides]), np.r_[np.ones(rows), ones])
         x, rate = np.zeros(SIZE), 1 / (np.linalg.norm(Q, 2) + np.linalg.norm(G / 4, 2) ** 2)
         for _ in range(100_000):
@@ -112,8 +121,9 @@ class Layer(NamedTuple):
 
     def true_gradient(self) -> np.ndarray:
         """x is the gradient of a function of c, so its Jacobian is symmetric, and one central difference will do."""
-        c, step = self.c.astype(float), 1e-7 * self.weights.astype(float)
-        return (self.exact(c + step) - self.exact(c - step)) / 2e-7
+        length = 1e-10 if self.kind == "conditioned" else 1e-7
+        c, step = self.c.astype(float), length * self.weights.astype(float)
+        return (self.exact(c + step) - self.exact(c - step)) / (2 * length)
 
 
 def gradients(kind: str, **options: Any) -> Callable[..., Any]:

@@ -19,12 +19,13 @@ from typing import Any
 from benchmarks.games import layers
 from benchmarks.harness import Case, Record, Settings
 
-ROOT, RELEASED = Path(__file__).parents[2], "7e90baa"
+ROOT, RELEASED = Path(__file__).parents[2], "a46ae00"
 TURNS = 3
+PROGRAMS = ("layer", "polytope", "adversary", "ball", "entropy", "lasso", "reweighting", "smooth", "readme")
 
 
 def cases(settings: Settings) -> Iterator[Case]:
-    for program in [] if settings.quick else ["layer", "reweighting", "smooth", "readme"]:
+    for program in [] if settings.quick else PROGRAMS:
         yield Case(first_calls, {"program": program})
     for kind in layers.KINDS[:1] if settings.quick else layers.KINDS:
         yield Case(gradients, {"kind": kind, "seeds": settings.pick_seeds(125)})
@@ -50,11 +51,10 @@ def first_calls(program: str) -> Iterator[Record]:
         for source in (folder, ROOT / "rfpjax"):
             compileall.compile_dir(source, quiet=1)
         runs["rfpjax"] = ROOT, program
-        if program == "layer":
-            runs["FirstOrder"] = ROOT, program, "FirstOrder"
+        if program in ("layer", "polytope"):
             for name in ("qpax", "moreau"):
                 if importlib.util.find_spec(name):
-                    runs[name] = ROOT, name
+                    runs[name] = ROOT, program, name
                 else:
                     yield {"contestant": name, "skipped": f"{name} is not installed"}
         turns = [{name: _run(*arguments) for name, arguments in runs.items()} for _ in range(TURNS)]
@@ -73,5 +73,5 @@ def gradients(kind: str, seeds: int) -> Iterator[Record]:
         "layers": seeds,
         "converged": converged,
         "right": right,
-        "correct": right >= 0.95 * seeds,
+        "correct": right >= 0.97 * seeds,
     }

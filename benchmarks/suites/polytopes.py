@@ -14,6 +14,7 @@ import numpy as np
 import rfpjax as rfp
 from benchmarks.games.polytopes import OBJECTIVES, Instance, draw, violation
 from benchmarks.harness import Case, Record, Settings
+from rfpjax.sets.polytope.polytope import uncounted
 
 # How many of the 2,000 cases have each dimension.
 COUNTS = {2: 400, 5: 600, 12: 600, 30: 300, 60: 100}
@@ -34,15 +35,16 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 
 def _solve(arrays: dict[str, Any], payoff: Any, method: Any = None) -> rfp.Solution:
-    # Each count of equalities would compile anew. A traced polytope does not know its count either.
-    polytope = rfp.Polytope(**arrays).replace(rank=0, planes=payoff.shape[1])
+    polytope = rfp.Polytope(**arrays)
+    # For the chains, each count of equalities would compile anew.
+    polytope = uncounted(polytope.prepare(payoff.dtype)) if isinstance(method, rfp.Annealed) else polytope
     return rfp.solve(rfp.Bilinear(payoff), rfp.Simplex(OBJECTIVES), polytope, method=method)
 
 
-_survey = jax.jit(lambda arrays: rfp.Polytope(**arrays))
+_traced = jax.jit(_solve)
 ROUTES: dict[str, Callable[[Instance], rfp.Solution]] = {
     "Barrier": lambda case: _solve(case.arrays, case.payoff),
-    "traced": lambda case: rfp.solve(rfp.Bilinear(case.payoff), rfp.Simplex(OBJECTIVES), _survey(case.arrays)),
+    "traced": lambda case: _traced(case.arrays, case.payoff),
     "DoubleOracle": lambda case: _solve(case.arrays, case.payoff, rfp.DoubleOracle()),
     "Annealed": lambda case: _solve(case.arrays, case.payoff, rfp.Annealed()),
 }

@@ -38,3 +38,12 @@ def _one(value: Array) -> Array:
 
 
 _one.defjvps(lambda tangent, result, value: tangent * jnp.nan)
+
+
+def tangent(value: Array, factor: Array) -> Array:
+    """Zeros, whose derivative is that of `value` times `factor`."""
+    return _tangent(value, factor)
+
+
+_tangent = jax.custom_jvp(lambda value, factor: jnp.zeros_like(value))
+_tangent.defjvps(lambda change, _, value, factor: factor * change, None)

@@ -9,7 +9,6 @@ from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method
 from rfpjax.methods.cascade import Cascade
 from rfpjax.methods.chains.annealed import Annealed
-from rfpjax.methods.crossover import Crossover
 from rfpjax.methods.cutting_plane.method import CuttingPlane
 from rfpjax.methods.double_oracle import DoubleOracle
 from rfpjax.methods.first_order.method import MAX_STEPS, FirstOrder, Trial, has_projection, may_be_wide
@@ -62,7 +61,7 @@ def candidates(game: Game, request: Request, wants_chains: bool, staged: bool) -
     if (is_huge or (staged and _is_a_layer(game))) and _suits_steps(game, request):
         return [FirstOrder()]
     if is_linear:
-        return [*_trial(game, staged), Barrier(), *([] if routes.is_matrix_game(game) else [Crossover()])]
+        return [*_trial(game, staged), Barrier(), *([] if routes.is_matrix_game(game) else [LinearProgram()])]
     needs_chains = is_bounded and span <= MOST_SAMPLED and (not staged or _may_mislead(game))
     needs_cuts = X.span + Y.span <= MOST_SAMPLED and not game.payoff.code.smooth
     fallbacks = [*([CuttingPlane()] if needs_cuts else []), *([Annealed()] if needs_chains else [])]
@@ -86,7 +85,9 @@ def _is_a_layer(game: Game) -> bool:
     is_small = max(game.X.span, game.Y.span) <= SMALL
     # A box with traced bounds can prove to have no end, and the steps are not made for that.
     is_known &= not (is_small and game.can_be_unbounded)
-    return is_known and len(curved) <= 1 and (is_small or not (curved or is_coupled)) and not routes.is_flat(game)
+    # Newton's method compiles sooner still if the game is quadratic.
+    is_known &= not (routes.is_quadratic(game) and (is_small or routes.is_linear(game)))
+    return is_known and len(curved) <= 1 and (is_small or not (curved or is_coupled))
 
 
 def _may_mislead(game: Game) -> bool:
@@ -100,7 +101,7 @@ def _may_mislead(game: Game) -> bool:
 def _trial(game: Game, staged: bool) -> list[Method]:
     """Projected steps, unless Newton's are cheap. Under `jit` they must also be worth compiling."""
     order = routes.extent(game)[0]
-    is_dense = game.X.bounded and game.Y.bounded and not routes.is_flat(game) and routes.large_seat(game) is None
+    is_dense = game.X.bounded and game.Y.bounded and not routes.is_linear(game) and routes.large_seat(game) is None
     is_worthwhile = order >= DEAR or (is_dense and (order >= SLOW or not staged))
     return [Trial(trial_steps(order, game.size), order >= DEAR)] if is_worthwhile else []
 
@@ -126,6 +127,14 @@ def plan(game: Game, request: Request, method: Method | None, wants_chains: bool
     """The method that was asked for, or the default. Raises ValueError, with each reason, if none takes the game."""
     tried = candidates(game, request, wants_chains, is_staged(game, request)) if method is None else method.stages
     return _taking(game, request, tried)
+
+
+def as_stated(game: Game, request: Request, method: Method | None) -> Method | None:
+    """The method for a game whose polytopes have no presolve, or None if it needs one."""
+    is_newton = method is None or isinstance(method, Barrier)
+    if not is_newton or request.temperature is not None or not routes.is_quadratic(game) or routes.too_large(game):
+        return None
+    return _taking(game, request, [method] if method else [Barrier(), LinearProgram()])
 
 
 def _taking(game: Game, request: Request, tried: Sequence[Method]) -> Method:

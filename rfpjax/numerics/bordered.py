@@ -26,10 +26,6 @@ class DiagonalBlock(NamedTuple):
     diagonal: Array  # (m,) all positive, or all negative
     heavy: int  # how many entries can be heavy at once
     ties: slice | None = None  # equations of the core that hold nothing but this block, and must be met exactly
-    exact: Array | None = None  # (m,) entries whose diagonal is 0, whatever is given. They are the heaviest
-
-    def where_exact(self, value: Array | float, others: Array) -> Array:
-        return others if self.exact is None else jnp.where(self.exact, value, others)
 
 
 class _Elimination(NamedTuple):
@@ -47,7 +43,7 @@ class System(NamedTuple):
     @staticmethod
     def of(core: Array, signs: Array, blocks: Sequence[DiagonalBlock]) -> System:
         """`signs` are those that the core's diagonal has where it is not 0."""
-        roots = [block.where_exact(0, lax.rsqrt(jnp.abs(block.diagonal))) for block in blocks]
+        roots = [lax.rsqrt(jnp.abs(block.diagonal)) for block in blocks]
         squares = [(block.coupling * root[:, None]) ** 2 for block, root in zip(blocks, roots, strict=True)]
         sizes = _sizes(
             core, sum((linalg.dot(jnp.ones(len(s), s.dtype), s) for s in squares), jnp.abs(jnp.diagonal(core)))
@@ -63,7 +59,7 @@ class System(NamedTuple):
         core += jnp.diag(signs * ulp * (jnp.abs(jnp.diagonal(core)) + ulp * sizes))
         edge = jnp.concatenate([elimination.block.coupling[elimination.kept] for elimination in eliminations]).T
         own = jnp.abs(jnp.diagonal(core)) + ulp * sizes
-        corner = joined((_corner(elimination, own) for elimination in eliminations), core.dtype)
+        corner = joined((block.diagonal[kept] for block, kept, _ in eliminations), core.dtype)
         # The tightest rows then become the first pivots, so that the two sides of a thin band cancel cleanly.
         scale = lax.rsqrt(jnp.concatenate([own, jnp.abs(corner)]))
         return System(
@@ -132,16 +128,9 @@ def _sizes(core: Array, diagonal: Array) -> Array:
     return jnp.where(known, diagonal, jnp.where(borrowed > 0, borrowed, 1))
 
 
-def _corner(elimination: _Elimination, sizes: Array) -> Array:
-    """The diagonal of the kept entries. An exact one is given a little play, as it may repeat others."""
-    block, kept, _ = elimination
-    implied_slack = jnp.maximum(linalg.ulp(sizes) ** 2 * (block.coupling**2 / sizes).sum(1), linalg.tiny(sizes) ** 2)
-    return block.where_exact(jnp.sign(block.diagonal) * implied_slack, block.diagonal)[kept]
-
-
 def _eliminate(block: DiagonalBlock, squares: Array, sizes: Array) -> _Elimination:
     if len(block.diagonal) <= block.heavy:
         return _Elimination(block, slice(None), None)
     weights = linalg.dot(squares, 1 / sizes).astype(jnp.float32)
-    _, kept = lax.top_k(block.where_exact(jnp.inf, weights), block.heavy)
+    _, kept = lax.top_k(weights, block.heavy)
     return _Elimination(block, kept, (1 / block.diagonal).at[kept].set(0, unique_indices=True))

@@ -1,7 +1,7 @@
 """The interior-point core: the loop that follows a central path, and the step along it.
 
 On the path, each inequality's `slack * multiplier` is a multiple of mu. A problem brings its derivatives, as a
-`bordered.System`. In `flat_path` they are constants, and in `methods.barrier` they come from JAX.
+`bordered.System`. In `quadratic_path` they are constants, and in `methods.interior` they come from JAX.
 """
 
 from __future__ import annotations
@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rfpjax.numerics import lu
+from rfpjax.numerics import linalg, lu
 from rfpjax.numerics.pytree import joined, select
 
 # A path takes 5 to 40 steps. The cap is for those that break down.
 MAX_STEPS = 100
+# The share of the way to the boundary that a step of Mehrotra's may go.
+STEP_SHARE = 0.99
 # A step is corrected up to this many times, until this share of it is free. Each try looks this much further.
 CORRECTIONS, LONG_ENOUGH, AMBITION = 5, 0.9, 0.3
 # It never looks beyond this many times the free share, where huge corrections could turn the move round.
@@ -101,10 +103,10 @@ class Shares(NamedTuple):
         factor = jnp.minimum(SETTLED / jnp.clip(jnp.abs(jnp.maximum(self.slacks, self.multipliers)), SETTLED, 1), 1)
         return Shares(jnp.where(is_active, factor, 1), jnp.where(is_active, 1, factor))
 
-    def max_step(self, share: float = 1.0) -> Array:
+    def max_step(self, share: Array | float = 1.0) -> Array:
         """The longest step, up to 1, that goes this share of the way to the first slack or multiplier that would
         vanish."""
-        return share / jnp.max(-jnp.minimum(self.slacks, self.multipliers), initial=share)
+        return share / jnp.maximum(linalg.largest(-jnp.minimum(self.slacks, self.multipliers)), share)
 
 
 class _Correcting(NamedTuple, Generic[Move]):
@@ -124,6 +126,7 @@ def corrected(
     *,
     least: Array | None = None,
     active: Array | bool = True,
+    is_definite: bool = False,
 ) -> tuple[Move, Shares]:
     """Newton's move from the inequalities' `complementarity` to their `targets`, lengthened by Gondzio's correctors if
     `active`.
@@ -136,7 +139,7 @@ def corrected(
     """
     if least is None and len(complementarity) <= FEW_WALLS:
         return towards(lambda right: lu.divide(right, matrix), targets)
-    solve = lu.factorise(matrix)
+    solve = lu.factorise(matrix, is_definite)
 
     def attempt(old: _Correcting[Move]) -> _Correcting[Move]:
         move, shares = towards(solve, old.targets + old.extra)
@@ -168,8 +171,8 @@ def corrected(
 def _predicted(complementarity: Array, targets: Array, least: Array, shares: Shares) -> tuple[Array, Array]:
     """From the move towards products of 0: the targets, and the term of second order that a move to them would miss."""
     max_step = shares.max_step()
-    left = jnp.sum(complementarity * shares.growth(max_step)) / jnp.maximum(
-        complementarity.sum(), jnp.finfo(max_step.dtype).tiny
+    left = linalg.total(complementarity * shares.growth(max_step)) / jnp.maximum(
+        linalg.total(complementarity), jnp.finfo(max_step.dtype).tiny
     )
     targets = targets * left**3
     return jnp.maximum(targets, least), jnp.where(

@@ -67,6 +67,11 @@ def pad(array: Array, *shape: int) -> Array:
     return jnp.pad(array, widths + [(0, 0)] * (array.ndim - len(shape))) if any(w[1] for w in widths) else array
 
 
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diagonal` in one kernel, with no gather."""
+    return largest(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, -jnp.inf))
+
+
 def stored(mask: Array) -> Array:
     """`mask`, computed once. XLA repeats cheap operations for each entry that reads them, but never a square root."""
     return jnp.sqrt(mask.astype(jnp.float32)) > 0

@@ -27,7 +27,7 @@ SPARE_BITS = 4
 
 def _nested(reduce: Callable[..., Array], values: Array, neutral: float) -> Array:
     count = values.shape[-1]
-    if not WHOLE < count <= WHOLE**2 or backend.on_accelerator():
+    if not (WHOLE < count <= WHOLE**2 and values.size) or backend.on_accelerator():
         return reduce(values, -1)
     if count % WHOLE:
         spare = [(0, 0, 0)] * (values.ndim - 1) + [(0, -count % WHOLE, 0)]

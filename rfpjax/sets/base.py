@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics import backend, linalg, lp
+from rfpjax.numerics.constraints import Constraints, Walls
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import (
     Layout,
@@ -59,8 +60,8 @@ class ConvexSet(Node):
     @backend.lenient
     def contains(self, point: PyTree) -> Array:
         """Whether `point` is in the set. Equalities are met up to rounding."""
-        if (stated := self.as_stated()) is not self:
-            return stated.contains(point)
+        if self.is_large:
+            return self.as_stated().contains(point)
         require_membership(self, "contains")
         dtype = working_dtype(self, point) or default_dtype()
         region = self.prepare(dtype)
@@ -69,16 +70,18 @@ class ConvexSet(Node):
             raise ValueError(f"The set's points have shape {region.layout}, but this one has {len(flat)} entries.")
         return region.inside(flat) & region.meets_equalities(flat)
 
-    def require_bounded(self) -> None:
-        """Raise if the set is known to be unbounded. A constructor allows that, for use in an `Intersection`."""
-
     def prepare(self, dtype: np.dtype) -> ConvexSet:
         """The set with all its arrays in `dtype`, and any Python function traced."""
         return cast(self, dtype)
 
     def as_stated(self) -> ConvexSet:
-        """The set, with any large polytope in it as it was stated, so that preparing it takes no presolve."""
+        """The set, with any polytope in it as it was stated, so that preparing it takes no presolve."""
         return self
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it holds a polytope whose presolve takes seconds."""
+        return False
 
     @property
     def can_prepare(self) -> bool:
@@ -163,8 +166,16 @@ class ConvexSet(Node):
         return None
 
     def facets(self) -> Facets | None:
-        """The set as a polytope."""
+        """The set as a bounded polytope, presolved."""
         return None
+
+    def walls(self) -> Walls | None:
+        """The set as linear constraints and balls."""
+        if (facets := self.facets()) is None:
+            return None
+        return Walls.of(
+            Constraints(facets.rows, facets.targets, facets.equal, facets.lower, facets.upper), facets.start
+        )
 
     def linear_rows(self) -> LinearRows | None:
         """The same, on the host."""
@@ -208,6 +219,18 @@ def facets_of(region: ConvexSet) -> Facets:
 
 
 @by_shape
+def has_walls(region: ConvexSet) -> bool:
+    return region.walls() is not None
+
+
+def walls_of(region: ConvexSet) -> Walls:
+    """For a set that `has_walls`."""
+    walls = region.walls()
+    assert walls is not None
+    return walls
+
+
+@by_shape
 def inequality_shapes(region: ConvexSet) -> list[tuple[str, tuple[int, ...]]]:
     """The kind and shape of each."""
     vector = jnp.pad(region.start, (0, len(region.inequalities.hosts)))
@@ -219,11 +242,16 @@ def has_flat_walls(region: ConvexSet) -> bool:
     return all(each.flat for each in region.inequalities.at(jnp.pad(region.start, (0, len(region.inequalities.hosts)))))
 
 
+def own_fault(region: ConvexSet) -> Array:
+    """For a method that takes a set with no end."""
+    fault = region.fault()
+    return jnp.where((fault == Status.UNBOUNDED) & region.unbounded().any(), RUNNING, fault)
+
+
 def start_fault(region: ConvexSet) -> Array:
-    """The set's fault, or its start's. An infinite bound is no fault here."""
-    own, start = region.fault(), region.start
-    own = jnp.where((own == Status.UNBOUNDED) & region.unbounded().any(), RUNNING, own)
-    return earliest(own, first_status((~(region.inside(start) & region.meets_equalities(start)), Status.START_OUTSIDE)))
+    """That, or the fault of its start."""
+    is_inside = region.inside(region.start) & region.meets_equalities(region.start)
+    return earliest(own_fault(region), first_status((~is_inside, Status.START_OUTSIDE)))
 
 
 def box_gap(gradient: Array, point: Array, lower: Array, upper: Array) -> Array:

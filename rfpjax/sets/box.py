@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.constraints import Constraints, Walls
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, as_float, default_dtype, is_traced, ravel, working_dtype
 from rfpjax.numerics.reductions import long_total
@@ -119,6 +120,9 @@ class Box(ConvexSet):
         rows, ends, none = self.equalities()[:2], self._ends(), jnp.zeros(0, bool)
         return Facets(*rows, none, none, *ends, *ends, self.start) if self.bounded else None
 
+    def walls(self) -> Walls:
+        return Walls.of(Constraints.box(*self._ends()))
+
     def _vertex(self, weights: np.ndarray) -> np.ndarray:
         return np.where(weights > 0, *(np.asarray(end, float) for end in self._ends()[::-1]))
 
@@ -214,6 +218,10 @@ class Nobody(Box):
 
     def projection(self) -> Projection:
         return Origin(self.start)
+
+    def walls(self) -> Walls:
+        none = jnp.zeros(0, self.dtype)
+        return Walls.of(Constraints.box(none, none))
 
 
 class Simplex(ConvexSet):

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from rfpjax.numerics.constraints import Walls
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, cast, flat_on_host, joined, parted, ravel
 from rfpjax.sets.base import ConvexSet, finite_point, require_membership, require_set
@@ -140,6 +141,10 @@ class Product(_Compound):
         return self if all(map(operator.is_, sets, self.sets)) else self.replace(sets=sets)
 
     @property
+    def is_large(self) -> bool:
+        return any(part.is_large for part in self.sets)
+
+    @property
     def can_prepare(self) -> bool:
         return all(part.can_prepare for part in self.sets)
 
@@ -220,12 +225,11 @@ class Product(_Compound):
     def facets(self) -> Facets | None:
         return None if (parts := _all([part.facets() for part in self.sets])) is None else Facets.product(*parts)
 
+    def walls(self) -> Walls | None:
+        return None if (parts := _all([part.walls() for part in self.sets])) is None else Walls.product(*parts)
+
     def fault(self) -> Array:
         return earliest(*(part.fault() for part in self.sets))
-
-    def require_bounded(self) -> None:
-        for part in self.sets:
-            part.require_bounded()
 
     def carry(self, moved: Product, point: Array) -> Array:
         triples = zip(self.sets, moved.sets, self._split(point), strict=True)

@@ -32,7 +32,6 @@ def prepare(
     """Trace a scalar function of one point from each set, in the dtype of the inputs."""
     for label, region in regions.items():
         require_set(region, label)
-        region.require_bounded()
     box, sign, taken = (*function, 1) if isinstance(function, Alone) else (function, 1, len(regions))
     arguments = Arguments(args, isinstance(box, BlackBox))
     layouts = [region.layout for region in regions.values()]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rfpjax.numerics.constraints import Constraints, Walls
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, PyTree, Rows, is_traced, joined, parted
 from rfpjax.sets.base import ConvexSet, as_shape, require_set
@@ -50,10 +51,11 @@ class Each(ConvexSet):
         one = self._one(0).layout
         self.rows = Rows(math.prod(axes), tuple(map(math.prod, one.shapes)))
         self._layout = Layout(jax.tree.map(lambda leaf: leaf.update(shape=axes + leaf.shape), one.example()))
-        self._bounded = set.bounded
-        if not self.shared and set.can_be_unbounded and not is_traced(set):  # `vmap` hid the bounds from the set.
+        stated = self.as_stated()
+        self._bounded = stated.part.bounded
+        if not self.shared and stated.can_be_unbounded and not is_traced(set):  # `vmap` hid the bounds from the set.
             with jax.ensure_compile_time_eval():
-                self._bounded = not self.unbounded().any()
+                self._bounded = not stated.replace(_bounded=True).unbounded().any()
 
     @staticmethod
     def of(parts: Sequence[ConvexSet]) -> Each:
@@ -83,10 +85,10 @@ class Each(ConvexSet):
 
     def prepare(self, dtype: np.dtype) -> Each:
         prepared = self.part.prepare(dtype) if self.shared else self._map(lambda part: part.prepare(dtype))
-        return self.replace(part=prepared)
+        return self.replace(part=prepared, _bounded=self._bounded and prepared.bounded)
 
-    def require_bounded(self) -> None:
-        self.part.require_bounded()
+    def as_stated(self) -> Each:
+        return self if (part := self.part.as_stated()) is self.part else self.replace(part=part)
 
     @property
     def layout(self) -> Layout:
@@ -214,6 +216,13 @@ class Each(ConvexSet):
         return Facets(
             self._blocks(parts.rows), **by_row, **by_coordinate, start=self.start, implied_slack=slack.ravel()
         )
+
+    def walls(self) -> Walls | None:
+        if (parts := self._map(lambda part: part.walls())) is None:
+            return None
+        (rows, targets, equal, lower, upper), join = parts.flat, self.rows.join
+        flat = Constraints(self._blocks(rows), targets.ravel(), equal.ravel(), join(lower), join(upper))
+        return Walls(flat, self._blocks(parts.members), join(parts.centre), join(parts.axes))
 
     def linear_rows(self) -> LinearRows | None:
         if (first := self._one(0).linear_rows()) is None:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.constraints import Walls
 from rfpjax.numerics.pytree import PyTree, as_float, cast, is_traced
 from rfpjax.sets.base import ConvexSet, as_arrays, require, require_point
 from rfpjax.sets.capabilities import Equalities, Inequalities, LinearMinimiser, Membership
@@ -102,6 +103,9 @@ class Ball(_Round):
     def equality_rows(self) -> tuple[Array, Array]:
         return self.equalities().as_rows()
 
+    def walls(self) -> Walls:
+        return Walls.ball(self.start, jnp.full_like(self.start, self.radius))
+
     def projection(self) -> Projection:
         ball = NormBall(self.start, jnp.full_like(self.start, self.radius), 2)
         return ball.replace(sound=jnp.isfinite(ball.axes + ball.origin).all())
@@ -151,6 +155,9 @@ class _Aligned(_Round):
 
     def _reach(self, gradient: Array) -> Array:
         return gradient * self.axes
+
+    def walls(self) -> Walls:
+        return Walls.ball(self.start, self.axes)
 
     def projection(self) -> Projection:
         return NormBall(self.start, self.axes, 2)

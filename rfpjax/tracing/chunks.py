@@ -6,6 +6,7 @@ changes nothing in the answer, as one program runs all of a loop's turns.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -13,7 +14,7 @@ import os
 import time
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,8 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from rfpjax import watching
-from rfpjax.numerics import backend
-from rfpjax.numerics.compat import QUICK_COMPILE, open_jaxpr
+from rfpjax.numerics import backend, float64
+from rfpjax.numerics.compat import QUICK_COMPILE, enable_x64, open_jaxpr
 from rfpjax.tracing import jaxprs, programs
 from rfpjax.tracing.interpreter import Interpreter, body, build, variables
 from rfpjax.watching import Watch
@@ -82,6 +83,16 @@ class watched(Generic[T]):
             return _Whole(*jax.make_jaxpr(function, return_shape=True)(np.int32(0), *args), options)
 
 
+class _Entry(NamedTuple):
+    program: Any
+    types: list[Any]  # of its operands
+    needs_x64: bool = False
+
+    def lower(self, place: Any) -> Any:
+        with enable_x64() if self.needs_x64 else contextlib.nullcontext():
+            return self.program.lower(*(jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=place) for t in self.types))
+
+
 class _Run:
     """One call: its clock, its devices, and the pace of its steps."""
 
@@ -124,7 +135,7 @@ class _Straight:
             return _strong(jax.core.eval_jaxpr(code, [], *_READER.read(known, read)))
 
         self._program = jax.jit(stage, compiler_options=options)
-        self.programs = [(self._program, [atom.aval for atom in self.inputs])]
+        self.programs = [_Entry(self._program, [atom.aval for atom in self.inputs])]
 
     def __call__(self, run: _Run, operands: list[Any]) -> list[Any]:
         return run.call(self._program, operands)
@@ -156,7 +167,7 @@ class _Chunked:
             return [jnp.concatenate([jnp.array([goes_on, taken], news.dtype), news]), *state]
 
         self._program = jax.jit(chunk, compiler_options=options)
-        self.programs = [(self._program, [jax.typeof(np.int32(0)), *(atom.aval for atom in self.inputs)])]
+        self.programs = [_Entry(self._program, [jax.typeof(np.int32(0)), *(atom.aval for atom in self.inputs)])]
         # Turns a second, and the turns after which that held. They outlast a call, so a quick solve is one chunk.
         self._pace, self._total = 1.0, 0.0
 
@@ -195,6 +206,23 @@ class _OnHost:
         return state
 
 
+class _InFloat64:
+    """Float64 code that has a watched loop inside it."""
+
+    def __init__(self, equation: Any, options: Any) -> None:
+        self.inputs, self.outputs = equation.invars, equation.outvars
+        with enable_x64():
+            self._body = _Stages(equation.params["code"], options)
+        self.programs = [entry._replace(needs_x64=True) for entry in self._body.programs]
+
+    def __call__(self, run: _Run, operands: list[Any]) -> list[Any]:
+        with enable_x64():
+            return self._body(run, operands)
+
+
+_Stage = _Straight | _Chunked | _OnHost | _InFloat64
+
+
 class _Stages:
     """Traced code, cut at its watched loops."""
 
@@ -202,18 +230,20 @@ class _Stages:
         self._jaxpr = jaxpr = open_jaxpr(code)
         self._constants = dict(zip(jaxpr.constvars, getattr(code, "consts", ()), strict=True))
         needed = set(variables(jaxpr.outvars))
-        self._stages: list[tuple[_Straight | _Chunked | _OnHost, set[Any]]] = []
+        self._stages: list[tuple[_Stage, set[Any]]] = []
         for is_watched, group in itertools.groupby(reversed(jaxprs.live_equations(jaxpr)), _has_watched_loop):
             for equations in ([each] for each in group) if is_watched else [list(group)[::-1]]:
                 stage = self._stage(equations, needed, options)
                 read = set(variables(stage.inputs))
                 self._stages.insert(0, (stage, read - needed))
                 needed |= read
-        self.programs: list[tuple[Any, list[Any]]] = [each for stage, _ in self._stages for each in stage.programs]
+        self.programs: list[_Entry] = [each for stage, _ in self._stages for each in stage.programs]
 
-    def _stage(self, equations: list[Any], needed: set[Any], options: Any) -> _Straight | _Chunked | _OnHost:
+    def _stage(self, equations: list[Any], needed: set[Any], options: Any) -> _Stage:
         if not _has_watched_loop(first := equations[0]):
             return _Straight(equations, needed, self._constants, options)
+        if first.primitive is float64.call:
+            return _InFloat64(first, options)
         is_innermost = first.primitive.name == "while" and not jaxprs.uses(first.params["body_jaxpr"], REPORTS)
         return _Chunked(first, self._constants, options) if is_innermost else _OnHost(first, options)
 
@@ -238,19 +268,14 @@ class _Whole(_Stages):
         if (key := (place, backend.default_device())) in self._places:
             return
         with ThreadPoolExecutor(2) as pool:
-            jobs = [
-                pool.submit(
-                    program.lower(*(jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=place) for t in types)).compile
-                )
-                for program, types in self.programs
-            ]
+            jobs = [pool.submit(entry.lower(place).compile) for entry in self.programs]
             for job in jobs:
                 job.result()
         self._places.add(key)
 
     def clear_cache(self) -> None:
-        for program, _ in self.programs:
-            program.clear_cache()
+        for entry in self.programs:
+            entry.program.clear_cache()
 
 
 def _has_watched_loop(equation: Any) -> bool:

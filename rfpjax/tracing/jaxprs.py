@@ -85,18 +85,27 @@ def _code_signature(jaxpr: Any) -> Hashable:
     return inputs, equations, tuple(map(name, jaxpr.outvars))
 
 
-def degrees(jaxpr: Any, inputs: Sequence[int]) -> dict[Any, int]:
-    """CONSTANT, AFFINE or CURVED for each variable, given those of the inputs. An unknown operation is CURVED."""
+def degrees(jaxpr: Any, inputs: Sequence[int], most: int = CURVED) -> dict[Any, int]:
+    """Each variable's degree as a polynomial, given the inputs', up to `most`. An unknown operation has that."""
 
     def step(equation: Any, operands: list[int]) -> list[int]:
         degree = max(operands, default=CONSTANT)
         if equation.primitive.name in PRODUCTS:
-            degree = min(sum(operands), CURVED)
+            degree = sum(operands)
+        elif _is_square(equation):
+            degree *= 2
         elif degree != CONSTANT and not is_linear(equation, operands):
-            degree = CURVED
-        return [degree] * len(equation.outvars)
+            degree = most
+        return [min(degree, most)] * len(equation.outvars)
 
     return Interpreter(step, lambda *_: CONSTANT).values(jaxpr, inputs)
+
+
+def _is_square(equation: Any) -> bool:
+    operation, last = equation.primitive.name, equation.invars[-1:]
+    if operation == "pow":
+        return isinstance(last[0], Literal) and bool(np.all(last[0].val == 2))
+    return operation == "square" or (operation == "integer_pow" and equation.params["y"] == 2)
 
 
 def degree_of(atom: Any, known: dict[Any, int]) -> int:

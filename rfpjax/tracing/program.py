@@ -103,6 +103,13 @@ class Code:
         )
 
     @functools.cached_property
+    def quadratic(self) -> bool:
+        """Whether it is certainly a polynomial of degree at most 2 in all the points, and does nothing else."""
+        inputs = [jaxprs.CONSTANT] * (len(self.jaxpr.invars) - self.points) + [jaxprs.AFFINE] * self.points
+        degree = jaxprs.degree_of(self.jaxpr.outvars[0], jaxprs.degrees(self.jaxpr, inputs, 3))
+        return degree <= 2 and not (self.jaxpr.effects or self.coarse)
+
+    @functools.cached_property
     def smooth(self) -> bool:
         """Whether it is known to have no kink, switch or hand-written derivative."""
         return all(self.affine) or all(map(jaxprs.is_smooth, self._varying))

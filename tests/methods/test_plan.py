@@ -5,7 +5,7 @@ import pytest
 
 import rfpjax as rfp
 from rfpjax.methods.cascade import Cascade
-from rfpjax.methods.crossover import Crossover
+from rfpjax.methods.linear_program import LinearProgram
 from rfpjax.numerics import backend
 from rfpjax.tracing.jaxprs import every_equation
 
@@ -124,7 +124,9 @@ def test_an_answer_outlives_a_fallback_that_fails(monkeypatch):
         raise ValueError("HiGHS found no best response.")
 
     calls = []
-    monkeypatch.setattr(Crossover, "outside_jit", fail)
+    monkeypatch.setattr(LinearProgram, "outside_jit", fail)
     band = rfp.Polytope([[1, -1, 0], [-1, 1, 0], [0, 1, -1], [0, -1, 1], [1, 1, 1], [-1, -1, -1]], [1, 1, 1, 1, 3e3, 0])
-    solution = rfp.solve(rfp.Bilinear([[1, 0, -1]]), rfp.Simplex(1), band)
-    assert calls and solution.status == rfp.Status.PRECISION_LIMIT and solution.lower <= 2 <= solution.upper
+    solution = rfp.solve(
+        rfp.Bilinear([[1, 0, -1]]), rfp.Simplex(1), band, method=Cascade((rfp.Barrier(2), LinearProgram()))
+    )
+    assert calls and solution.status == rfp.Status.MAX_ITERATIONS and solution.lower <= 2 <= solution.upper

@@ -19,16 +19,16 @@ def test_a_border_of_many_blocks_is_folded_whole():
 
 
 @pytest.mark.parametrize("heavy", [6, 30])
-def test_light_heavy_and_exact_rows_give_the_float64_answer(heavy):
+def test_light_and_heavy_rows_give_the_float64_answer(heavy):
     rng = np.random.default_rng(0)
     skew, rows, top, bottom = (np.float32(rng.normal(size=shape)) for shape in ((6, 6), (6, 30), 6, 30))
-    core, loose, exact = skew - skew.T, np.float32(np.r_[np.full(26, 1e2), 1e-7, 1e-7, 1, 1]), np.arange(30) >= 28
+    core, loose = skew - skew.T, np.float32(np.r_[np.full(26, 1e2), 1e-7, 1e-7, 1, 1])
 
     @jax.jit
     def solve(core, rows):
-        system = System.of(core, jnp.ones(6), [DiagonalBlock(rows.T, -jnp.asarray(loose), heavy, exact=exact)])
+        system = System.of(core, jnp.ones(6), [DiagonalBlock(rows.T, -jnp.asarray(loose), heavy)])
         found, (prices,) = system.solve(top, [jnp.asarray(bottom)], lambda right: lu.divide(right, system.matrix))
         return jnp.concatenate([found, prices])
 
-    whole = np.block([[core, rows], [rows.T, np.diag(-loose * ~exact)]]).astype(float)
+    whole = np.block([[core, rows], [rows.T, np.diag(-loose)]]).astype(float)
     np.testing.assert_allclose(solve(core, rows), np.linalg.solve(whole, np.r_[top, bottom]), rtol=1e-4, atol=1e-5)

@@ -34,7 +34,7 @@ def as_floats(constraints):
 
 
 def traced(constraints):
-    return jax.jit(lambda arrays: rfp.Polytope(**arrays))(as_floats(constraints))
+    return jax.jit(lambda arrays: rfp.Polytope(**arrays).prepare(np.dtype("float32")))(as_floats(constraints))
 
 
 def dimension(polytope):
@@ -79,9 +79,9 @@ def test_traced_faults_become_statuses():
         ({"lower": [1, 0], "upper": [0, 1]}, "empty"),
         ({"A": [[1, -1], [-1, 1]], "b": [-1, -1], "lower": 0, "upper": 1e9}, "empty"),
         ({"A": [[1e15, 1e15]], "b": [-1e12], "lower": 0, "upper": 1e30}, "empty"),
-        ({"A": [[1, 1]], "b": [1]}, "unbounded"),
-        ({"A": [[1, 0]], "b": [1], "lower": 0}, "unbounded"),
-        ({"A": [[1, -1], [-1, 1]], "b": [1, 1], "lower": 0}, "unbounded"),
+        ({"A": [[1, 1]], "b": [1]}, "X is unbounded"),
+        ({"A": [[1, 0]], "b": [1], "lower": 0}, "X is unbounded"),
+        ({"A": [[1, -1], [-1, 1]], "b": [1, 1], "lower": 0}, "X is unbounded"),
         ({"A": [[1, 1]]}, "together"),
         ({"A": [[1, 1]], "b": [1, 2]}, "shape"),
         ({"A": [[1, 1]], "b": [1], "lower": [0, 0, 0]}, "disagree"),
@@ -91,7 +91,7 @@ def test_traced_faults_become_statuses():
 )
 def test_bad_polytopes_name_their_fault(constraints, message):
     with pytest.raises(ValueError, match=message):
-        rfp.solve(lambda x, y: 0.0, rfp.Polytope(**constraints), rfp.Simplex(2))
+        rfp.solve(lambda x, y: 0.0, rfp.Polytope(**constraints), rfp.Simplex(2), method=rfp.Annealed())
 
 
 linear_gap = jax.jit(lambda polytope, slope: polytope.linear_minimiser.gap(slope, polytope.start))
@@ -108,7 +108,8 @@ def test_its_bound_on_a_linear_function_agrees_with_highs(seed):
     assert exact - 1e-5 <= linear_gap(polytope, slope) <= exact + 1e-4
 
 
-def test_the_chains_solve_on_flat_polytopes_and_single_points():
+@pytest.mark.parametrize("method", [rfp.Annealed(), None], ids=["Annealed", "default"])
+def test_flat_polytopes_and_single_points(method):
     """x is on the segment from (0, 0) to (5, 5), or is (10, 10, t), or is (0, 0)."""
     parts = [
         rfp.Polytope(**CASES[name][0]) for name in ("equality as two inequalities", "hidden equality", "single point")
@@ -117,7 +118,7 @@ def test_the_chains_solve_on_flat_polytopes_and_single_points():
     def payoff(x, y):
         return jnp.sum((x[0] - jnp.array([1.0, 3.0])) ** 2) + x[1].sum() + (x[2] + 1) @ y
 
-    solution = rfp.solve(payoff, rfp.Product(*parts), rfp.Ball([3.0, 4.0], 0), eps=1e-2)
+    solution = rfp.solve(payoff, rfp.Product(*parts), rfp.Ball([3.0, 4.0], 0), eps=1e-2, method=method)
     assert solution.converged and solution.lower <= 2 + 20 + 7 <= solution.upper
     assert solution.x[0][0] == solution.x[0][1]
     assert solution.x[1][:2].tolist() == [10, 10] and solution.x[2].tolist() == [0, 0] and solution.y.tolist() == [3, 4]
@@ -205,7 +206,7 @@ def test_very_many_coordinates_and_few_rows(size, build):
     """A simplex with its equality hidden in two rows, and a third row that holds five weights at 0."""
     rows = np.float32([np.ones(size), -np.ones(size), np.arange(size) < 5])
     polytope = build({"A": rows, "b": np.float32([1, -1, 0]), "lower": 0, "upper": 1e20})
-    facets = polytope.facets()
+    facets = polytope.prepare(np.dtype("float32")).facets()
     assert polytope.fault() == RUNNING and polytope.contains(polytope.interior)
     np.testing.assert_allclose(facets.start, (np.arange(size) >= 5) / (size - 5), rtol=0.3)
     assert np.all(facets.floor == 0) and np.all(facets.ceiling[5:] >= 1) and facets.ceiling.max() < 1.01

@@ -5,17 +5,16 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import jax
 from jax import Array
 
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Method, Run, Surrogate, require_counts
-from rfpjax.methods.interior import curved, flat, routes, sensitivity
+from rfpjax.methods.interior import curved, routes, sensitivity
 from rfpjax.methods.interior.matrix import game as matrices
+from rfpjax.methods.interior.quadratic import derivative as quadratic_derivative
+from rfpjax.methods.interior.quadratic import route as quadratic
 from rfpjax.methods.interior.smoothing import SmoothedPayoff
 from rfpjax.numerics import lu
-from rfpjax.numerics.facets import Facets
-from rfpjax.sets.base import facets_of
 from rfpjax.solution import Solution, Status
 from rfpjax.tracing.program import Code
 
@@ -51,13 +50,10 @@ class Barrier(Method):
         rows, columns = game.X.layout.size, game.Y.layout.size
         if routes.is_matrix_game(game):
             return 4 * rows * columns + 32 * (rows + columns)
-        if routes.is_flat(game):
-            facets = jax.eval_shape(lambda X, Y: Facets.product(facets_of(X), facets_of(Y)), game.X, game.Y)
-            return 8 * sum(facets.rows.shape) ** 2
         return max(8 * routes.extent(game)[1], routes.hessian_entries(game))
 
     def runs_alone(self, game: Game) -> bool:
-        return not routes.is_flat(game) and routes.extent(game)[0] > lu.LAPACK_ORDER and not routes.is_matrix_game(game)
+        return routes.extent(game)[0] > lu.LAPACK_ORDER and not routes.is_matrix_game(game)
 
     def for_derivatives(self, game: Game, request: Request) -> Method:
         return dataclasses.replace(self, is_sharp=True)
@@ -65,13 +61,18 @@ class Barrier(Method):
     def run(self, game: Game, request: Request) -> Run:
         if routes.is_matrix_game(game):
             return matrices.run(game, request, self.max_steps)
-        if routes.is_flat(game):
-            return flat.run(game, request, self.max_steps)
+        if _is_quadratic(game, request):
+            return quadratic.run(game, request, self.max_steps)
         return curved.run(game, request, self.max_steps, self.is_sharp)
 
     def surrogate(self, game: Game, request: Request, solution: Solution, memory: Any) -> Surrogate:
-        route: Any = matrices if routes.is_matrix_game(game) else flat if routes.is_flat(game) else sensitivity
-        return route.surrogate(game, request, solution, memory)
+        route: Any = quadratic_derivative if _is_quadratic(game, request) else sensitivity
+        return (matrices if routes.is_matrix_game(game) else route).surrogate(game, request, solution, memory)
+
+
+def _is_quadratic(game: Game, request: Request) -> bool:
+    """A set temperature is a point on the path inside the sets, which the curved route follows."""
+    return request.temperature is None and routes.is_quadratic(game)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """One Newton step on the curved route, with the bounds at its end.
 
-It is worked out in float64, but the point stays in the answer's dtype. So the bounds are those of the very floats that a
-solve returns.
+It is worked out in float64, but the point stays in the answer's dtype. So the bounds are those of the very floats that
+a solve returns.
 """
 
 from __future__ import annotations

@@ -110,7 +110,8 @@ def phase_one(region: ConvexSet, jitter: float) -> InteriorSample:
         directions = directions.at[0].set(jnp.where(touched.any(), inward, directions[0]))
         lengths = _longest(lambda t: jax.vmap(region.inside)(point + t[:, None] * directions), jumble[:, 0])
         rays = jnp.where(region.unbounded().any(), jnp.minimum(lengths, 1), lengths)[:, None] * directions
-        share = jnp.where(touched.any(), ENTRY_SHARE, NUDGE_SHARE if curved else _nudge(point, rays[0], jitter))
+        nudge = jnp.asarray(NUDGE_SHARE, point.dtype) if curved else _nudge(point, rays[0], jitter)
+        share = jnp.where(touched.any(), ENTRY_SHARE, nudge)
         return point + share * rays[0], point + PROBE_SHARE * rays, touched.any(), trips + 1
 
     if not shapes and region.inequalities.unread is None and not len(region.equalities().A):

@@ -56,6 +56,8 @@ class BarrierProblem(NamedTuple):
         x, y = (
             linalg.pad(sign * g, model.size) for sign, g, model in zip(SIGNS, found.gradients, self.models, strict=True)
         )
+        # A coordinate may be fixed where its slope is infinite, as an entropy's is at 0.
+        x, y = (jnp.where(m.free | jnp.isfinite(g), g, 0) for g, m in zip((x, y), self.models, strict=True))
         return found._replace(gradients=(x, y))
 
     def shifts(self, point: Iterate, moves: Pair) -> tuple[Array, ...]:

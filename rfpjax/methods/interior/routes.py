@@ -10,7 +10,7 @@ from rfpjax.game import Game, is_twice_differentiable
 from rfpjax.methods.interior.kkt import heavy_rows
 from rfpjax.methods.interior.smoothing import SmoothedPayoff
 from rfpjax.sets import ConvexSet
-from rfpjax.sets.base import inequality_shapes, is_polytope
+from rfpjax.sets.base import has_flat_walls, has_walls, inequality_shapes
 from rfpjax.tracing.graph import graph_of
 from rfpjax.tracing.static import by_shape
 
@@ -75,11 +75,17 @@ def is_matrix_game(game: Game) -> bool:
 
 
 @by_shape
-def is_flat(game: Game) -> bool:
-    """Whether the game is bilinear on polytopes, and gains nothing by an elimination."""
-    if not (all(game.payoff.code.affine) and is_polytope(game.X) and is_polytope(game.Y)):
+def is_quadratic(game: Game) -> bool:
+    """Whether the game is quadratic on flat walls and balls, and gains nothing by an elimination."""
+    if not (game.payoff.code.quadratic and has_walls(game.X) and has_walls(game.Y)):
         return False
-    return _size(game.X) + _size(game.Y) <= MOST_FLAT or large_seat(game) is None
+    is_small = _size(game.X) + _size(game.Y) <= (MOST_FLAT if is_linear(game) else 2 * LEAST_LARGE)
+    return is_small or large_seat(game) is None
+
+
+def is_linear(game: Game) -> bool:
+    """Whether it is bilinear on polytopes."""
+    return all(game.payoff.code.affine) and has_flat_walls(game.X) and has_flat_walls(game.Y)
 
 
 @by_shape

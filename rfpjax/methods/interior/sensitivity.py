@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from rfpjax.game import Game, Pair, Request
 from rfpjax.methods.base import Surrogate
-from rfpjax.methods.derivatives import borrowed, first_order_only
+from rfpjax.methods.derivatives import borrowed, first_order_only, tangent
 from rfpjax.methods.interior import curved, newton, routes
 from rfpjax.methods.interior.constraints import ConeVector, ConstraintModel
 from rfpjax.methods.interior.direction import Direction
@@ -34,15 +34,6 @@ CENTRING_STEPS = 4
 def _problem(game: Game, weights: tuple[ConeVector, ...]) -> BarrierProblem:
     x, y = (ConstraintModel.of(*parts) for parts in zip((game.X, game.Y), weights, strict=True))
     return BarrierProblem(SmoothedPayoff(game.payoff), (x, y), routes.large_seat(game))
-
-
-@jax.custom_jvp
-def _tangent(value: Array, factor: Array) -> Array:
-    """Zeros, whose derivative is that of `value` times `factor`."""
-    return jnp.zeros_like(value)
-
-
-_tangent.defjvps(lambda change, _, value, factor: factor * change, None)
 
 
 def _centred(problem: BarrierProblem, temperature: Array | None, state: State, proximals: Proximals) -> Direction:
@@ -95,7 +86,7 @@ def _moved_answer(
     moved, rights, shifts, cost = moved._replace(models=(x, y)), [], [], jnp.zeros_like(once)
 
     def change(tree: T) -> T:
-        return jax.tree.map(lambda leaf: _tangent(leaf, once), tree)
+        return jax.tree.map(lambda leaf: tangent(leaf, once), tree)
 
     for model, vector in zip(moved.models, point.vectors, strict=True):
         fixed, values = model.region.equalities()[3:]

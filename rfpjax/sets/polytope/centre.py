@@ -75,7 +75,7 @@ class LoosenedRows(NamedTuple):
         """(m,) The root of each inequality's weight in the barrier. Very many bounds would crowd the centre against a
         row."""
         xp, (count, size) = self.algebra.xp, self.rows.shape
-        weight = size / max(count, 1) if is_slim(self.rows) else 1
+        weight = size / max(count, 1) if is_slim(count, size) else 1
         return xp.where(xp.arange(len(self.limits)) < count, weight**0.5, xp.ones_like(self.limits))
 
     def first(self, x: Any, spread: Any) -> Point:

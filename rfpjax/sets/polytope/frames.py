@@ -114,9 +114,9 @@ class Slim:
         return (weights * ledger.left).sum() / weights
 
 
-def is_slim(rows: Any) -> bool:
-    return bool(rows.shape[1] >= max(SLIM_SIZE, SLIM_RATIO * len(rows)))
+def is_slim(rows: int, size: int) -> bool:
+    return size >= max(SLIM_SIZE, SLIM_RATIO * rows)
 
 
 def frame(algebra: Algebra, rows: Any, weights: Any) -> Dense | Slim:
-    return (Slim if is_slim(rows) else Dense)(algebra, rows, weights)
+    return (Slim if is_slim(*rows.shape) else Dense)(algebra, rows, weights)

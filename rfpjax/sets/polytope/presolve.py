@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.numerics.constraints import Constraints
 from rfpjax.numerics.facets import Facets
 from rfpjax.sets.polytope.centre import Findings, LoosenedRows
 from rfpjax.sets.polytope.frames import Algebra
@@ -17,8 +18,6 @@ from rfpjax.sets.polytope.frames import Algebra
 # An inequality gives way by no less than this share of its terms, so that float64 data may carry a calculation's
 # errors.
 LEAST_GIVE = 1e-11
-# A limit beyond this may stand for infinity, so it is no guide to the size of a coordinate.
-LARGEST_GUIDE = 1e12
 # A coordinate that can only be 0 is measured against this share of its guessed size.
 LEAST_SIZE = 1e-7
 # An unbounded polytope has no centre, so it is cut off at the first of these many guessed sizes that leaves a point.
@@ -27,28 +26,6 @@ ARTIFICIAL_BOUNDS = (float("inf"), 1e1, 1e4, 1e8)
 FAR = 1e5
 # An equality follows from others if they leave under this many gives of it.
 DEPENDENT_GIVES = 4
-SCALING_PASSES = 8
-
-
-class Constraints(NamedTuple):
-    """A polytope as the user gave it."""
-
-    rows: Any  # (r, n)
-    targets: Any  # (r,)
-    equal: Any  # (r,)
-    lower: Any  # (n,)
-    upper: Any  # (n,)
-
-    def boxed(self, xp: Any, reach: Any) -> Constraints:
-        """The part within `reach` of the bounds' nearest point to the origin."""
-        origin = xp.clip(0, self.lower, self.upper)
-        return self._replace(lower=xp.maximum(self.lower, origin - reach), upper=xp.minimum(self.upper, origin + reach))
-
-    def impossible(self, xp: Any) -> Any:
-        """Whether a single constraint leaves no point."""
-        blank = ~(self.rows != 0).any(1) & xp.where(self.equal, self.targets != 0, self.targets < 0)
-        ends = (self.lower == xp.inf) | (self.upper == -xp.inf)
-        return (blank | ~(self.targets > -xp.inf)).any() | (ends | ~(self.lower <= self.upper)).any()
 
 
 class Presolve(NamedTuple):
@@ -82,30 +59,6 @@ class Presolve(NamedTuple):
             start,
             self.implied_slack,
         )
-
-
-def units(xp: Any, given: Constraints) -> Any:
-    """A guess at each coordinate's size, which brings the rows, their targets and the bounds near to 1."""
-
-    def logs(values: Any, guide: Any) -> tuple[Any, Any]:
-        known = guide & (values != 0)
-        return xp.log(xp.abs(xp.where(known, values, 1))), known
-
-    def mean(values: Any, known: Any, axis: int) -> Any:
-        return xp.where(known, values, 0).sum(axis) / xp.maximum(known.sum(axis), 1)
-
-    near = xp.abs(given.targets) / LARGEST_GUIDE < xp.abs(given.rows).max(1, initial=0)
-    entries, present = logs(given.rows, near[:, None])
-    targets, stated = logs(given.targets, near)
-    ends = xp.stack([given.lower, given.upper])
-    bounds, bounded = logs(ends, xp.abs(ends) < LARGEST_GUIDE)
-    scale = xp.zeros_like(given.lower)
-    for index in range(SCALING_PASSES):
-        # A row with a target gives each of its coordinates a size. A row without one only relates them.
-        size = xp.where(stated, targets, mean(entries + scale, present, 1))
-        voting = present & (stated[:, None] | (index > 0))
-        scale = mean(xp.concatenate([size[:, None] - entries, bounds]), xp.concatenate([voting, bounded]), 0)
-    return xp.exp(scale)
 
 
 def _lengths(xp: Any, rows: Any) -> Any:

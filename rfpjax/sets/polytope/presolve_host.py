@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from rfpjax.numerics.constraints import Constraints
 from rfpjax.sets.base import EQUALITY_TOLERANCE
 from rfpjax.sets.polytope import centre, programs
 from rfpjax.sets.polytope.centre import Findings, LoosenedRows
 from rfpjax.sets.polytope.frames import Algebra
-from rfpjax.sets.polytope.presolve import ARTIFICIAL_BOUNDS, Constraints, Presolve, summarise, units, walls, within
+from rfpjax.sets.polytope.presolve import ARTIFICIAL_BOUNDS, Presolve, summarise, walls, within
 from rfpjax.solution import RUNNING, Status
 
 # The methods need a few floats across a band, and data that was rounded to the dtype needs as many to stay feasible.
@@ -20,6 +21,8 @@ GIVE_ULPS = 8
 POLISHED = 1e-3
 # Limits that disagree by this share of themselves do not do so by rounding.
 PLAIN_SHARE = 1e-3
+# HiGHS meets a row to this share of its terms.
+MET_SHARE = 1e-7
 EMPTY = "The Polytope is empty: no point meets all of its constraints. Check their signs: the rows mean A x ≤ b."
 UNCLEAR = (
     "The Polytope is too badly scaled to analyse: no centre was found, yet HiGHS does not find it {}. "
@@ -65,7 +68,7 @@ def presolve(constraints: Constraints, dtype: np.dtype) -> Presolve:
     given, ulp = programs.on_host(constraints), float(np.finfo(dtype).eps)
     if given.impossible(np):
         raise ValueError(EMPTY)
-    guess, origin = units(np, given), np.clip(0, given.lower, given.upper)
+    guess, origin = given.units(np), np.clip(0, given.lower, given.upper)
     # Overflow and NaN are how a search runs off an unbounded polytope.
     with np.errstate(all="ignore"):
         result = _search(given, origin, guess, ulp) or _second_opinion(given, guess, ulp)
@@ -76,6 +79,17 @@ def presolve(constraints: Constraints, dtype: np.dtype) -> Presolve:
         fault = np.array(RUNNING if result.bounded else Status.UNBOUNDED, np.int32)
         done = summarise(given, result.walls, result.found, result.bounded, fault)
     return done._replace(floor=-_round_up(-done.floor, dtype), ceiling=_round_up(done.ceiling, dtype))
+
+
+def has_point(constraints: Constraints) -> bool:
+    """Whether HiGHS finds a point that plainly meets them. If not, only the presolve can tell rounding from a fault."""
+    given = programs.on_host(constraints)
+    try:
+        with np.errstate(all="ignore"):
+            point = None if given.impossible(np) else programs.any_point(given, given.units(np))
+            return point is not None and programs.meets(given, point, 0 * point, MET_SHARE)
+    except ValueError:
+        return False
 
 
 def _round_up(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rfpjax.numerics import linalg
+from rfpjax.numerics.constraints import Constraints
 from rfpjax.numerics.interior_point import follow
 from rfpjax.sets.polytope import centre
 from rfpjax.sets.polytope.centre import LoosenedRows, Point
 from rfpjax.sets.polytope.frames import Algebra
-from rfpjax.sets.polytope.presolve import ARTIFICIAL_BOUNDS, Constraints, Presolve, summarise, units, walls, within
+from rfpjax.sets.polytope.presolve import ARTIFICIAL_BOUNDS, Presolve, summarise, walls, within
 from rfpjax.solution import Status, first_status
 
 # Newton's method must see a slack of one give clearly, through the rounding of its own arithmetic.
@@ -83,7 +84,7 @@ class _Search(NamedTuple):
 
 @jax.jit
 def presolve(given: Constraints) -> Presolve:
-    guess, origin = units(jnp, given), jnp.clip(0, given.lower, given.upper)
+    guess, origin = given.units(jnp), jnp.clip(0, given.lower, given.upper)
     impossible = given.impossible(jnp)
 
     def boxed(attempt: Array) -> Constraints:

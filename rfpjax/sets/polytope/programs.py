@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from rfpjax.numerics.constraints import Constraints
 from rfpjax.numerics.lp import Infeasible, LinearProgram
 from rfpjax.sets.base import EQUALITY_TOLERANCE
 from rfpjax.sets.polytope.centre import ROUNDING_ULPS
-from rfpjax.sets.polytope.presolve import Constraints, Presolve
+from rfpjax.sets.polytope.presolve import Presolve
 
 # HiGHS's tolerances are absolute. With widths and costs of this size they are about 1e-12 of both.
 MAGNIFY = 2.0**10

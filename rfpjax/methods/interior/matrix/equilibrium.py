@@ -14,11 +14,12 @@ from rfpjax.methods.first_order.head_start import head_start
 from rfpjax.methods.interior.matrix import twins
 from rfpjax.methods.interior.matrix.algebra import newton_system, times, times_left, total
 from rfpjax.numerics import linalg
-from rfpjax.numerics.flat_path import SPENT, STEP_SHARE
-from rfpjax.numerics.interior_point import MAX_STEPS
+from rfpjax.numerics.interior_point import MAX_STEPS, STEP_SHARE
 from rfpjax.numerics.pytree import select
 
 RECORDS = 16
+# A path is spent when what the barrier adds to the gap is under this share of the tolerance.
+SPENT = 1e-3
 # After a step shorter than this, the next one only centres: Mehrotra's corrector can stall off the path.
 SHORT_STEP = 0.1
 # A sum of products is trusted to this many ulps of its terms.

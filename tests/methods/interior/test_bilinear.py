@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import linprog
 
 import rfpjax as rfp
-from rfpjax.methods.interior import flat
 from tests.calculus import differences, error
 
 FREE = (None, None)
@@ -195,7 +194,13 @@ def test_the_default_ends_where_the_terms_vanish_and_never_trusts_an_endless_box
     for offset in (0 * b, b):
         solution = rfp.solve(rfp.Bilinear(A, offset, 0 * c), rfp.Box(-np.ones(7), 3.0), rfp.Box(-np.ones(6), 3.0))
         assert solution.converged and solution.lower <= 0 <= solution.upper and solution.gap < 1e-4
-    assert not rfp.solve(rfp.Bilinear(A, b, c), rfp.Box(-np.ones(7), 1e15), rfp.Box(-np.ones(6), 1e15)).converged
+    X, Y = (rfp.Box(np.full(size, -1e15), 1e15) for size in A.shape)
+    assert not rfp.solve(rfp.Bilinear(A, b, c), X, Y).converged
+    # With one near side, each gradient can point at it.
+    solution = rfp.solve(rfp.Bilinear(A, b, c), rfp.Box(-np.ones(7), 1e15), rfp.Box(-np.ones(6), 1e15))
+    x, y = np.asarray(solution.x, float), np.asarray(solution.y, float)
+    slopes = np.r_[A @ y + b, -(x @ A + c)]
+    assert solution.converged and slopes.min() >= 0 and slopes @ (np.r_[x, y] + 1) <= solution.gap
 
 
 def test_a_large_constant_does_not_stop_the_default():
@@ -208,11 +213,11 @@ def test_a_large_constant_does_not_stop_the_default():
     assert solution.converged and solution.lower <= value <= solution.upper and solution.gap < 3e-4
 
 
-def test_a_step_cap_is_not_a_precision_limit(monkeypatch):
+def test_a_step_cap_is_not_a_precision_limit():
     A, b, c, _ = planted(0, 3)
     box = rfp.Box(np.zeros(3), 1.5)
-    monkeypatch.setattr(flat, "MAX_STEPS", 2)
-    capped = rfp.solve(rfp.Bilinear(A[:, :2], b, c[:2]), box, rfp.Box(np.zeros(2), 1.5), eps=1e-4, method=rfp.Barrier())
+    capped = rfp.solve(
+        rfp.Bilinear(A[:, :2], b, c[:2]), box, rfp.Box(np.zeros(2), 1.5), eps=1e-4, method=rfp.Barrier(2)
+    )
     assert capped.status == rfp.Status.MAX_ITERATIONS and capped.iterations == 2
-    monkeypatch.undo()
     assert rfp.solve(rfp.Bilinear(A, b, c), box, box, eps=1e-12).status == rfp.Status.PRECISION_LIMIT

@@ -1,4 +1,4 @@
-"""Convex programs through their Lagrangians, with default settings, beside SciPy's SLSQP."""
+"""Convex programs through their Lagrangians, with default settings, beside SciPy's SLSQP, and fits in natural units."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import rfpjax as rfp
 from benchmarks import ledger
+from benchmarks.games import fits
 from benchmarks.games.programs import KINDS, Program
 from benchmarks.harness import LEDGER, Case, Record, Settings
 
@@ -14,6 +15,14 @@ from benchmarks.harness import LEDGER, Case, Record, Settings
 def cases(settings: Settings) -> Iterator[Case]:
     for size in settings.pick_sizes([8, 40]):
         yield Case(lagrangians, {"size": max(size, 4), "seeds": settings.pick_seeds(100)})
+    for kind in list(fits.KINDS)[: 1 if settings.quick else None]:
+        yield Case(regressions, {"kind": kind, "seeds": settings.pick_seeds(60)})
+
+
+def regressions(kind: str, seeds: int) -> Iterator[Record]:
+    solved = [(fit, fit.solve()) for fit in (fits.Fit.draw(kind, seed) for seed in range(seeds))]
+    errors = [(fit.loss(found.x) - fit.loss(fit.best())) / float(found.eps) for fit, found in solved if found.converged]
+    yield {"fits": seeds, "converged": len(errors), "worst_gap_over_eps": max(errors), "correct": max(errors) <= 1}
 
 
 def lagrangians(size: int, seeds: int) -> Iterator[Record]:

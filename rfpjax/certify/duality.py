@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.quadratic_path import REGULAR, Equations
+from rfpjax.numerics.equations import Equations
+from rfpjax.numerics.quadratic_path import REGULAR
 from rfpjax.sets.base import EQUALITY_TOLERANCE
 from rfpjax.tracing import Program
 

@@ -102,7 +102,7 @@ def _trial(game: Game, staged: bool) -> list[Method]:
     """Projected steps, unless Newton's are cheap. Under `jit` they must also be worth compiling."""
     order = routes.extent(game)[0]
     is_dense = game.X.bounded and game.Y.bounded and not routes.is_linear(game) and routes.large_seat(game) is None
-    is_worthwhile = order >= DEAR or (is_dense and (order >= SLOW or not staged))
+    is_worthwhile = order >= DEAR or (is_dense and (order >= SLOW or not (staged or routes.is_quadratic(game))))
     return [Trial(trial_steps(order, game.size), order >= DEAR)] if is_worthwhile else []
 
 

@@ -1,4 +1,4 @@
-"""A polytope in the form that the interior-point core takes, and the bounds that multipliers prove on it."""
+"""A presolved polytope, and the bounds that multipliers prove on it."""
 
 from __future__ import annotations
 
@@ -60,11 +60,6 @@ class Facets(NamedTuple):
         """(n,) Powers of two near the box's sides."""
         return power_of_two(jnp.where(self.ceiling > self.floor, self.ceiling - self.floor, 1))
 
-    @property
-    def origin(self) -> Array:
-        """(n,) The box's nearest point to zero. Measured from there, no point loses a digit."""
-        return jnp.where(self.free, lax.stop_gradient(jnp.clip(0, self.floor, self.ceiling)), self.start)
-
     def slack(self, z: Array) -> Array:
         """(r + 2n,) The room left in each constraint."""
         return jnp.concatenate([self.targets - linalg.dot(self.rows, z), z - self.lower, self.upper - z])
@@ -83,11 +78,6 @@ class Facets(NamedTuple):
         return Facets(
             rows * factor[:, None], self.targets * factor, self.equal, used, *points, self.implied_slack * factor
         )  # type: ignore[call-arg]
-
-    def shifted(self, origin: Array) -> Facets:
-        """The polytope in coordinates `z - origin`."""
-        moved = {name: getattr(self, name) - origin for name in ("lower", "upper", "floor", "ceiling", "start")}
-        return self._replace(targets=self.targets - linalg.dot(self.rows, origin), **moved)
 
     def _valid(self, multipliers: Array) -> Array:
         return jnp.where(self.used, jnp.where(self.equal, multipliers, jnp.maximum(multipliers, 0)), 0)

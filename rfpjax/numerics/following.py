@@ -6,25 +6,27 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rfpjax.numerics import linalg, packing, rays
+from rfpjax.numerics.equations import Weights
 from rfpjax.numerics.interior_point import MAX_STEPS
 from rfpjax.numerics.pytree import joined, parted
-from rfpjax.numerics.quadratic_path import EXACT, REGULAR, SOUND, Path, Point, Reading, Weights
+from rfpjax.numerics.quadratic_path import EXACT, REGULAR, SOUND, Path, Point, Reading
 
 # The path is given up after this many steps that have not halved the error, once its gap is that of a sound point.
-PATIENCE = 6
+PATIENCE = 10
 # Constraints are met once their error is this share of what is forgiven.
 MET = 1e-3
 
 
 class End(NamedTuple):
-    point: Point  # the best, if one was sound, and otherwise the last
+    point: Point  # the best since the gap closed, and before that the last
     move: Array  # Newton's next, in z
     sizes: Array  # of its `Reading`
     dual_terms: Array
-    weights: Weights
+    weights: Weights  # for a derivative, in which no equation gives way by the data's rounding
     is_sound: Array
     steps: Array
     is_capped: Array  # the steps ran out
@@ -67,6 +69,9 @@ def follow(
     `note(notes, steps, point, reading, is_feasible)` gives the new notes at each point. With a `max_steps` under 0
     no point is read."""
     lengths, size = [len(part) for part in first], len(first.z)
+    sharp = path._replace(equations=path.equations._replace(resolution=path.level(REGULAR)))
+    # The answer's dtype must hold the objective.
+    most = float(np.finfo(np.float32 if path.equations.resolution > np.finfo(float).eps else float).max)
 
     def advance(old: _State) -> _State:
         point = Point(*parted(old.point, lengths))
@@ -78,14 +83,17 @@ def follow(
             hidden = path.hidden(weights, move.z) / (jnp.abs(scale) + path.level(REGULAR) * now.stake)
             constraints = jnp.maximum(constraints, hidden / path.level(EXACT))
         error = jnp.maximum(jnp.maximum(others, gap), jnp.where(constraints <= 1, 0, constraints))
-        is_finite, is_exact = jnp.isfinite(constraints + others + gap), error <= path.level(EXACT - SOUND)
-        is_taken = is_finite & ((error < old.error) | (old.error > 1) | is_exact)
+        is_finite, is_exact = (
+            jnp.isfinite(constraints + others + gap) & (now.stake < most),
+            error <= path.level(EXACT - SOUND),
+        )
+        is_taken = is_finite & ((error < old.error) | ((old.error > 1) & (gap > 1)) | is_exact)
         idle = old.idle + ((gap <= 1) & (error > old.last_errors[0] / 2))
         # Constraints that agree are met far better than those that are only forgiven.
         is_tightening = (constraints > MET) & (constraints < old.last_errors[1] / 2)
         verdict = rays.examine(path, point, now, move, gap <= 1)
         verdict = verdict._replace(is_ray=verdict.is_ray & (error > 1) & (old.error > 1))
-        found = joined([old.point, move.z, now.sizes, now.dual_terms, *weights], error.dtype)
+        found = joined([old.point, move.z, now.sizes, now.dual_terms, *sharp.weights(point, now)], error.dtype)
         return _State(
             old.point + length * jnp.concatenate(move),
             jnp.where(is_taken, found, old.best),
@@ -106,6 +114,6 @@ def follow(
         advance,
         state,
     )
-    *best, move, sizes, terms, stiffness, compliance = parted(end.best, [*lengths, *[size] * 4, path.walls.row_count])
-    point, weights, is_sound = Point(*best), Weights(stiffness, compliance), end.error <= 1
+    *kept, move, sizes, terms, stiffness, compliance = parted(end.best, [*lengths, *[size] * 4, path.walls.row_count])
+    point, weights, is_sound = Point(*kept), Weights(stiffness, compliance), end.error <= 1
     return End(point, move, sizes, terms, weights, is_sound, end.readings - 1, end.goes_on, end.verdict, end.notes)

@@ -6,7 +6,7 @@ regularisation is a share of an equation's own terms, so units do not matter. It
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from rfpjax.numerics import linalg
-from rfpjax.numerics.bordered import DiagonalBlock, System
 from rfpjax.numerics.constraints import Constraints, Walls
+from rfpjax.numerics.equations import SHIFT_ULPS, Equations, Weights
 from rfpjax.numerics.interior_point import STEP_SHARE, Shares, corrected
 from rfpjax.numerics.pytree import joined, parted
 
@@ -26,17 +26,18 @@ ROW_WEIGHT = 16.0
 SOUND, REGULAR, EXACT = 0.51, 0.7, 0.83
 # An equation that holds to this many ulps of the data holds: dependent ones may disagree by their rounding.
 FORGIVEN_ULPS = 16
-# A coordinate or a multiplier near 0 counts as this share of its usual size.
+# A coordinate near 0 counts as this share of its usual size.
 LEAST_SIZE = 1e-3
 # The multipliers are drawn towards 0 until the gap is under this share of the stake.
 FORGETTING = 1e-4
+# A coordinate with one bound is pulled back by this share of mu over its unit, as in IPOPT.
+DAMPING = 1e-2
 # The gap is not aimed under this share of what the balls' residuals cost, or the steps could no longer follow them.
 BEHIND_BALLS = 0.1
 # From a given start, the first slacks and mu are this share of their usual sizes.
 WARM_SHARE = 1e-2
+# The share of the way to the boundary that the last steps may go.
 LAST_SHARE = 0.9999
-# A sum of second derivatives can be wrong by this many ulps.
-SHIFT_ULPS = 16
 
 
 class Point(NamedTuple):
@@ -58,68 +59,12 @@ class Reading(NamedTuple):
     stake: Array  # the size of the objective's terms
 
 
-class Weights(NamedTuple):
-    """What the walls and the proximal terms add to Newton's equations."""
-
-    stiffness: Array  # (n,) on the diagonal
-    compliance: Array  # (r,) how far each row gives way for a unit of its multiplier
-
-
-class _Condensed(NamedTuple):
-    """A `System` with every row eliminated."""
-
-    matrix: Array
-    scale: Array
-    normals: Array
-    compliance: Array
-
-    @staticmethod
-    def of(core: Array, normals: Array, compliance: Array) -> _Condensed:
-        if len(normals):
-            core += linalg.gram(normals.T / compliance, normals.T)
-        scale = lax.rsqrt(jnp.abs(linalg.diagonal(core)))
-        shift = SHIFT_ULPS * linalg.ulp(core) * jnp.eye(len(core), dtype=core.dtype)
-        return _Condensed(core * scale * scale[:, None] + shift, scale, normals, compliance)
-
-    def solve(self, core: Array, rows: Sequence[Array], divide: Callable[[Array], Array]) -> tuple[Array, list[Array]]:
-        z = self.scale * divide(self.scale * (core + linalg.dot(rows[0] / self.compliance, self.normals)))
-        return z, [(linalg.dot(self.normals, z) - rows[0]) / self.compliance]
-
-
-class Equations(NamedTuple):
-    """Newton's equations for the field's matrix M on some walls."""
-
-    walls: Walls
-    matrix: Array  # (n, n)
-    resolution: float  # the ulp of the dtype that holds the data and the answer
-    is_linear: bool  # M is skew, or 0
-    is_symmetric: bool
-
-    @property
-    def is_condensed(self) -> bool:
-        """Rows that give way by float32's rounding are soft enough to be eliminated in float64. A linear program is
-        degenerate so often that its tightest rows stay."""
-        return not self.walls.row_count or (self.resolution**2 > linalg.ulp(self.matrix) and not self.is_linear)
-
-    @property
-    def is_definite(self) -> bool:
-        return self.is_condensed and self.is_symmetric
-
-    def system(self, normals: Array, weights: Weights) -> System | _Condensed:
-        """In z and the rows' multipliers."""
-        free, size = self.walls.is_free, len(self.matrix)
-        core = jnp.where(free & free[:, None], self.matrix, 0) + jnp.diag(jnp.where(free, weights.stiffness, 1))
-        normals = jnp.where(free, normals, 0)
-        if self.is_condensed:
-            return _Condensed.of(core, normals, weights.compliance)
-        return System.of(core, jnp.ones_like(core[0]), [DiagonalBlock(normals, -weights.compliance, 2 * size)])
-
-
 class Path(NamedTuple):
     equations: Equations
     offset: Array  # (n,) q
     units: Array  # (n,) a guess at each coordinate's size
     first_mu: Array
+    least_stake: Array  # so that the path ends where the terms vanish at the answer
     curvature: Array  # (n,) the size of M's diagonal
     used: Array  # (r,) false for a row that constrains nothing
     barred: Array  # (r + 2n,) which are inequalities
@@ -132,17 +77,21 @@ class Path(NamedTuple):
             jnp.concatenate([rows, matrix]), joined([targets, offset], offset.dtype), equal, lower, upper
         )
         weights = np.repeat([ROW_WEIGHT, 1], [len(rows), len(offset)]).astype(offset.dtype)
-        units = jnp.minimum(both.units(jnp, weights), upper / 2 - lower / 2)
-        units = jnp.where(walls.centre == 0, units, jnp.minimum(walls.centre - lower, upper - walls.centre))
+        guess = jnp.minimum(both.units(jnp, weights), upper / 2 - lower / 2)
+        units = jnp.where(walls.centre == 0, guess, jnp.minimum(walls.centre - lower, upper - walls.centre))
         if len(walls.members):
             crowd = linalg.dot(walls.members.sum(1), walls.members)
             units = jnp.where(crowd > 0, walls.axes / jnp.sqrt(crowd), units)
-        sizes = units + jnp.abs(jnp.clip(walls.centre, lower, upper))
-        mu = linalg.mean(units * (linalg.dot(jnp.abs(matrix), sizes) + jnp.abs(offset)))
+        # A ball that does not bind may be far larger than the answer.
+        scales = jnp.stack([units, jnp.minimum(units, guess)])
+        sizes = scales + jnp.abs(jnp.clip(walls.centre, lower, upper))
+        mus = linalg.mean(scales * (linalg.dot(sizes, jnp.abs(matrix).T) + jnp.abs(offset)))
+        mu, least = jnp.where(mus > 0, mus, 1)
         curvature, used = jnp.abs(linalg.diagonal(matrix)), walls.used
         barred = joined([used & ~walls.equal, *(walls.is_free & jnp.isfinite(end) for end in (lower, upper))], bool)
         is_straight = ~walls.is_tied & ~walls.is_round & (curvature == 0)
-        return Path(equations, offset, units, jnp.where(mu > 0, mu, 1), curvature, used, barred, is_straight)
+        least *= linalg.ulp(mu) ** REGULAR
+        return Path(equations, offset, units, mu, least, curvature, used, barred, is_straight)
 
     @property
     def walls(self) -> Walls:
@@ -186,8 +135,7 @@ class Path(NamedTuple):
         (normals, room), (prices, lower, upper) = walls.linearised(z), self.parts(point.multiplier)
         field_terms = linalg.dot(jnp.abs(self.matrix), jnp.abs(z)) + jnp.abs(self.offset)
         gap = linalg.total(jnp.where(barred, point.slack * point.multiplier, 0))
-        # Where the terms vanish at the answer, the path must still end.
-        stake = linalg.total(jnp.abs(z) * field_terms) + gap + self.level(REGULAR) * self.first_mu
+        stake = linalg.total(jnp.abs(z) * field_terms) + gap + self.least_stake
         pushes = linalg.dot(jnp.abs(prices), jnp.abs(normals))
         usual = jnp.minimum(self.units * jnp.minimum(stake / self.first_mu, 1), stake / (field_terms + tiny))
         sizes = jnp.abs(z) + LEAST_SIZE * usual
@@ -210,12 +158,11 @@ class Path(NamedTuple):
         return Reading(normals, jnp.where(walls.is_free, dual, 0), primal, sizes, dual_terms, row_terms, gap, stake)
 
     def _leaning(self, z: Array) -> Array:
-        """From 1 at the lower bound to -1 at the upper, for a straight coordinate. A margin keeps its gradient from
-        pointing at the far side once its rival's point is rounded."""
-        above, below = (
-            jnp.minimum(room, 1 / linalg.tiny(z)) for room in (self.walls.flat.upper - z, z - self.walls.flat.lower)
-        )
-        return jnp.where(self.is_straight & self.walls.is_free, (above - below) / (above + below), 0)
+        """From 1 at the lower bound to -1 at the upper, for a straight coordinate in a box. A margin keeps its
+        gradient from pointing at the far side once its rival's point is rounded."""
+        above, below = self.walls.flat.upper - z, z - self.walls.flat.lower
+        is_boxed = self.is_straight & self.walls.is_free & ~self.is_multiplier
+        return jnp.where(is_boxed, (above - below) / (above + below), 0)
 
     def errors(self, point: Point, now: Reading) -> Array:
         """(3,) The constraints' residuals, the other residuals and the gap, as shares of a sound point's."""
@@ -240,8 +187,10 @@ class Path(NamedTuple):
             squares = linalg.dot(walls.members, ((z - walls.centre) / walls.axes) ** 2)
             excess = jnp.where(squares > 1, 1 - (1 - self.give**0.5) * lax.rsqrt(squares), 0)
             z -= linalg.dot(excess, walls.members) * (z - walls.centre)
+        least = jnp.maximum(sizes - jnp.abs(z), self.level(REGULAR) * self.units)
+        near = self.give / 2 * sizes + self.level(REGULAR) * least
         for goal in (0, lower, upper):
-            z = jnp.where(jnp.abs(z - goal) <= self.give / 2 * sizes, goal, z)
+            z = jnp.where(jnp.abs(z - goal) <= near, goal, z)
         return jnp.clip(z, lower, upper)
 
     def _play(self, now: Reading) -> Array:
@@ -264,8 +213,7 @@ class Path(NamedTuple):
     def newton(
         self,
         point: Point,
-        system: System | _Condensed,
-        solve: Callable[[Array], Array],
+        solve: Callable[[Array, Array], tuple[Array, list[Array]]],
         dual: Array,
         primal: Array,
         excess: Array,
@@ -275,7 +223,7 @@ class Path(NamedTuple):
         multiplier = jnp.where(barred, jnp.maximum(point.multiplier, linalg.tiny(dual)), 1)
         excess = jnp.where(barred, excess, 0)
         _, lower, upper = self.parts(jnp.where(barred, (multiplier * primal - excess) / point.slack, 0))
-        z, (prices,) = system.solve(lower - upper - dual, self.parts(excess / multiplier - primal)[:1], solve)
+        z, (prices,) = solve(lower - upper - dual, self.parts(excess / multiplier - primal)[0])
         # A tight row's slack is known better from its multiplier than from a difference of large terms.
         rows = -(excess[:count] + point.slack[:count] * prices) / multiplier[:count]
         bounds = jnp.concatenate([z, -z]) - primal[count:]
@@ -285,23 +233,26 @@ class Path(NamedTuple):
 
     def direction(self, point: Point, now: Reading, weights: Weights, active: Array) -> tuple[Point, Array]:
         """The move, and the length of the step along it."""
-        system, barred, prices = (
-            self.equations.system(now.normals, weights),
-            self.barred,
-            self.parts(point.multiplier)[0],
-        )
+        system, barred = self.equations.system(now.normals, weights), self.barred
+        prices = self.parts(point.multiplier)[0]
         products = jnp.where(barred, point.slack * point.multiplier, 0)
         # Rows that cancel would otherwise keep the huge multipliers of the first steps.
         forgotten = jnp.minimum(now.gap / now.stake / FORGETTING, 1) * self._play(now) * prices
         primal = now.primal - linalg.pad(jnp.where(prices == 0, 0, forgotten), len(barred))
 
-        def towards(solve: Callable[[Array], Array], targets: Array) -> tuple[Point, Shares]:
-            move = self.newton(point, system, solve, now.dual, primal, products - targets)
+        evenly = barred / jnp.maximum(linalg.tally(barred), 1).astype(products.dtype)
+        # A barrier with one side would push its coordinate out without end, where that costs nothing.
+        _, lower, upper = self.parts(evenly)
+        dual = now.dual + DAMPING * now.gap * (lower - upper) / (self.units + linalg.tiny(lower))
+
+        def towards(divide: Callable[[Array], Array], targets: Array) -> tuple[Point, Shares]:
+            move = self.newton(
+                point, lambda core, rows: system.solve(core, [rows], divide), dual, primal, products - targets
+            )
             return move, Shares(
                 move.slack / point.slack, jnp.where(products > 0, move.multiplier / point.multiplier, 0)
             )
 
-        evenly = barred / jnp.maximum(linalg.tally(barred), 1).astype(products.dtype)
         balls = slice(len(self.walls.flat.rows), self.walls.row_count)
         least = jnp.minimum(BEHIND_BALLS * jnp.abs(point.multiplier * now.primal)[balls].sum(), now.gap)
         move, shares = corrected(

@@ -55,7 +55,7 @@ def examine(path: Path, point: Point, now: Reading, move: Point, is_spent: Array
     terms = turned_terms + linalg.dot(jnp.abs(y), jnp.abs(normals))
     # A slope that is only rounding is left out, and the ray must then fall by more than it could gain nearby.
     corner = jnp.where(jnp.abs(slopes) <= rounding * terms, 0, jnp.where(slopes > 0, ceiling, floor))
-    nearby = jnp.abs(corner) + jnp.minimum(now.sizes, path.units / STILL)
+    nearby = jnp.abs(corner) + jnp.clip(now.sizes, STILL * path.units, path.units / STILL)
     growth = linalg.dot(normals, d)
     is_blocked = jnp.where(equal, jnp.abs(growth), growth) > rounding * linalg.dot(jnp.abs(normals), jnp.abs(d))
     most, size, bend, bend_size, blocks = linalg.total(

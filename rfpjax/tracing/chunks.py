@@ -30,8 +30,9 @@ from rfpjax.tracing.interpreter import Interpreter, body, build, variables
 from rfpjax.watching import Watch
 
 T = TypeVar("T")
-# Seconds in a chunk, after which the host shows progress and reads the clock.
-CHUNK = 0.5
+# Seconds in a chunk, after which the host shows progress and reads the clock. Each call sets its working memory up
+# anew, so a loop that is known to be long takes chunks of up to this many times that.
+CHUNK, LONGER = 0.5, 6
 # Late turns can be slower than early ones, so a chunk is at most this many times the turns that set its pace.
 FORESIGHT = 4
 # Up to this many entries, an array costs less to hand over with each call than to place on the device.
@@ -176,7 +177,8 @@ class _Chunked:
         goes_on, total = True, 0.0
         while goes_on:
             began = time.perf_counter()
-            turns = np.int32(max(min(min(CHUNK, run.watch.left) * self._pace, FORESIGHT * self._total, UNLIMITED), 1))
+            length = min(max(self._total / self._pace, CHUNK), LONGER * CHUNK, run.watch.left)
+            turns = np.int32(max(min(length * self._pace, FORESIGHT * self._total, UNLIMITED), 1))
             news, *state = run.call(self._program, [turns, *fixed, *state])
             # Waiting, unlike reading, hears Ctrl-C.
             goes_on, taken, *progress = np.asarray(news.block_until_ready()).tolist()

@@ -172,7 +172,7 @@ class Program(Node):
         self.data = list(data)
 
     def __call__(self, *points: Array) -> Array:
-        return lapack.evaluate(self.code.jaxpr, [*self.data, *points])[0]
+        return jnp.asarray(lapack.evaluate(self.code.jaxpr, [*self.data, *points])[0])
 
     def unshifted(self, *points: Array) -> Array:
         """The result, up to a constant."""

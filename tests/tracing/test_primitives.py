@@ -12,7 +12,7 @@ from rfpjax.tracing.jaxprs import is_smooth
 
 # JAX batches these as it does entrywise operations, but they work on keys or only mark or move a value.
 NOT_ARITHMETIC = {"from_edtype", "to_edtype", "raw_bits", "stage", "tie", "with_memory_space_constraint"}
-NOT_ARITHMETIC |= {"xla_metadata_value", "global_array_to_host_local_array"}
+NOT_ARITHMETIC |= {"xla_metadata_value", "global_array_to_host_local_array", "dce_sink", "new_ref"}
 
 
 def test_every_entrywise_primitive_of_jax_is_known():

@@ -32,7 +32,7 @@ VALUE_SHARE = 3e-4
 KINK_SHARE = 1e-3
 # For a derivative, the barrier's gap goes down to this power of the arithmetic's ulp, as a share of the payoff's terms.
 # A point is then within about the root of that share of the true answer.
-SHARP_POWER = 2 / 3
+SHARP_POWER = 0.55
 # The regrets are estimated at least this often, so that a solve which fails still has bounds.
 CHECK_EVERY = 32
 

@@ -19,14 +19,13 @@ from rfpjax.game import Pair, Player
 from rfpjax.methods.interior.constraints import ConstraintModel
 from rfpjax.methods.interior.problem import BarrierProblem
 from rfpjax.numerics import linalg
+from rfpjax.numerics.equations import SHIFT_ULPS
 from rfpjax.tracing.rewrites import absolute
 
 # A step is held back by this share of mu, and regret is sought within this many sizes.
 PROXIMAL_SHARE, NEIGHBOURHOOD = 1e-3, 4.0
 # A coordinate's own curvature is trusted while it promises to gain under this many times what is at stake.
 PROMISE = 10.0
-# A sum of second derivatives can be wrong by this many ulps.
-SHIFT_ULPS = 16.0
 
 
 class Proximal(NamedTuple):

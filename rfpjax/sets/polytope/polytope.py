@@ -14,9 +14,10 @@ from jax.typing import ArrayLike
 
 from rfpjax.numerics import following, linalg, meshes
 from rfpjax.numerics.constraints import Constraints, Walls
+from rfpjax.numerics.equations import Equations
 from rfpjax.numerics.facets import Facets
 from rfpjax.numerics.pytree import Layout, Node, PyTree, cast, default_dtype, is_traced, parted, working_dtype
-from rfpjax.numerics.quadratic_path import Equations, Path
+from rfpjax.numerics.quadratic_path import Path
 from rfpjax.numerics.reductions import long_total
 from rfpjax.numerics.sparse import Sparse, is_sparse
 from rfpjax.sets.base import EQUALITY_TOLERANCE, ConvexSet, box_gap, linear_chord
@@ -65,7 +66,8 @@ class Polytope(ConvexSet):
         stated = given.read(A=A, b=b, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
         self.constraints, self.ties, self.presolve = stated.constraints, stated.ties, None
         # How many dimensions are known to be removed, and at most how many rows are independent equalities.
-        self.rank, self.planes, self._bounded = 0, min(stated.constraints.rows.shape), True
+        self.rank, self.planes = 0, min(stated.constraints.rows.shape)
+        self._bounded: bool | None = None  # until a presolve on the host has told
         if not is_traced(stated):
             self._known = _Known(is_sparse(A) or is_sparse(A_eq))
             if not (self.is_large or presolve_host.has_point(self.constraints)):
@@ -134,11 +136,11 @@ class Polytope(ConvexSet):
 
     @property
     def bounded(self) -> bool:
-        return self._bounded
+        return self._bounded is not False
 
     @property
     def can_be_unbounded(self) -> bool:
-        return True
+        return not self._bounded
 
     def unbounded(self) -> Array:
         has_no_end = jnp.isinf(self.constraints.lower) | jnp.isinf(self.constraints.upper)
@@ -155,7 +157,7 @@ class Polytope(ConvexSet):
         return Membership(self._inside, self._chord)
 
     def facets(self) -> Facets | None:
-        return self._facets() if self._bounded else None
+        return self._facets() if self.bounded else None
 
     def _facets(self) -> Facets:
         return self.presolve.facets(self.constraints)

@@ -169,3 +169,27 @@ def test_with_no_float64_it_converges_on_a_plain_game_and_stops_honestly_on_a_ha
             x, best = np.asarray(solution.x, float), layer.exact(c)
             excess = (x - best) @ (Q @ (x + best) / 2 - c)
             assert abs(excess) <= solution.eps if solution.converged else kind != "polytope"
+
+
+def test_a_flow_does_not_drift_round_a_cycle_that_costs_nothing():
+    def solve(cost, A, b):
+        return rfp.solve(lambda x, y: cost @ x + y @ (A @ x - b), rfp.Box(np.zeros(12), np.inf), rfp.Reals(7))
+
+    rng = np.random.default_rng(0)
+    tails = rng.integers(7, size=(40, 12))
+    A = np.swapaxes(np.eye(7)[tails] - np.eye(7)[(tails + rng.integers(1, 7, tails.shape)) % 7], 1, 2)
+    costs, b = rng.integers(0, 3, (40, 12)), np.einsum("gij,gj->gi", A, rng.integers(0, 30, (40, 12)))
+    solutions = jax.jit(jax.vmap(solve))(*map(np.float32, (costs, A, b)))
+    exact = np.array([linprog(cost, A_eq=rows, b_eq=own).fun for cost, rows, own in zip(costs, A, b, strict=True)])
+    assert solutions.converged.all() and np.all(np.abs(solutions.value - exact) <= solutions.eps)
+    assert np.all(solutions.eps <= 1e-3 * (1 + exact))
+
+
+def test_a_timestamp_in_a_ball_that_does_not_bind():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        A = np.float32(np.c_[np.ones(60), 1.7e9 + 3e7 * rng.random(60), rng.normal(size=(60, 4))]).astype(float)
+        b = np.float32((A - A.mean(0)) @ (rng.normal(size=6) / (1 + A.std(0))) + rng.normal(size=60)).astype(float)
+        solution = rfp.minimize(lambda w, A, b: jnp.sum((A @ w - b) ** 2), rfp.Ball(np.zeros(6), 1e6), args=(A, b))
+        least = np.linalg.lstsq(A / np.abs(A).max(0), b)[1][0]
+        assert solution.converged and np.sum((A @ np.asarray(solution.x, float) - b) ** 2) - least <= solution.eps < 0.1

@@ -28,11 +28,11 @@ from rfpjax.tracing.widened import precisely
 
 
 def surrogate(game: Game, request: Request, solution: Solution, memory: Memory) -> Surrogate:
-    resolution, solved = float(np.finfo(game.dtype).eps), Problem.of(game)
+    solved = Problem.of(game)
 
     def of(function: Callable[..., Any], moved: Problem, solved: Problem, memory: Memory, *rest: Any) -> Any:
         def run(_: None, moved: Problem, solved: Problem, memory: Memory, inputs: Any, *rest: Any) -> Any:
-            return function(_Step.of(resolution, moved, solved, memory, inputs), *rest)
+            return function(_Step.of(moved, solved, memory, inputs), *rest)
 
         return precisely(run, False, None, moved, *lax.stop_gradient((solved, memory)), jax.tree.leaves(solved), *rest)
 
@@ -56,38 +56,28 @@ class _Step(NamedTuple):
     memory: Memory
     matrix: Array
     normals: Array
-    solve: Callable[[Array, Array], tuple[Array, Array]]
     shift: Array  # of the fixed coordinates
     bounds: Array  # (2, n) the stiffness of the lower and the upper
     dual: Array
-    room: Array  # (r + 2n,)
+    move: Array
+    prices: Array  # the move in the rows' multipliers
 
     @staticmethod
-    def of(resolution: float, moved: Problem, solved: Problem, memory: Memory, inputs: Sequence[Array]) -> _Step:
+    def of(moved: Problem, solved: Problem, memory: Memory, inputs: Sequence[Array]) -> _Step:
         """A wrong second derivative, in the solved problem's `inputs`, is NaN."""
-        equations, walls, (z, slack, multiplier) = solved.equations(resolution)[0], moved.walls, memory.point
+        equations, walls, (z, slack, multiplier) = solved.equations(0)[0], moved.walls, memory.point
         z, free, count = z + memory.rest, equations.walls.is_free, walls.row_count
         normals = equations.walls.linearised(z)[0]
         system = equations.system(normals, jax.tree.map(jnp.exp, memory.weights))
-        divide = functools.partial(lu.solve, system.matrix, is_definite=equations.is_definite)
-
-        def solve(right: Array, rows: Array) -> tuple[Array, Array]:
-            move, (prices,) = system.solve(jnp.where(free, right, 0), [rows], divide)
-            return move, prices
-
         ends = jnp.where(free, 0, walls.flat.lower / 2 + walls.flat.upper / 2)
         shift, once = ends - lax.stop_gradient(ends), first_order_only(inputs, dtype=z.dtype)
         dual = moved.evaluate(z + shift)[1] + linalg.dot(multiplier[:count], walls.linearised(z + shift)[0])
         bounds = (multiplier / jnp.maximum(slack, linalg.tiny(z)))[count:].reshape(2, -1)
-        residuals = tangent(dual, once), tangent(_room(walls, z + shift), once)
-        return _Step(moved, memory, equations.matrix, normals, solve, shift, bounds, *residuals)
-
-    def _newton(self) -> tuple[Array, Array, Array]:
-        """The right side for z, and the moves in z and in the rows' multipliers."""
-        count = len(self.normals)
-        below, above = self.bounds * self.room[count:].reshape(2, -1)
-        right = above - below - self.dual
-        return right, *self.solve(right, self.room[:count])
+        dual, room = tangent(dual, once), tangent(_room(walls, z + shift), once)
+        below, above = bounds * room[count:].reshape(2, -1)
+        divide = functools.partial(lu.solve, system.matrix, is_definite=equations.is_definite)
+        move, (prices,) = system.solve(jnp.where(free, above - below - dual, 0), [room[:count]], divide)
+        return _Step(moved, memory, equations.matrix, normals, shift, bounds, dual, move, prices)
 
     def answer(self, points: Pair, multipliers: Array) -> tuple[Array, Array, Array]:
         """x, y and the value. The value's derivative is that of the Lagrangian, which needs no Newton step."""
@@ -95,17 +85,13 @@ class _Step(NamedTuple):
         held, signs = jnp.concatenate(points)[:size] + self.shift, moved.signs(self.shift.dtype)
         signs, z = np.concatenate([signs[size:], signs[:size], signs[:size]]), held + self.memory.rest
         value = moved.payoff(*split(moved.payoff, z)) - linalg.dot(signs * multipliers, _room(moved.walls, z))
-        return *split(moved.payoff, held + self._newton()[1]), value
+        return *split(moved.payoff, held + self.move), value
 
     def multipliers(self) -> Array:
-        """A tight row's is a small difference over a smaller compliance, so it takes a step of refinement. A bound's
-        is what stationarity leaves."""
-        right, move, prices = self._newton()
-        pushed = linalg.dot(self.matrix, move)
-        left = right - pushed - jnp.exp(self.memory.weights.stiffness) * move - linalg.dot(prices, self.normals)
-        prices += self.solve(left, jnp.zeros_like(prices))[1]
-        rest = (self.dual + pushed + linalg.dot(prices, self.normals)) / (self.bounds.sum(0) + linalg.tiny(move))
-        return joined([prices, self.bounds[0] * rest, -self.bounds[1] * rest], move.dtype)
+        """A bound's is what stationarity leaves."""
+        rest = self.dual + linalg.dot(self.matrix, self.move) + linalg.dot(self.prices, self.normals)
+        lower, upper = self.bounds * rest / (self.bounds.sum(0) + linalg.tiny(rest))
+        return joined([self.prices, lower, -upper], rest.dtype)
 
 
 def _room(walls: Walls, z: Array) -> Array:

@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from rfpjax.certify import definite, duality
+from rfpjax.certify.definite import Concavity
 from rfpjax.certify.duality import Hints, Regrets, split
 from rfpjax.game import Pair, Request
 from rfpjax.methods.interior.quadratic.problem import Problem
 from rfpjax.numerics import following, linalg, packing
+from rfpjax.numerics.equations import Weights
 from rfpjax.numerics.following import End
 from rfpjax.numerics.pytree import joined, select
-from rfpjax.numerics.quadratic_path import Path, Point, Reading, Weights
+from rfpjax.numerics.quadratic_path import Path, Point, Reading
 from rfpjax.sampling.noise import irregular
 from rfpjax.solution import RECORDS, RUNNING, Status, earliest, first_status
 
@@ -45,11 +47,11 @@ class Outcome(NamedTuple):
     regrets: Regrets
     ulp: Array  # of the arithmetic
     extremes: Array  # (2,) of the payoff less its constant
-    charges: Array  # (2,) for concavity
+    concavity: Concavity
     fault: Array
     is_unbounded: Array
     is_far: Array  # the terms are far larger than the first guess at them
-    is_sound: Array
+    gap: Array  # the path's own, which is infinite unless its end is sound
     is_capped: Array
     steps: Array
     notes: Array  # (2, RECORDS) after each step, the payoff less its constant, and the gap if the point was feasible
@@ -83,11 +85,11 @@ def solve(options: Options, request: Request, problem: Problem, ties: Pair, star
         regrets._replace(proofs=regrets.proofs + slips, estimates=estimates),
         jnp.asarray(linalg.ulp(z), z.dtype),
         jnp.stack([-linalg.largest(-seen), linalg.largest(seen)]),
-        _charges(problem, path, ties),
+        _concavity(problem, path, ties),
         earliest(fault, first_status((is_ray & is_empty, Status.START_OUTSIDE))),
         is_ray,
         linalg.mean(jnp.abs(z) * end.dual_terms) > RUNAWAY * path.first_mu,
-        end.is_sound,
+        jnp.where(end.is_sound, linalg.total(path.barred * end.point.slack * end.point.multiplier), jnp.inf),
         end.is_capped,
         jnp.maximum(end.steps, 0),
         end.notes,
@@ -191,11 +193,12 @@ def _probes(path: Path, end: End, corner: Array) -> Array:
     return jnp.clip(jnp.stack([z + step, z - step, corner]), *path.walls.box())
 
 
-def _charges(problem: Problem, path: Path, ties: Pair) -> Array:
-    """(2,) For each player's concavity along its equalities."""
-    (floor, ceiling), size, found = path.walls.box(), ties[0].shape[1], []
+def _concavity(problem: Problem, path: Path, ties: Pair) -> Concavity:
+    """Of each player along its equalities. Each field is (2,)."""
+    (floor, ceiling), size, zero = path.walls.box(), ties[0].shape[1], jnp.zeros_like(path.first_mu)
+    found = [Concavity(zero, jnp.bool_(True))] * 2
     for seat, own in enumerate((slice(size), slice(size, None))):
-        arrays = path.matrix[own, own], ties[seat], path.walls.is_free[own], (ceiling - floor)[own]
-        charge = 0 if problem.payoff.code.affine[seat] else definite.concavity(*arrays, path.equations.resolution)
-        found.append(jnp.asarray(charge, floor.dtype))
-    return jnp.stack(found)
+        if not problem.payoff.code.affine[seat]:
+            arrays = path.matrix[own, own], ties[seat], path.walls.is_free[own], (ceiling - floor)[own]
+            found[seat] = definite.concavity(*arrays, path.equations.resolution)
+    return jax.tree.map(lambda *both: jnp.stack(both), *found)

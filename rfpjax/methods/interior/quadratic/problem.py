@@ -12,7 +12,7 @@ from jax import Array
 from rfpjax.certify.duality import split
 from rfpjax.game import Game
 from rfpjax.numerics.constraints import Walls
-from rfpjax.numerics.quadratic_path import Equations
+from rfpjax.numerics.equations import Equations
 from rfpjax.sets.base import walls_of
 from rfpjax.tracing import Program
 

@@ -38,11 +38,15 @@ def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
     precise = Evaluation(regrets.value, found.ulp)
     certificate, extremes = certify(game, request, points, found.extremes, *regrets[1:3], precise=precise)
     answer, levels, rounding = certificate
+    # Concavity that is only the data's rounding is not charged, but no proof stands if it could matter. Nor does one if
+    # a point may have gained much by missing its rows, as the multipliers that price that are only a guess.
+    charges = jnp.where(found.concavity.is_rounding, 0, found.concavity.gain)
+    is_doubtful = (charges > 0) | (jnp.maximum(found.concavity.gain, regrets.slips) > levels.acceptable)
     answer = answer._replace(
-        regrets=jnp.where(regrets.is_placed, answer.regrets + found.charges, jnp.inf),
-        # What a point gains by missing its rows is priced by multipliers that are themselves only a guess.
-        certified=answer.certified & ~packing.either((found.charges > 0) | (regrets.slips > levels.acceptable)),
+        regrets=jnp.where(regrets.is_placed, answer.regrets + charges, jnp.inf),
+        certified=answer.certified & ~packing.either(is_doubtful),
     )
+    has_ended = found.gap <= levels.acceptable
     if request.eps is None:
         # At the path's end, what is left of the gap is the rounding of the points.
         span = jnp.where(game.is_unbounded, 0, extremes[1] - extremes[0])
@@ -50,12 +54,12 @@ def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
         levels = levels._replace(acceptable=jnp.maximum(levels.acceptable, loosest))
     # Far enough out, any constraint holds to the rounding of its terms, and any gap would pass for the default.
     is_lost = found.is_far & (request.eps is None) & ~(answer.gap <= COARSE * jnp.abs(answer.value))
-    suspects = found.charges > levels.acceptable / 2
+    suspects = charges > levels.acceptable / 2
     findings = Findings(
         earliest(own_fault(game.X), own_fault(game.Y), found.fault),
         not_convex=packing.either(suspects),
         diverged=found.is_unbounded,
-        solved=levels.accepts(answer.gap, found.is_sound) & ~is_lost,
+        solved=levels.accepts(answer.gap, has_ended) & ~is_lost,
         at_floor=~found.is_capped,
         suspects=suspects,
     )

@@ -19,6 +19,7 @@ from rfpjax.methods.base import Method, Run
 from rfpjax.methods.double_oracle import Outcome, Play
 from rfpjax.numerics import lp
 from rfpjax.numerics.pytree import is_staged
+from rfpjax.sets.base import has_flat_walls, has_walls
 from rfpjax.sets.capabilities import LinearRows
 from rfpjax.solution import Status
 from rfpjax.watching import Watch, describe
@@ -37,8 +38,8 @@ class LinearProgram(Method):
 
     def refusal(self, game: Game, request: Request) -> str | None:
         is_read = game.form != "function" or game.X.layout.size * game.Y.layout.size <= MOST_READ
-        takes = is_read and all(game.payoff.code.affine) and request.temperature is None
-        takes = takes and not is_staged(game) and game.X.linear_rows() is not None and game.Y.linear_rows() is not None
+        takes = is_read and all(game.payoff.code.affine) and request.temperature is None and not is_staged(game)
+        takes = takes and all(own.bounded and has_walls(own) and has_flat_walls(own) for own in (game.X, game.Y))
         return None if takes else "One linear program needs a bilinear payoff on polytopes, with no temperature."
 
     def can_follow(self, status: Any) -> Any:

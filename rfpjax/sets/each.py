@@ -55,7 +55,7 @@ class Each(ConvexSet):
         self._bounded = stated.part.bounded
         if not self.shared and stated.can_be_unbounded and not is_traced(set):  # `vmap` hid the bounds from the set.
             with jax.ensure_compile_time_eval():
-                self._bounded = not stated.replace(_bounded=True).unbounded().any()
+                self._bounded = not stated.unbounded().any()
 
     @staticmethod
     def of(parts: Sequence[ConvexSet]) -> Each:

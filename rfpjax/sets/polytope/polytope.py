@@ -33,8 +33,8 @@ from rfpjax.tracing.widened import precisely
 # The presolve works on dense matrices. A sparse polytope is presolved only if those have no more entries than this.
 MOST_PRESOLVED = 20_000_000
 TOO_LARGE = (
-    "A sparse Polytope of {:,} rows and {:,} variables takes only a bilinear payoff, outside jit, with the default "
-    "method. Otherwise move its rows into the payoff, with multipliers in Box(zeros(m), inf) or Reals(m)."
+    "A sparse Polytope of {:,} rows and {:,} variables is too large, except for a bilinear payoff outside jit with "
+    "the default method. Otherwise move its rows into the payoff, with multipliers in Box(zeros(m), inf) or Reals(m)."
 )
 
 

@@ -239,3 +239,10 @@ def test_the_derivative_of_a_game_with_very_many_strategies_on_one_side():
     for temperature, exact in ((None, lambda A: np.hstack(by_linprog(A))), (0.3, lambda A: logit_equilibrium(A, 0.3))):
         found = jax.jvp(lambda A, t=temperature: outputs(A, t), (A,), (direction,))[1]
         assert error(found, differences(lambda s, f=exact: f(A + s * direction), np.zeros(1))[:, 0]) < 0.01
+
+
+def test_a_row_masked_with_a_huge_number_gives_no_false_bound():
+    masks = np.float32([-1e9, -1e30, -1e36, -1e37, -1e38, np.finfo(np.float32).min])
+    solutions = rfp.solve_matrix(np.float32([[[3, -1], [-1, 1], [mask, mask]] for mask in masks]))
+    assert np.all(solutions.lower <= 1 / 3 + 1e-6) and np.all(solutions.upper >= 1 / 3 - 1e-6)
+    assert solutions.converged[0] and np.all(np.abs(solutions.value - 1 / 3)[solutions.converged] < 1e-3)

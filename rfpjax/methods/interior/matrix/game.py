@@ -39,7 +39,8 @@ def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
     center = jnp.clip(0, worst_columns.max(), worst_rows.min())
     half_range = worst_rows.max() / 2 - worst_columns.min() / 2
     finite = jnp.isfinite(half_range)
-    scale = jnp.where(finite & (half_range > 0), half_range, 1)
+    # XLA may divide by way of the reciprocal, which must not underflow.
+    scale = jnp.where(finite & (half_range > 0), jnp.minimum(half_range, 0.5 / linalg.tiny(matrix) ** 2), 1)
     unit = jnp.where(finite, (matrix / 2 - center / 2) / scale, 0)
     # The smaller side gives the order of the factorisation.
     turned = len(unit) > unit.shape[1]
@@ -71,13 +72,16 @@ def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
     value = jnp.where(
         (play.gap == 0) & (worst_rows.min() == worst_columns.max()), worst_rows.min(), center + 2 * value * scale
     )
-    answer = Answer((play.x, play.y), jnp.where(finite, value, jnp.nan), regrets, finite)
-    findings = Findings(solved=outcome.finished, at_floor=~outcome.capped)
     rounds = jnp.arange(1, RECORDS + 1, dtype=jnp.int32)
     rounds = jnp.where(rounds < RECORDS, jnp.minimum(rounds, outcome.steps), outcome.steps)
     history = History(rounds, center + 2 * lowers * scale, center + 2 * uppers * scale)
     terms = linalg.dot(play.x, linalg.dot(jnp.abs(matrix), play.y))
     eps = Tolerance.of(request, value, Sizes(terms, terms, 2 * half_range)).eps
+    # Beside an entry near the largest float, the others underflow once they are scaled.
+    flushed = jnp.where(scale > 1 / linalg.tiny(scale), 2 * sum(unit.shape) * (linalg.tiny(scale) ** 2 * scale), 0)
+    answer = Answer((play.x, play.y), jnp.where(finite, value, jnp.nan), regrets + flushed, finite)
+    is_resolved = (flushed == 0) | ((flushed <= eps / 4) & (eps < jnp.inf))
+    findings = Findings(solved=outcome.finished & is_resolved, at_floor=~outcome.capped)
     curvatures = 2 * play.x_curvature * scale, 2 * play.y_curvature * scale
     return Run(conclude(request, answer, findings, eps, outcome.steps, history), curvatures)
 

@@ -4,7 +4,8 @@ For any anchor w and multipliers λ ≥ 0, a convex loss f has, on the whole set
 
     f(v) ≥ f(w) - λ · slack(w) + r · (v - w),   with r = ∇f(w) + Jᵀλ.
 
-The last term is bounded coordinate by coordinate. So a bad hint can loosen a proof, but cannot falsify one.
+The last term is bounded coordinate by coordinate. So a bad anchor or multiplier can loosen a proof, but cannot falsify
+one. The hints' sizes and terms are trusted: they say which residuals are 0 to rounding.
 """
 
 from __future__ import annotations

@@ -11,6 +11,7 @@ from jax import Array
 
 from rfpjax.certify import gradient_error
 from rfpjax.certify.certificate import Certificate, certify
+from rfpjax.certify.duality import NEIGHBOURHOOD
 from rfpjax.game import Game, Request
 from rfpjax.methods.base import Run
 from rfpjax.methods.interior import initial, mu_rule, regularisation, routes, termination
@@ -82,7 +83,7 @@ def _step(game: Game, request: Request, setup: Setup, state: State, is_sharp: bo
     problem, moving, rounding = setup.problem, ~state.checking, state.certificate.rounding
     sizes = sizes_of(problem, state)
     proximals = proximals_of(problem, state, sizes, jnp.where(moving, state.target, state.mu), moving)
-    reaches = [regularisation.NEIGHBOURHOOD * size for size in sizes]
+    reaches = [NEIGHBOURHOOD * size for size in sizes]
     step = in_float64(newton_step, game, [problem], request.temperature, state, proximals, setup.extents, reaches)
     # An unresolved player may gain as much as all the payoff's terms, which is the most that a loss can fall.
     estimates = jnp.where(moving, jnp.inf, step.estimates + state.unresolved * rounding / linalg.ulp(rounding))

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rfpjax.certify.duality import NEIGHBOURHOOD
 from rfpjax.game import Pair, Player
 from rfpjax.methods.interior.constraints import ConstraintModel
 from rfpjax.methods.interior.problem import BarrierProblem
@@ -22,8 +23,8 @@ from rfpjax.numerics import linalg
 from rfpjax.numerics.equations import SHIFT_ULPS
 from rfpjax.tracing.rewrites import absolute
 
-# A step is held back by this share of mu, and regret is sought within this many sizes.
-PROXIMAL_SHARE, NEIGHBOURHOOD = 1e-3, 4.0
+# A step is held back by this share of mu.
+PROXIMAL_SHARE = 1e-3
 # A coordinate's own curvature is trusted while it promises to gain under this many times what is at stake.
 PROMISE = 10.0
 

@@ -17,7 +17,7 @@ from rfpjax.tracing.static import by_shape
 # A separable player is eliminated if it has this many coordinates, and this many times its rival's.
 LEAST_LARGE, LARGE_RATIO = 64, 2
 # The order of the matrix that a step factorises, and the entries of the longest array that it forms.
-# A step then takes about a minute on two cores, and the whole needs up to 16 GiB.
+# By extrapolation, a step then takes about a minute on two cores, and the whole needs up to 16 GiB.
 MOST_DENSE, MOST_ENTRIES = 12_000, 200_000_000
 # Up to this many coordinates and rows, a bilinear game on polytopes is quickest as one dense system.
 MOST_FLAT = 600

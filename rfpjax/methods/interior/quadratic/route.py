@@ -36,7 +36,9 @@ def run(game: Game, request: Request, max_steps: int | None = None) -> Run:
 
     points, regrets = split(game.payoff, found.memory.point.z), found.regrets
     precise = Evaluation(regrets.value, found.ulp)
-    certificate, extremes = certify(game, request, points, found.extremes, *regrets[1:3], precise=precise)
+    certificate, extremes = certify(
+        game, request, points, found.extremes, regrets.proofs, regrets.estimates, precise=precise
+    )
     answer, levels, rounding = certificate
     # Concavity that is only the data's rounding is not charged, but no proof stands if it could matter. Nor does one if
     # a point may have gained much by missing its rows, as the multipliers that price that are only a guess.
